@@ -1,0 +1,73 @@
+"""Gradient descent for modules that users bring."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from sclearn_torch.runtime.devices import CPU, blocks, seeded
+from sclearn_torch.runtime.reporting import tick
+
+_BATCH = 256
+_STEPS_PER_CHECK = 20
+_PATIENCE = 10
+_MAX_CHECKS = 150
+
+
+def probe(module: nn.Module, inputs: Tensor, widths: tuple[int, ...], name: str) -> int:
+    """Run the module once, which also sizes lazy layers, and return its number of outputs."""
+    wanted = f"{name} must map a float32 tensor (rows, {inputs.shape[1]}) to (rows, {' or '.join(map(str, widths))})"
+    try:
+        with seeded(0, inputs.device):
+            output = module.eval()(inputs)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"{wanted}; nn.LazyLinear finds the input width by itself. It raised: {error}") from error
+    if not isinstance(output, Tensor) or output.shape[:1] != inputs.shape[:1] or output[0].numel() not in widths:
+        raise ValueError(f"{wanted}, but returned {getattr(output, 'shape', type(output))}. Change its last layer.")
+    if not output.requires_grad:
+        raise ValueError(f"{name} has no trainable parameters. Pass a module that can be fitted.")
+    return output[0].numel()
+
+
+@torch.no_grad()
+def apply_in_blocks(function: Callable[..., Tensor], rows: Tensor) -> Tensor:
+    return torch.cat([function(rows[block]) for block in blocks(len(rows), 64, rows.device)])
+
+
+def descend(
+    module: nn.Module, loss: Callable[[Tensor], Tensor], training: Tensor, validation: Tensor, seed: int, name: str
+) -> int:
+    """Adam on mini-batches, from the module's present state to its best on ``validation``. Returns the steps taken.
+
+    ``loss`` maps row numbers to one loss per row.
+    """
+    validation = validation[:20_000] if len(validation) else training
+    optimiser = torch.optim.Adam(module.parameters(), lr=0.01)
+    generator = torch.Generator(CPU).manual_seed(seed)
+    best, best_state, best_check = math.inf, None, 0
+    with seeded(seed, training.device):
+        for check in range(_MAX_CHECKS):
+            module.eval()
+            score = float(apply_in_blocks(loss, validation).mean())
+            if score < best - 1e-4 * abs(score):
+                best, best_state, best_check = score, copy.deepcopy(module.state_dict()), check
+            elif check - best_check >= _PATIENCE:
+                break
+            module.train()
+            draws = torch.randint(len(training), (_STEPS_PER_CHECK, _BATCH), generator=generator, device=CPU)
+            for batch in training[draws.to(training.device)]:
+                optimiser.zero_grad()
+                loss(batch).mean().backward()
+                nn.utils.clip_grad_norm_(module.parameters(), 5.0)
+                optimiser.step()
+            tick()
+    if best_state is None:
+        raise ValueError(f"{name} gives values that are not finite. Check its layers and their starting values.")
+    module.load_state_dict(best_state)
+    module.zero_grad()
+    module.eval()
+    return check * _STEPS_PER_CHECK

@@ -1,0 +1,65 @@
+"""Where tensors live, and how many rows are handled at once."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+
+
+def is_present(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_available() and (device.index or 0) < torch.cuda.device_count()
+    return device.type == "cpu" or (device.type == "mps" and torch.backends.mps.is_available())
+
+
+def resolve_device(setting: str | torch.device, *, fall_back: bool = False) -> torch.device:
+    """Turn the ``device`` setting into a device; with ``fall_back``, an absent one becomes the CPU."""
+    if setting == "auto":
+        setting = next(name for name in ("cuda", "mps", "cpu") if is_present(torch.device(name)))
+    try:
+        device = torch.device(setting)
+    except (RuntimeError, TypeError):
+        raise ValueError(f"device={setting!r} is not a device. Use 'auto', 'cpu', 'cuda', 'cuda:1' or 'mps'.") from None
+    if not is_present(device):
+        if fall_back:
+            return CPU
+        raise ValueError(f"device={setting!r} is not available on this machine. Use device='auto' or 'cpu'.")
+    if device.type == "cuda" and device.index is None:
+        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", torch.cuda.current_device())))
+    return device
+
+
+def double_device(device: torch.device) -> torch.device:
+    """Where the float64 work (nuisance models, scores) runs: MPS has no float64, so it gets the solver only."""
+    return CPU if device.type == "mps" else device
+
+
+def host(tensor: Tensor) -> Tensor:
+    """A small tensor as float64 on the CPU. It moves before it widens, which MPS requires."""
+    return tensor.detach().to(CPU).double()
+
+
+def blocks(n_rows: int, width: int, device: torch.device) -> list[slice]:
+    """Cut rows into blocks of ``width`` columns that stay in a CPU's cache, or keep an accelerator busy."""
+    size = max(256, (2**20 if device.type == "cpu" else 2**25) // max(width, 1))
+    return [slice(start, min(start + size, n_rows)) for start in range(0, max(n_rows, 1), size)]
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed the generators that a user's module draws from (dropout), and put their state back afterwards."""
+    indices = [] if device.type == "cpu" else [device.index or 0]
+    with torch.random.fork_rng(indices, device_type="cuda" if device.type == "cpu" else device.type):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            torch.cuda.default_generators[indices[0]].manual_seed(seed)
+        elif device.type == "mps":
+            torch.mps.manual_seed(seed)
+        with torch.enable_grad():
+            yield

@@ -1,0 +1,95 @@
+"""Sums across the processes that share a cohort. With one process every operation is the identity.
+
+All processes must make the same calls in the same order, so code may branch only on values that came from here.
+"""
+
+from __future__ import annotations
+
+import os
+from datetime import timedelta
+from typing import TypeVar
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from numpy.typing import NDArray
+from torch import Tensor
+
+from sclearn_torch.runtime.devices import CPU
+
+T = TypeVar("T")
+
+# A peer that dies closes its socket and is noticed at once; this bounds the wait for one that freezes.
+_PATIENCE = timedelta(minutes=10)
+
+
+class Group:
+    """The processes of one fit. ``wire`` is the device that their backend reduces on, or None when alone."""
+
+    def __init__(self, wire: torch.device | None = None) -> None:
+        self.wire = wire
+        self.bytes_summed = 0
+
+    @classmethod
+    def join(cls, device: torch.device) -> Group:
+        """Join the default process group, starting it from torchrun's environment when nobody has."""
+        if not dist.is_initialized():
+            if "RANK" not in os.environ or "WORLD_SIZE" not in os.environ:
+                raise ValueError(
+                    "trainer_options asks for several processes, but this one was started alone. Start the script "
+                    "with `torchrun --nproc-per-node=2 script.py` and give each process its own rows."
+                )
+            if device.type == "cuda":
+                torch.cuda.set_device(device)
+            dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
+        return cls(device if dist.get_backend() == "nccl" else CPU)
+
+    @property
+    def distributed(self) -> bool:
+        return self.wire is not None
+
+    @property
+    def rank(self) -> int:
+        return dist.get_rank() if self.distributed else 0
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        if self.wire is None:
+            return tensor
+        message = tensor.detach().to(self.wire, copy=True).contiguous()
+        dist.all_reduce(message)
+        self.bytes_summed += message.numel() * message.element_size()
+        return message.to(tensor.device)
+
+    def add(self, *numbers: float) -> list[float]:
+        """Sum plain numbers."""
+        return [sum(column) for column in zip(*self.gather(numbers), strict=True)]
+
+    def gather(self, item: T) -> list[T]:
+        """Every process's small object (counts, category names), in rank order."""
+        if self.wire is None:
+            return [item]
+        items = [item] * dist.get_world_size()
+        dist.all_gather_object(items, item)
+        return items
+
+    def count_up_to(self, ordered: NDArray[np.float64], points: NDArray[np.float64]) -> NDArray[np.int64]:
+        """How many of all processes' values are at most each point; ``ordered`` is this one's, sorted."""
+        return self.sum(torch.from_numpy(np.searchsorted(ordered, points, side="right"))).numpy()
+
+    def quantiles(self, ordered: NDArray[np.float64], levels: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Order statistics of all processes' values, found by bisection on counts so that no column travels."""
+        (total,) = self.add(len(ordered))
+        ranks = np.clip(np.ceil(levels * total), 1, total).astype(np.int64)
+        if self.wire is None:
+            return ordered[ranks - 1]
+
+        def flip(bits: NDArray[np.int64]) -> NDArray[np.int64]:
+            """Between a float's bits and an integer with the same order (its own inverse)."""
+            return np.where(bits < 0, bits ^ np.iinfo(np.int64).max, bits)
+
+        low, high = (flip(np.full(len(ranks), end).view(np.int64)) for end in (-np.inf, np.inf))
+        for _ in range(64):
+            middle = (low >> 1) + (high >> 1) + (low & high & 1)
+            enough = self.count_up_to(ordered, flip(middle).view(np.float64)) >= ranks
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        return flip(high).view(np.float64)

@@ -1,0 +1,61 @@
+"""Warnings that the summary remembers, and the one progress bar of a fit."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+from tqdm import tqdm
+
+QUIET_SECONDS = 3.0
+
+
+@dataclass
+class _Report:
+    bar: tqdm | None
+    notes: list[str] = field(default_factory=list)
+
+
+_current: ContextVar[_Report | None] = ContextVar("sclearn_torch_report", default=None)
+
+
+@contextmanager
+def reporting(progress: bool) -> Iterator[list[str]]:
+    """Collect the warnings given inside. With ``progress``, a bar appears once the work has proved long."""
+    layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} steps [{elapsed}]"
+    bar = tqdm(total=1, desc="fitting", delay=QUIET_SECONDS, miniters=0, bar_format=layout) if progress else None
+    report = _Report(bar)
+    token = _current.set(report)
+    try:
+        yield report.notes
+        tick("fitted", remaining=0)
+    finally:
+        _current.reset(token)
+        if bar is not None:
+            bar.close()
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, once per fit."""
+    report = _current.get()
+    if report is not None:
+        if message in report.notes:
+            return
+        report.notes.append(message)
+    warnings.warn(message, category, stacklevel=2)
+
+
+def tick(doing: str | None = None, *, done: int = 0, remaining: int | None = None) -> None:
+    """Keep the bar alive; optionally name the work, count finished steps and revise how many are left."""
+    report = _current.get()
+    if report is None or report.bar is None:
+        return
+    bar = report.bar
+    if doing is not None:
+        bar.set_description_str(doing, refresh=False)
+    if remaining is not None:
+        bar.total = max(bar.n + done + remaining, 1)
+    bar.update(done)

@@ -1,0 +1,76 @@
+"""One process's rows of a cohort: their weights, folds and subsamples."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from sclearn_torch.runtime.group import Group
+
+
+def _scramble(positions: NDArray[np.int64], seed: int) -> NDArray[np.float64]:
+    """Uniform numbers that depend only on position and seed (the SplitMix64 hash)."""
+    state = (positions.astype(np.uint64) + np.uint64(seed * 0x632BE59BD9B4E019 % 2**64)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return (state >> np.uint64(11)) / 2.0**53
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows ``start`` to ``start + len(weight)`` of ``total``; the weights average one over all of them.
+
+    Folds and subsamples are hashed from a row's position in the whole cohort, so they do not depend on how the
+    rows are shared among processes.
+    """
+
+    weight: Tensor
+    group: Group
+    seed: int
+    start: int
+    total: int
+
+    @classmethod
+    def of(cls, weight: Tensor, group: Group, seed: int) -> Rows:
+        counts = group.gather(len(weight))
+        total = sum(counts)
+        return cls(weight * (total / group.sum(weight.sum())), group, seed, sum(counts[: group.rank]), total)
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    def take(self, index: Tensor | slice) -> Rows:
+        if isinstance(index, slice) and index == slice(None):
+            return self
+        return Rows.of(self.weight[index], self.group, self.seed)
+
+    def single(self, device: torch.device) -> Rows:
+        """The same rows in float32 on ``device``."""
+        return replace(self, weight=self.weight.float().to(device))
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Weighted mean over the first axis."""
+        return self.group.sum(self.weight.to(values.dtype) @ values) / self.total
+
+    def folds(self, n_folds: int, salt: int = 0) -> Tensor:
+        """Balanced folds: each run of ``n_folds`` rows holds every fold once, from a random start."""
+        positions = np.arange(self.start, self.start + len(self))
+        shift = (_scramble(positions // n_folds, self.seed + salt + 1) * n_folds).astype(np.int64)
+        return torch.from_numpy((positions + shift) % n_folds).to(self.weight.device)
+
+    def sample(self, floor: int, growth: float, always: Tensor | None = None) -> Tensor | slice:
+        """About ``max(floor, growth * sqrt(total))`` rows, and those marked ``always``.
+
+        The size grows without bound, so what is estimated on the sample stays consistent.
+        """
+        size = max(floor, growth * math.sqrt(self.total))
+        if size >= 0.8 * self.total:
+            return slice(None)
+        draws = _scramble(np.arange(self.start, self.start + len(self)), self.seed + 7919)
+        chosen = torch.from_numpy(draws < size / self.total).to(self.weight.device)
+        return (chosen if always is None else chosen | always).nonzero()[:, 0]
