@@ -1,0 +1,1 @@
+"""Turn what the user passes into one validated, encoded cohort. Internal."""

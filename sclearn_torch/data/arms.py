@@ -1,0 +1,119 @@
+"""Treatment labels as codes, and known propensities as one probability per row and arm."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from sclearn_torch.data.inputs import as_array, listed, plain, require_complete
+from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.reporting import warn
+
+MAX_ARMS = 10
+
+
+def learn_arms(series: pd.Series, name: str, min_rows: int, group: Group) -> NDArray[Any]:
+    """The labels in use: in a categorical's own order, else sorted."""
+    require_complete(series, name)
+    counts = series.value_counts(sort=False)
+    counts = counts[counts > 0]
+    totals: dict[Any, int] = {}
+    for part in group.gather(list(counts.items())[: MAX_ARMS + 1]):
+        for label, count in part:
+            totals[plain(label)] = totals.get(plain(label), 0) + count
+    if len(totals) > MAX_ARMS:
+        raise ValueError(
+            f"{name} has {max(len(counts), len(totals))} different values, so it looks like a dose. "
+            f"Group it into at most {MAX_ARMS} arms, for example with pandas.cut."
+        )
+    if len(totals) < 2:
+        raise ValueError(f"{name} has one arm only ({listed(totals)}). A rule needs patients from at least two arms.")
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        labels = [plain(label) for label in series.cat.categories if label in totals]
+    else:
+        labels = sorted(totals, key=lambda label: (isinstance(label, str), label))
+    for label in labels:
+        if totals[label] < min_rows:
+            raise ValueError(
+                f"Arm {label!r} of {name} has {totals[label]} rows and needs at least {min_rows}. "
+                "Merge it with another arm, or leave its patients out."
+            )
+    spellings = [label.strip().casefold() if isinstance(label, str) else label for label in labels]
+    if len(set(spellings)) < len(labels):
+        warn(f"{name} has arms that differ only in case or spaces ({listed(labels, 10)}). They are kept apart.")
+    return label_array(labels)
+
+
+def label_array(labels: list[Any]) -> NDArray[Any]:
+    """Numbers and booleans in their own dtype, anything else as objects."""
+    numeric = all(isinstance(label, int | float) for label in labels)
+    return np.array(labels) if numeric else pd.Series(labels, dtype=object).to_numpy()
+
+
+def encode_arms(series: pd.Series, arms: NDArray[Any], name: str) -> NDArray[np.int64]:
+    require_complete(series, name)
+    codes, uniques = pd.factorize(series)
+    position = {label: code for code, label in enumerate(arms.tolist())}
+    if unknown := [label for label in uniques if label not in position]:
+        raise ValueError(
+            f"{name} holds {listed(unknown)}, but the arms given in these data are {listed(arms, 10)}. "
+            "Use the same labels, and data in which every recommended arm was given."
+        )
+    return np.array([position[label] for label in uniques], dtype=np.int64)[codes]
+
+
+def known_propensity(values: Any, arms: NDArray[Any], n_rows: int, name: str) -> NDArray[np.float64]:
+    """Shape (n, arms). With two arms a lone number, or one per row, is the chance of the second arm."""
+    labels = arms.tolist()
+    by_label = isinstance(values, pd.Series) and len(values) == len(labels) != n_rows
+    if isinstance(values, Mapping) or by_label or (isinstance(values, pd.DataFrame) and values.shape[1] > 1):
+        if set(values.keys()) != set(labels):
+            raise ValueError(f"{name} must be labelled by the arms {listed(labels, 10)}, not {listed(values.keys())}.")
+        values = np.stack([np.asarray(values[label]) for label in labels], axis=-1)
+    try:
+        chances = as_array(values, name).astype(np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold probabilities, with none missing. Leave it out to estimate it.") from None
+    if chances.shape == (n_rows, 1):
+        chances = chances[:, 0]
+    if len(labels) == 2 and chances.shape in ((), (n_rows,)):
+        chances = np.stack([1 - chances, chances], axis=-1)
+    if chances.shape not in ((), (len(labels),), (n_rows, len(labels))):
+        raise ValueError(
+            f"{name} has shape {chances.shape}. With {len(labels)} arms and {n_rows} rows pass a number"
+            + (f" or one per row (the chance of arm {labels[1]!r})" if len(labels) == 2 else "")
+            + ", one number per arm, or one per row and arm."
+        )
+    chances = np.broadcast_to(chances, (n_rows, len(labels)))
+    outside = ~((chances > 0) & (chances < 1)).all(axis=1)
+    if outside.any():
+        raise ValueError(
+            f"{name} must lie strictly between 0 and 1, but does not in {outside.sum()} rows. "
+            "Correct it, or leave out the patients who could not have had every arm."
+        )
+    totals = chances.sum(axis=1, keepdims=True)
+    if np.abs(totals - 1).max() > 0.02:
+        raise ValueError(f"{name} must add up to 1 over the arms {listed(labels, 10)}. Give one probability per arm.")
+    return chances / totals
+
+
+def check_propensity(
+    chances: NDArray[np.float64], arm: NDArray[np.int64], arms: NDArray[Any], name: str, group: Group
+) -> None:
+    """Warn when known propensities contradict the arms given, as they do when they describe another arm."""
+    for code, label in enumerate(arms.tolist()):
+        chance = chances[:, code]
+        surprise, variance = (arm == code) - chance, chance * (1 - chance)
+        # Score tests of the overall share, and of the slope (which catches "chance of the arm received").
+        for direction in (np.ones_like(chance), chance - chance.mean()):
+            score, spread = group.add(float(surprise @ direction), float(variance @ direction**2))
+            if score**2 > 20 * spread + 1e-9:
+                warn(
+                    f"{name} disagrees with who received arm {label!r}. With two arms it must be the chance of "
+                    f"{plain(arms[-1])!r} for every row; to be explicit, pass a dict from arm to probability."
+                )
+                return

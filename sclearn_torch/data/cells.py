@@ -1,0 +1,65 @@
+"""One column of a file's cells as numbers, truth values or text."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from sclearn_torch.data.inputs import listed
+
+# What R, pandas, SAS and Stata write for a missing value. Anything else, such as "n/a", has to be declared.
+MISSING = ("", "NA", "NaN", "nan", ".")
+_TRUTH = {"true": 1.0, "false": 0.0}
+
+
+def parse_column(cells: pd.Series, decimal: str | None, missing: tuple[str, ...], categorical: bool) -> pd.Series:
+    """A column that is not wholly numeric stays text, and ``fit`` decides whether that is categories or a mistake."""
+    if cells.dtype != object:
+        marks = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna()
+        cells = cells.mask(cells.isin([*missing, *marks])) if missing else cells
+        return cells.astype("category") if categorical else cells
+    codes, uniques = pd.factorize(cells)
+    values = pd.Series(uniques, dtype=object)
+    is_text = values.map(lambda value: isinstance(value, str)).astype(bool)
+    text = values.astype(str).str.normalize("NFC").str.strip()
+    present = ~text.isin((*MISSING, *missing))
+    values = values.mask(is_text, text).where(present)
+    numbers = _numbers(text[present & is_text], decimal, str(cells.name), categorical)
+    if numbers is not None:
+        values[numbers.index] = numbers
+        values = values.infer_objects()
+    column = pd.Series(values.reindex(range(-1, len(values))).loc[codes].to_numpy(), cells.index, name=cells.name)
+    column = column.infer_objects()
+    if column.dtype.kind == "f" and column.notna().all() and (column == column.round()).all():
+        column = column.astype(np.int64) if column.abs().max() < 2**53 else column
+    return column.astype("category") if categorical else column
+
+
+def _numbers(text: pd.Series, decimal: str | None, name: str, categorical: bool) -> pd.Series | None:
+    if len(text) and text.str.lower().isin(list(_TRUTH)).all():
+        return text.str.lower().map(_TRUTH).astype(bool)
+    text = text.str.replace("\u2212", "-")
+    if text.str.fullmatch(r"0\d+").any():  # Leading zeros mark a code, not a quantity.
+        return None
+    readings = {mark: _read_with(text, mark) for mark in ((decimal,) if decimal else ".,")}
+    whole = [numbers for numbers in readings.values() if numbers.notna().all()]
+    if len(whole) == 2 and not whole[0].equals(whole[1]):
+        if categorical:
+            return None
+        raise ValueError(
+            f"Column {name!r} holds {listed(text[whole[0] != whole[1]], 2)}, where the mark may be a decimal one or "
+            "separate thousands. Say which is the decimal mark with --decimal . or --decimal ,"
+        )
+    return whole[0] if whole else None
+
+
+def _read_with(text: pd.Series, decimal: str) -> pd.Series:
+    """Numbers under one decimal mark; the other mark, or a space, may stand between groups of three digits."""
+    grouping = "[" + ("," if decimal == "." else ".") + " '\u00a0\u202f]"
+    grouped = text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({grouping}\d{{3}})+({re.escape(decimal)}\d*)?")
+    bare = text.mask(grouped, text.str.replace(grouping, "", regex=True))
+    if decimal == ",":
+        bare = bare.mask(bare.str.contains(".", regex=False), "?").str.replace(",", ".")
+    return pd.to_numeric(bare, errors="coerce").astype(np.float64)

@@ -1,0 +1,182 @@
+"""One covariate column: decide what it is, then encode it alike in ``fit`` and ``predict``."""
+
+from __future__ import annotations
+
+import datetime
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from sclearn_torch.data.inputs import listed
+from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.reporting import warn
+
+MAX_LEVELS = 50
+MAX_DECLARED_LEVELS = 200
+_IDENTIFIER = re.compile(
+    r"(?i:(^|[\W_])(id|pid|pidnum|seqn|mrn|u?subjid|patid|ptid|patientid|subjectid|identifier)($|[\W_]))"
+    r"|(?i:^(patient|subject|participant|record|row|index|unnamed: 0)([\W_]?(no|nr|num|number))?$)|[a-z]I[dD]$"
+)
+_DATE = re.compile(
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/. ]?([A-Za-z]{3,9}|(?<!\d)\d\d?(?!\d))[-/., ]*\d\d(\d\d)?( .*)?"
+)
+_NEARLY_NUMBER = re.compile(r"[-+−]?[$€£]?\s?\d[\d\s.,']*\s?[%€]?")
+
+
+@dataclass(frozen=True)
+class Column:
+    """How a column becomes standardised features: a number or one indicator per level, then one for "missing".
+
+    ``features`` lists (kind, level, mean, scale), kind being "number", "level" or "missing". A constant gives none.
+    """
+
+    name: str
+    levels: list[str] | None
+    n_missing: int
+    features: list[tuple[str, str, float, float]] = field(default_factory=list)
+
+    @property
+    def feature_names(self) -> list[str]:
+        suffix = {"number": "", "level": "={}", "missing": " is missing"}
+        return [self.name + suffix[kind].format(level) for kind, level, _, _ in self.features]
+
+    def encode(self, series: pd.Series, out: NDArray[np.float32]) -> None:
+        """Write the features into ``out``. What is missing or unseen takes the training mean, which is zero."""
+        if not self.features:
+            return
+        if self.levels is None:
+            values = _numbers(series, self.name)
+            missing = unknown = np.isnan(values)
+        else:
+            codes, names = _levels(series)
+            missing = codes < 0
+            unseen = [code for code, name in enumerate(names) if name not in self.levels]
+            unknown = missing | np.isin(codes, unseen)
+            if unseen:
+                warn(
+                    f"Column {self.name!r} has categories not seen in fit ({listed(names[c] for c in unseen)}) in "
+                    f"{(unknown & ~missing).sum()} rows. They count as an average of the known categories."
+                )
+        if missing.any() and not self.n_missing:
+            warn(f"Column {self.name!r} was complete in fit but is missing in {missing.sum()} rows. They get its mean.")
+        for j, (kind, level, mean, scale) in enumerate(self.features):
+            if kind == "missing":
+                out[:, j] = (missing - mean) / scale
+                continue
+            raw = values if kind == "number" else np.isin(codes, [c for c, name in enumerate(names) if name == level])
+            out[:, j] = np.where(unknown, 0.0, np.clip((raw - mean) / scale, -1e12, 1e12))
+
+
+def learn_column(series: pd.Series, name: str, group: Group) -> Column:
+    categorical = any(group.gather(_is_categorical(series, name)))
+    n_rows, n_missing = group.add(len(series), int(series.isna().sum()))
+    levels = None
+    if categorical:
+        levels, features = _learn_levels(series, name, group)
+    else:
+        features = _learn_number(_numbers(series, name), name, group)
+    if n_missing == n_rows:
+        warn(f"Column {name!r} is missing in every row, so the rule does not use it.")
+    elif n_missing:
+        features.append(_indicator("missing", "", n_missing / n_rows))
+    return Column(name, levels, int(n_missing), features)
+
+
+def _indicator(kind: str, level: str, share: float) -> tuple[str, str, float, float]:
+    # The floor keeps the few members of a rare category from lying far from everyone else.
+    return kind, level, share, max(math.sqrt(share * (1 - share)), 0.25)
+
+
+def _learn_number(values: NDArray[np.float64], name: str, group: Group) -> list[tuple[str, str, float, float]]:
+    values = values[~np.isnan(values)]
+    if len(values) >= 20 and _IDENTIFIER.search(name) and (values == values.round()).all():  # noqa: SIM102
+        if len(np.unique(values)) > 0.9 * len(values):
+            raise ValueError(f"Column {name!r} looks like an identifier. Drop it, or rename it if it is a measurement.")
+    count, total = group.add(len(values), float(values.sum()))
+    mean = total / max(count, 1)
+    scale = math.sqrt(group.add(float(np.square(values - mean).sum()))[0] / max(count - 1, 1))
+    return [("number", "", mean, scale)] if scale > 1e-13 * abs(mean) else []
+
+
+def _learn_levels(series: pd.Series, name: str, group: Group) -> tuple[list[str], list[tuple[str, str, float, float]]]:
+    codes, names = _levels(series)
+    counts: Counter[str] = Counter()
+    most = MAX_DECLARED_LEVELS if isinstance(series.dtype, pd.CategoricalDtype) else MAX_LEVELS
+    if len(names) <= most:
+        for part in group.gather(list(zip(names, np.bincount(codes[codes >= 0]).tolist(), strict=True))):
+            for level, count in part:
+                counts[level] += count
+    distinct = max(len(names), len(counts))
+    if distinct > most or distinct > max(10, counts.total() / 2):
+        raise ValueError(
+            f"Column {name!r} has {distinct} different values, so it looks like an identifier or free text. Drop it, "
+            f"or group its values; a column of dtype 'category' may have up to {MAX_DECLARED_LEVELS} repeated ones."
+        )
+    levels = sorted(counts)
+    spellings = Counter(level.casefold() for level in levels)
+    if twins := [level for level in levels if spellings[level.casefold()] > 1]:
+        warn(f"Column {name!r} has categories that differ only in case ({listed(twins)}). They are kept apart.")
+    used = levels[1:] if len(levels) <= 2 else levels
+    return levels, [_indicator("level", level, counts[level] / counts.total()) for level in used]
+
+
+def _levels(series: pd.Series) -> tuple[NDArray[np.intp], list[str]]:
+    """Codes (-1 for missing) and level names, under which 1, 1.0 and "1" are one level."""
+
+    def name(value: Any) -> str:
+        whole = isinstance(value, float | np.floating) and float(value).is_integer()
+        return str(int(value) if whole else value).strip()
+
+    codes, uniques = pd.factorize(series)
+    return codes, [name(value) for value in uniques]
+
+
+def _is_categorical(series: pd.Series, name: str) -> bool:
+    """Whether the column holds categories; what is neither categories nor numbers is refused."""
+    if series.dtype.kind in "biuf":
+        return False
+    try:
+        uniques = pd.Series(series.dropna().unique()[:5000], dtype=object)
+    except TypeError:
+        raise ValueError(f"Column {name!r} holds lists or other containers. Give each value its own column.") from None
+    text = uniques.astype(str).str.strip()
+    parsed = pd.to_numeric(text, errors="coerce").notna()
+    temporal = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64, np.timedelta64)
+    if any(isinstance(value, temporal) for value in uniques) or (text.str.fullmatch(_DATE) & ~parsed).mean() > 0.5:
+        raise ValueError(f"Column {name!r} holds dates or times. Drop it, or turn it into a number such as an age.")
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return True
+    if all(isinstance(value, Real | np.bool_) for value in uniques):
+        return False
+    if parsed.all():
+        return bool(text.str.match(r"0\d").any())  # Leading zeros mark a code, not a quantity.
+    numeric = parsed | text.str.fullmatch(_NEARLY_NUMBER)
+    if numeric.mean() >= 0.5 or series.isin(uniques[numeric]).sum() > series.count() / 2:
+        raise ValueError(_stray_text(name, uniques[~parsed]) + " If the column is categories, declare it categorical.")
+    return True
+
+
+def _stray_text(name: str, values: Any) -> str:
+    return f"Column {name!r} is numeric but holds {listed(values)}. Replace these with numbers, or leave them missing."
+
+
+def _numbers(series: pd.Series, name: str) -> NDArray[np.float64]:
+    if series.dtype.kind not in "biuf":
+        original = series.astype(object)
+        series = pd.to_numeric(original, errors="coerce")
+        stray = series.isna() & original.notna()
+        if stray.any() or series.dtype.kind == "c":
+            raise ValueError(_stray_text(name, original[stray if stray.any() else original.notna()].unique()))
+    values = series.to_numpy(dtype=np.float64, na_value=np.nan)
+    if np.isinf(values).any():
+        raise ValueError(
+            f"Column {name!r} of X is infinite in {np.isinf(values).sum()} rows. Make these finite, or leave them missing."
+        )
+    return values

@@ -1,0 +1,74 @@
+"""A table of covariates as one standardised float32 matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from sclearn_torch.data.columns import Column, learn_column
+from sclearn_torch.data.inputs import as_array, as_frame, has_names, listed
+from sclearn_torch.runtime.group import Group
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """The columns seen in ``fit``; ``named`` says whether the user named them."""
+
+    columns: list[Column]
+    named: bool
+
+    @classmethod
+    def learn(cls, frame: pd.DataFrame, named: bool, group: Group) -> Encoder:
+        if any(names != list(frame.columns) for names in group.gather(list(frame.columns))):
+            raise ValueError("X has different columns in different processes. Give each the same, in the same order.")
+        return cls([learn_column(frame[name], name, group) for name in frame.columns], named)
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @property
+    def feature_names(self) -> list[str]:
+        return [name for column in self.columns for name in column.feature_names]
+
+    @property
+    def owners(self) -> list[int]:
+        """The user's column behind each feature."""
+        return [j for j, column in enumerate(self.columns) for _ in column.features]
+
+    def select(self, X: Any) -> pd.DataFrame:
+        """The fitted columns of ``X``: by name where both have names, else by position. One row may come alone."""
+        if isinstance(X, Mapping):
+            X = pd.DataFrame(X if any(np.ndim(value) for value in X.values()) else [X])
+        elif isinstance(X, pd.Series):
+            X = X.to_frame() if self.names == [X.name] else X.to_frame().T.infer_objects()
+        elif not hasattr(X, "columns"):
+            X = as_array(X, "X")
+            X = X[None] if X.shape == (len(self.columns),) else X
+        frame = as_frame(X)
+        if self.named and has_names(X):
+            if absent := [name for name in self.names if name not in frame.columns]:
+                raise ValueError(f"X lacks columns that the rule was fitted on: {listed(absent, most=20)}. Add them.")
+            return frame if list(frame.columns) == self.names else frame[self.names]
+        if frame.shape[1] != len(self.columns):
+            raise ValueError(
+                f"X has {frame.shape[1]} columns but the rule was fitted on {len(self.columns)} "
+                f"({listed(self.names)}). Pass the same columns in the same order."
+            )
+        frame.columns = pd.Index(self.names)
+        return frame
+
+    def encode(self, frame: pd.DataFrame) -> Tensor:
+        """Shape (n, features), on the CPU. With only constant columns there is one feature, all zero."""
+        matrix = np.zeros((len(frame), max(len(self.owners), 1)), dtype=np.float32)
+        start = 0
+        for column in self.columns:
+            column.encode(frame[column.name], matrix[:, start : start + len(column.features)])
+            start += len(column.features)
+        return torch.from_numpy(matrix)

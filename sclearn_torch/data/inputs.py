@@ -1,0 +1,156 @@
+"""Arrays, tensors, lists and pandas objects as frames and series, with their shapes and indexes checked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+
+from sclearn_torch.runtime.devices import CPU
+
+
+def listed(values: Iterable[Any], most: int = 5) -> str:
+    """Values for a message."""
+    shown = [repr(plain(value)) for value in values]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def check_tau(tau: Any) -> float:
+    if isinstance(tau, bool) or not isinstance(tau, Real) or not 0 < float(tau) < 1:
+        raise ValueError(
+            f"tau must be one number strictly between 0 and 1 (0.25 is the lower quartile), not {tau!r}. "
+            "For several levels, use fit_quantiles."
+        )
+    return float(tau)
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if not (value is None or isinstance(value, str | bool | np.bool_)) or value not in choices:
+        raise ValueError(f"{name} must be one of {listed(choices, most=10)}, not {value!r}.")
+
+
+def as_array(values: Any, name: str) -> NDArray[Any]:
+    if isinstance(values, torch.Tensor):
+        values = values.detach().to(CPU)
+        return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
+    if scipy.sparse.issparse(values):
+        raise ValueError(f"{name} is a sparse matrix. Pass {name}.toarray().")
+    if np.ma.is_masked(values):
+        return np.where(values.mask, None, values.data)  # type: ignore[call-overload]
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths. Give every row the same columns.") from None
+    # NumPy writes a list's numbers and NaN as text once any entry is text.
+    return np.asarray(values, dtype=object) if array.dtype.kind == "U" else array
+
+
+def has_names(X: Any) -> bool:
+    return hasattr(X, "columns") and not all(isinstance(name, int | np.integer) for name in X.columns)
+
+
+def as_frame(X: Any, name: str = "X") -> pd.DataFrame:
+    """A table with unique text column names; unnamed columns become x0, x1, ..."""
+    if not isinstance(X, pd.DataFrame) and hasattr(X, "to_pandas"):
+        X = X.to_pandas()
+    if isinstance(X, pd.DataFrame):
+        frame = X.copy(deep=False)
+    else:
+        array = as_array(X, name)
+        if array.ndim != 2:
+            raise ValueError(
+                f"{name} must be a table with one row per patient, but has shape {array.shape}. "
+                f"For a single covariate pass {name}.reshape(-1, 1) or a one-column DataFrame."
+            )
+        frame = pd.DataFrame(array, copy=False)
+    if frame.shape[1] == 0:
+        raise ValueError(f"{name} has no columns. Pass at least one covariate.")
+    frame.columns = pd.Index([str(c) if has_names(X) else f"x{j}" for j, c in enumerate(frame.columns)])
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()].unique()
+        raise ValueError(f"{name} has more than one column named {listed(repeated)}. Rename or drop the extra ones.")
+    return frame
+
+
+def as_series(values: Any, name: str, n_rows: int) -> pd.Series:
+    """One value per row, indexed by position."""
+    if values is None:
+        raise ValueError(f"{name} is required: pass {name}=..., with one value per row of X.")
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        values = as_array(values, name)
+        if values.ndim == 2 and values.shape[1] == 1:
+            values = values[:, 0]
+        if values.ndim != 1:
+            raise ValueError(f"{name} must hold one value per row of X ({n_rows}), but has shape {values.shape}.")
+    if len(values) != n_rows:
+        raise ValueError(f"{name} has {len(values)} values but X has {n_rows} rows. Pass one value per row.")
+    return pd.Series(values).reset_index(drop=True).infer_objects()
+
+
+def require_complete(series: pd.Series, name: str) -> None:
+    missing = series.isna().to_numpy()
+    if missing.any():
+        raise ValueError(
+            f"{name} is missing in {missing.sum()} of {len(series)} rows (first at position {missing.argmax()}). "
+            "Fill these in, or drop the rows yourself: that choice can bias the rule, so it is not made for you."
+        )
+
+
+def as_numbers(series: pd.Series, name: str) -> NDArray[np.float64]:
+    """Complete, finite numbers."""
+    require_complete(series, name)
+    if series.dtype.kind in "mMc":
+        raise ValueError(f"{name} has type {series.dtype}. Convert it to real numbers, such as days.")
+    numbers = series if series.dtype.kind in "biuf" else pd.to_numeric(series.astype(object), errors="coerce")
+    if numbers.isna().any():
+        raise ValueError(f"{name} must be numeric, but holds {listed(series[numbers.isna()].unique())}. Recode these.")
+    array = numbers.to_numpy(dtype=np.float64, copy=True)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} is infinite in {np.isinf(array).sum()} rows. Replace these with finite values.")
+    return array
+
+
+def as_flags(values: Any, name: str, n_rows: int, meaning: str) -> NDArray[np.bool_]:
+    numbers = as_numbers(as_series(values, name, n_rows), name)
+    if not np.isin(numbers, (0, 1)).all():
+        raise ValueError(
+            f"{name} must be 1 or True {meaning} and 0 or False otherwise, not {listed(np.unique(numbers))}."
+        )
+    return numbers == 1
+
+
+def check_indexes(n_rows: int, **inputs: Any) -> None:
+    """Rows are matched by position, so pandas inputs must agree on which row is which."""
+    indexed = [
+        (name, value.index)
+        for name, value in inputs.items()
+        if isinstance(value, pd.Series | pd.DataFrame) and len(value) == n_rows
+    ]
+    for name, index in indexed[1:]:
+        first, reference = indexed[0]
+        if not index.equals(reference):
+            raise ValueError(
+                f"The index of {name} differs from that of {first}, so their rows may be different patients. Align "
+                f"them with {name}.loc[{first}.index], or pass {name}.to_numpy() if the order is already right."
+            )
+
+
+def take_rows(values: Any, index: NDArray[Any]) -> Any:
+    """Rows of a user's input by position, in its own type where that matters."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return values.iloc[index]
+    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        return values[index]
+    return as_frame(values).iloc[index] if hasattr(values, "to_pandas") else as_array(values, "input")[index]

@@ -1,0 +1,175 @@
+"""The outcome: its type, and the values that a discrete one can take."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from sclearn_torch.data.inputs import as_flags, as_numbers, listed, plain, require_complete
+from sclearn_torch.runtime.group import Group
+
+KINDS = ("auto", "continuous", "count", "ordinal", "binary")
+MAX_ORDINAL_LEVELS = 100
+_MAX_TIED_TIMES = 60
+_MANY = 1000
+
+
+@dataclass(frozen=True)
+class Support:
+    """The values v_1 < v_2 < ... of a discrete outcome: those listed, or for a count every multiple of ``step``.
+
+    Smoothing spreads the mass at v_k over (v_k-1, v_k], starting from v_0 = v_1 - step.
+    """
+
+    values: list[float] | None
+    step: float
+
+    def bracket(self, threshold: float) -> tuple[float, float]:
+        """The neighbours with v_k < threshold <= v_k+1, or the nearest pair outside the range."""
+        if self.values is None:
+            index = math.ceil(threshold / self.step - 1e-9)
+            return (index - 1) * self.step, index * self.step
+        index = min(int(np.searchsorted(self.values, threshold)), len(self.values) - 1)
+        return (self.values[index - 1] if index else self.values[0] - self.step), self.values[index]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """``y`` as numbers; ``labels`` names them where the user passed categories; ``ordered`` is ``y`` sorted."""
+
+    y: Tensor
+    ordered: NDArray[np.float64]
+    kind: str
+    support: Support | None
+    labels: list[Any] | None
+    event: Tensor | None
+
+    @property
+    def fingerprint(self) -> str:
+        """A short hash of the outcomes in their order."""
+        return hashlib.sha256(self.y[:100_000].cpu().numpy().tobytes()).hexdigest()[:12]
+
+    def ordinary(self, quantile: float) -> Any:
+        """The ordinary quantile that goes with a smoothed one: the next value up, under the user's label."""
+        if self.support is None or not math.isfinite(quantile):
+            return quantile
+        value = self.support.bracket(quantile)[1]
+        return value if self.labels is None else self.labels[int(value)]
+
+
+def read_outcome(
+    series: pd.Series, kind: str, event: Any, group: Group, device: torch.device, known: Support | None = None
+) -> Outcome:
+    """``known`` is the support seen in training, which held-out rows may not fill."""
+    y, labels = _numbers_and_labels(series)
+    if labels is not None and (kind in ("continuous", "count") or event is not None):
+        raise ValueError(f"y holds categories, so it cannot be a {kind} outcome or a time. Use outcome='ordinal'.")
+    ordered = np.sort(y)
+    values, tie_chance = _distinct(ordered, group)
+    if values is not None and len(values) < 2 and known is None:
+        raise ValueError(f"y is {values[0]:g} in every row, so no rule can change it. Check the outcome column.")
+    observed = None
+    if event is not None:
+        observed = torch.from_numpy(_read_event(event, y, kind, group)).to(device)
+        tied = values is not None and len(values) <= min(_MAX_TIED_TIMES, group.add(len(y))[0] / 5)
+        kind, support = "survival", Support(values.tolist(), values[0]) if values is not None and tied else None
+    else:
+        if kind == "auto":
+            kind = _guess_kind(values, tie_chance, labels is not None)
+        if labels is not None:
+            values = np.arange(len(labels), dtype=np.float64)
+        elif values is not None and known is not None and known.values is not None:
+            values = np.union1d(values, known.values)
+        support = _support(kind, y, values, group)
+        if kind == "count" and support is not None:
+            y = np.round(y / support.step) * support.step  # The same rounding as Support.bracket's.
+            ordered = np.sort(y)
+    return Outcome(torch.from_numpy(y).to(device), ordered, kind, support, labels, observed)
+
+
+def _numbers_and_labels(series: pd.Series) -> tuple[NDArray[np.float64], list[Any] | None]:
+    require_complete(series, "y")
+    categorical = isinstance(series.dtype, pd.CategoricalDtype)
+    if categorical and series.cat.ordered:
+        return series.cat.codes.to_numpy(dtype=np.float64), [plain(label) for label in series.cat.categories]
+    if series.dtype.kind == "O" and pd.to_numeric(series.astype(object), errors="coerce").isna().all():
+        raise ValueError(
+            f"y holds categories with no order ({listed(series.unique())}). Pass numbers, or "
+            "pandas.Categorical(y, categories=[lowest, ..., highest], ordered=True)."
+        )
+    return as_numbers(series, "y"), None
+
+
+def _distinct(ordered: NDArray[np.float64], group: Group) -> tuple[NDArray[np.float64] | None, float]:
+    """The distinct values, unless they are many, and the chance that two rows tie."""
+    starts = np.flatnonzero(np.diff(ordered, prepend=-np.inf))
+    counts = np.diff(starts, append=len(ordered)).astype(np.float64)
+    ties, pairs = group.add(float(counts @ (counts - 1)), len(ordered) * (len(ordered) - 1.0))
+    chance = ties / max(pairs, 1)
+    # Only a tied outcome's values are shared between processes: a continuous one's would be the column itself.
+    private = group.distributed and chance < 0.005
+    if private or (max(group.gather(len(starts))) > _MANY and chance < 0.01):
+        return None, chance
+    return np.unique(np.concatenate(group.gather(ordered[starts[:_MANY]]))), chance
+
+
+def _count_step(values: NDArray[np.float64]) -> float | None:
+    """The unit of which all values are non-negative multiples, if they have one."""
+    step = float(np.diff(values).min()) if len(values) > 1 else 1.0
+    for unit in (round(step, 12 - math.ceil(math.log10(step))), 1.0):
+        multiples = values / unit
+        if values[0] >= 0 and np.abs(multiples - multiples.round()).max() < 1e-6 and np.median(multiples) < 1e4:
+            return unit
+    return None
+
+
+def _guess_kind(values: NDArray[np.float64] | None, tie_chance: float, categorical: bool) -> str:
+    if values is not None and len(values) == 2:
+        return "binary"
+    if categorical:
+        return "ordinal"
+    if values is None or tie_chance < 0.01:
+        return "continuous"
+    if len(values) <= (5 if values[0] == 0 else 10):
+        return "ordinal"
+    # A count is spread widely relative to its size; a rounded measurement such as height is not.
+    if _count_step(values) is not None and values[0] <= 0.3 * np.median(values):
+        return "count"
+    return "ordinal" if len(values) <= 30 else "continuous"
+
+
+def _support(kind: str, y: NDArray[np.float64], values: NDArray[np.float64] | None, group: Group) -> Support | None:
+    if kind == "continuous":
+        return None
+    if kind == "count":
+        step = (None if values is None else _count_step(values)) or 1.0
+        if any(group.gather(bool((y < 0).any() or (np.abs(y / step - np.round(y / step)) > 1e-6).any()))):
+            raise ValueError("outcome='count' needs y to be whole numbers from 0 up. Use outcome='continuous'.")
+        return Support(None, step)
+    most = 2 if kind == "binary" else MAX_ORDINAL_LEVELS
+    if values is None or len(values) > most:
+        raise ValueError(f"outcome={kind!r} allows at most {most} different values of y. Use outcome='auto'.")
+    return Support(values.tolist(), 1.0 if (values == values.round()).all() else float(np.diff(values).min()))
+
+
+def _read_event(event: Any, y: NDArray[np.float64], kind: str, group: Group) -> NDArray[np.bool_]:
+    if kind not in ("auto", "continuous", "survival"):
+        raise ValueError(f"event cannot be combined with outcome={kind!r}. Leave outcome at 'auto' for survival times.")
+    observed = as_flags(event, "event", len(y), "where the event was seen")
+    if (y <= 0).any():
+        raise ValueError(
+            f"y must be a positive time when event is given, but is not in {(y <= 0).sum()} rows. "
+            "Give a time of zero a small positive value, such as half a day."
+        )
+    (n_events,) = group.add(int(observed.sum()))
+    if n_events < 5:
+        raise ValueError(f"event marks {n_events:.0f} events and at least 5 are needed. Check that 1 means an event.")
+    return observed
