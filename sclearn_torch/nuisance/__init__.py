@@ -1,0 +1,1 @@
+"""Small torch modules for the propensity, the outcome law and censoring. Internal."""

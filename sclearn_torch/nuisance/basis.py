@@ -1,0 +1,114 @@
+"""Columns that a nuisance model may use: constant, linear, quadratic and smooth ones, grouped into terms."""
+
+from __future__ import annotations
+
+import math
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from sclearn_torch.runtime.rows import Rows
+
+SHAPES = ("constant", "linear", "quadratic", "smooth")
+N_RIPPLES = 192
+
+
+class Term(NamedTuple):
+    """Columns that enter or leave a model together. ``covariates`` is empty for the pooled minor ones."""
+
+    shape: str
+    columns: list[int]
+    covariates: list[int]
+
+
+class Basis(nn.Module):
+    """A constant, the ``linear`` covariates, ``products`` x_i x_j, and ``waves`` cos(k pi u_i) cos(l pi u_j).
+
+    A wave is (i, k, j, l), and u squashes a covariate into (0, 1). Its amplitude falls with frequency, so that a
+    ridge penalty on a term's waves is a smoothness penalty. Last come ``ripples`` in all covariates at once.
+    """
+
+    def __init__(self, linear: list[int], products: list[list[int]], waves: list[list[int]], ripples: int = 0) -> None:
+        super().__init__()
+        self.linear, self.products, self.waves, self.ripples = linear, products, waves, ripples
+        self.width = 1 + len(linear) + len(products) + len(waves) + ripples
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x.double()
+        parts = [x.new_ones(len(x), 1), x[:, self.linear]]
+        if self.products:
+            left, right = (list(side) for side in zip(*self.products, strict=True))
+            tame = x.clamp(-5, 5)
+            parts.append(tame[:, left] * tame[:, right] - x.new_tensor([i == j for i, j in self.products]))
+        if self.waves:
+            factors = sorted({(wave[side], wave[side + 1]) for wave in self.waves for side in (0, 2)})
+            curved = sorted({i for i, _ in factors})
+            squashed = torch.special.ndtr(x[:, curved] / 1.5)[:, [curved.index(i) for i, _ in factors]]
+            table = (squashed * x.new_tensor([math.pi * k for _, k in factors])).cos_().T.contiguous()
+            first, second = ([factors.index((w[side], w[side + 1])) for w in self.waves] for side in (0, 2))
+            amplitude = x.new_tensor([2 / math.hypot(wave[1], wave[3]) for wave in self.waves])
+            parts.append((table[first] * table[second]).T * amplitude)
+        if self.ripples:
+            parts.append(ripples(x, self.ripples))
+        return torch.cat(parts, dim=1)
+
+
+def ripples(x: Tensor, count: int = N_RIPPLES) -> Tensor:
+    """Fourier features of a Gaussian kernel on every covariate, for effects that no one or two of them explain."""
+    directions = np.random.default_rng(0).standard_normal((x.shape[1], count // 2))
+    angles = x @ x.new_tensor(directions * math.sqrt(4 / x.shape[1]))
+    return torch.cat([angles.cos(), angles.sin()], dim=1)
+
+
+def linear_basis(covariates: list[int]) -> tuple[Basis, list[Term]]:
+    terms = [Term("constant", [0], [])]
+    if covariates:
+        terms.append(Term("linear", list(range(1, len(covariates) + 1)), []))
+    return Basis(covariates, [], []), terms
+
+
+def flexible_basis(x: Tensor, rows: Rows, focus: list[int], entangled: bool) -> tuple[Basis, list[Term]]:
+    """Linear in every covariate; quadratic and smooth in those of ``focus``, more finely as rows grow.
+
+    ``entangled`` adds one smooth term in all covariates together.
+    """
+    everything = list(range(x.shape[1]))
+    curved = [i for i, bends in zip(focus, has_three_values(x[:, focus], rows), strict=True) if bends]
+    terms = [Term("constant", [0], []), *(Term("linear", [1 + i], [i]) for i in focus)]
+    if minor := [1 + i for i in everything if i not in focus]:
+        terms.append(Term("linear", minor, []))
+    products = [[i, i] for i in curved] + [list(pair) for pair in combinations(focus, 2)]
+    offset = 1 + len(everything)
+    terms += [Term("quadratic", [offset + j], sorted(set(pair))) for j, pair in enumerate(products)]
+    offset += len(products)
+
+    resolution = min(max(round(2 * rows.total**0.25), 4), 20)
+    groups = [[[i, k, i, 0] for k in range(1, resolution + 1)] for i in curved]
+    pairs = list(combinations(curved[:3], 2))
+    degree = max(min(round(0.75 * resolution / len(pairs) ** 0.4), 12), 3) if pairs else 0
+    groups += [[[i, k, j, m] for k in range(1, degree) for m in range(1, degree + 1 - k)] for i, j in pairs]
+    for group in groups:
+        terms.append(Term("smooth", list(range(offset, offset + len(group))), sorted({group[0][0], group[0][2]})))
+        offset += len(group)
+    if entangled:
+        terms.append(Term("smooth", list(range(offset, offset + N_RIPPLES)), []))
+    return Basis(everything, products, [wave for group in groups for wave in group], N_RIPPLES * entangled), terms
+
+
+def has_three_values(x: Tensor, rows: Rows) -> list[bool]:
+    """Kurtosis equals squared skewness plus one only for a two-valued column, which has no curve to fit."""
+    centred = x.double() - rows.mean(x.double())
+    second, third, fourth = (rows.mean(centred**power) for power in (2, 3, 4))
+    return (fourth * second - third**2 > 1.01 * second**3 + 1e-12).tolist()
+
+
+def arm_codes(n_arms: int, like: Tensor) -> Tensor:
+    """Shape (arms, arms): a column of ones, then orthogonal contrasts that treat all arms alike."""
+    codes = like.new_ones(n_arms, n_arms, dtype=torch.float64)
+    for j in range(1, n_arms):
+        codes[:j, j], codes[j, j], codes[j + 1 :, j] = -1, j, 0
+        codes[:, j] *= math.sqrt(n_arms / (j * (j + 1)))
+    return codes

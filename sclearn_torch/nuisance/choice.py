@@ -1,0 +1,140 @@
+"""From the ``*_model`` settings and a cohort to fitted propensity, outcome and censoring models."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from sclearn_torch.data.cohort import Stage
+from sclearn_torch.data.outcomes import Outcome
+from sclearn_torch.nuisance.basis import arm_codes
+from sclearn_torch.nuisance.continuous import AdaptiveErrors, Gaussian, Unskewed
+from sclearn_torch.nuisance.counts import NegativeBinomial
+from sclearn_torch.nuisance.custom import classifier_chances, fit_module
+from sclearn_torch.nuisance.laws import Law, Logistic, Multinomial, Observed, OrderedProbit
+from sclearn_torch.nuisance.model import FittedLaw, fit_law
+from sclearn_torch.nuisance.times import LogNormal, PiecewiseHazards
+from sclearn_torch.runtime.devices import host
+from sclearn_torch.runtime.rows import Rows
+
+FORMS = ("auto", "linear", "constant")
+TIME_FORMS = (*FORMS, "lognormal", "piecewise")
+_FEW_COUNTS = 30
+
+
+def fitting_sample(stage: Stage, form: Any) -> Tensor | slice:
+    """Flexible models learn from a sample of a large cohort, which holds the whole of any rare arm."""
+    if form != "auto":
+        return slice(None)
+    counts = stage.rows.group.sum(torch.bincount(stage.arm, minlength=stage.n_arms))
+    rare = counts < 0.005 * stage.rows.total
+    return stage.rows.sample(10_000, 25, always=rare[stage.arm])
+
+
+def fit_propensity(stage: Stage, setting: Any) -> tuple[Tensor, str]:
+    """P(A = a | X), shape (n, arms), before clipping; and how it was obtained."""
+    if stage.propensity is not None:
+        return stage.propensity, "known"
+    if hasattr(setting, "predict_proba"):
+        chances = classifier_chances(setting, stage.x, stage.arm, stage.n_arms, stage.rows)
+        return chances, f"{type(setting).__name__}, cross-fitted"
+    law = Multinomial(arm_codes(stage.n_arms, stage.x)[:, 1:] / 2)
+    data = law.observe(stage.arm, torch.zeros_like(stage.arm))
+    # Sampled without regard to arm, since favouring a rare one would bias its own probability.
+    sample = stage.rows.sample(10_000, 25) if setting == "auto" else slice(None)
+    if isinstance(setting, nn.Module):
+        fitted = fit_module(setting, "propensity_model", law, stage.x, data, 1, stage.rows)
+    else:
+        signal = arm_codes(stage.n_arms, stage.x)[:, 1:].sum(dim=1)[stage.arm]
+        fitted = fit_law(law, setting, stage.x, data, signal, 1, stage.rows, sample)
+    return law.log_chances(fitted.eta[:, 0]).exp(), fitted.description
+
+
+def fit_outcome(stage: Stage, outcome: Outcome, setting: Any) -> FittedLaw:
+    """The law of an uncensored outcome given covariates and arm."""
+    y, rows = outcome.y[stage.index], stage.rows
+    ordered = outcome.ordered if isinstance(stage.index, slice) else np.sort(host(y).numpy())
+    knots = rows.group.quantiles(ordered, np.linspace(0, 1, 101))
+    support, adaptive = outcome.support, setting == "auto" or isinstance(setting, nn.Module)
+
+    def occurring() -> list[float]:
+        return np.unique(np.concatenate(rows.group.gather(np.unique(ordered)))).tolist()
+
+    laws: list[Law]
+    if support is None:
+        laws = [AdaptiveErrors(*_median_and_spread(knots)) if adaptive else Gaussian(*_mean_and_spread(y, rows))]
+        if setting == "auto" and (unskewed := Unskewed.matching(*knots[[2, 50, 98]].tolist())):
+            laws.append(unskewed)
+    elif support.values is None:
+        cap = round(5 * knots[-2] / support.step) + 10.0 if adaptive else 1e300
+        typical = float(rows.mean((y / support.step).clamp(max=cap))) + 1e-3
+        laws = [NegativeBinomial(support.step, typical, cap)]
+        if setting == "auto" and knots[-1] <= _FEW_COUNTS * support.step and knots[0] < knots[-1]:
+            laws.append(OrderedProbit(occurring()))
+    else:
+        laws = [Logistic(*support.values) if len(support.values) == 2 else OrderedProbit(occurring())]
+    return _fit_best(laws, setting, "outcome_model", stage, y, None, _ranks(y, knots))
+
+
+def fit_time(stage: Stage, time: Tensor, seen: Tensor, ties: list[float] | None, setting: Any, name: str) -> FittedLaw:
+    """The law of a right-censored time. ``ties`` lists the times when there are few, each then bounding a piece."""
+    rows = stage.rows
+    (n_seen,) = rows.group.add(int(seen.sum()))
+    n_pieces = min(max(round(math.sqrt(n_seen / stage.n_arms) / 1.5), 1), 16)
+    cuts = rows.group.quantiles(np.sort(host(time[seen]).numpy()), np.arange(1, n_pieces) / n_pieces)
+    starts = time.new_tensor([0.0, *(np.unique(cuts) if ties is None else ties[:-1])])
+    log_time = time.clamp(min=1e-3 * float(rows.mean(time))).log()
+    lognormal, piecewise = LogNormal(*_mean_and_spread(log_time, rows)), PiecewiseHazards(starts, stage.n_arms)
+    laws: list[Law] = [lognormal]
+    if setting in ("piecewise", "constant") or (setting == "auto" and ties is not None):
+        laws = [piecewise]
+    elif setting == "auto":
+        laws = [lognormal, piecewise]
+    # Screening looks at martingale residuals of the covariate-free model.
+    data = piecewise.observe(time, stage.arm, seen)
+    baseline = piecewise.survival(time.new_zeros(len(time), 1), piecewise.start(data, rows), time, stage.arm)
+    signal = (seen.double() + baseline.log()).clamp(min=-3)
+    form = "linear" if setting in ("lognormal", "piecewise") else setting
+    return _fit_best(laws, form, name, stage, time, seen, signal)
+
+
+def _fit_best(
+    laws: list[Law], form: Any, name: str, stage: Stage, y: Tensor, seen: Tensor | None, signal: Tensor
+) -> FittedLaw:
+    """Of one or two laws, the better by held-out likelihood; the second must repay its shared parameters as in AIC."""
+
+    def fit(law: Law) -> tuple[FittedLaw, Observed]:
+        data = law.observe(y, stage.arm, seen)
+        if isinstance(form, nn.Module):
+            return fit_module(form, name, law, stage.x, data, stage.n_arms, stage.rows), data
+        return fit_law(law, form, stage.x, data, signal, stage.n_arms, stage.rows, fitting_sample(stage, form)), data
+
+    first, data = fit(laws[0])
+    if len(laws) == 1:
+        return first
+    second, its_data = fit(laws[1])
+    # Bounded, so that one wild row cannot decide.
+    gain = (second.fit_quality(its_data) - first.fit_quality(data)).nan_to_num().clamp(-10, 10)
+    return second if float(stage.rows.mean(gain)) * stage.rows.total > len(second.shared) else first
+
+
+def _mean_and_spread(y: Tensor, rows: Rows) -> tuple[float, float]:
+    mean = float(rows.mean(y))
+    return mean, float(rows.mean((y - mean) ** 2).sqrt()) or 1.0
+
+
+def _median_and_spread(percentiles: NDArray[np.float64]) -> tuple[float, float]:
+    """The spread is from the narrowest central range that ties do not empty."""
+    widths = (float(percentiles[-1 - k] - percentiles[k]) / 2 for k in (16, 5, 1, 0))
+    return float(percentiles[50]), next((width for width in widths if width > 0), 1.0)
+
+
+def _ranks(y: Tensor, percentiles: NDArray[np.float64]) -> Tensor:
+    """Approximate normal scores, which screening uses so that tails and skew do not matter."""
+    knots = y.new_tensor(percentiles)
+    return torch.special.ndtri((torch.bucketize(y, knots) + torch.bucketize(y, knots, right=True)).double() / 202)

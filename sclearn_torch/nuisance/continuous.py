@@ -1,0 +1,167 @@
+"""Location-scale laws for a continuous outcome: Gaussian errors, or errors of whatever shape the data show."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.special
+import torch
+from torch import Tensor
+
+from sclearn_torch.nuisance.laws import Law, Observed, Slopes, normal_log_density
+from sclearn_torch.runtime.devices import host
+from sclearn_torch.runtime.rows import Rows
+
+# Bounds on the log scale, in units of the outcome's own spread: ties would otherwise drive it to minus infinity.
+_LOG_SCALE = (-9.0, 9.0)
+_DEGREES = (2.0, 3.5, 6.0, 12.0)
+# Error laws are tabulated evenly in asinh(z): finely at the centre, and out to |z| = 200.
+_REACH, _POINTS = 6.0, 481
+
+
+class Gaussian(Law):
+    """(Y - centre) / spread is normal with mean ``eta[0]`` and log standard deviation ``eta[1]``."""
+
+    name = "heteroscedastic Gaussian"
+    reach = ("full", "coarse")
+
+    def __init__(self, centre: float, spread: float) -> None:
+        super().__init__()
+        self.centre, self.spread = centre, spread
+
+    def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
+        return super().observe(self.rescale(y), arm, seen)
+
+    def rescale(self, y: Any) -> Any:
+        """From the user's units to the law's."""
+        return (y - self.centre) / self.spread
+
+    def standardise(self, eta: Tensor, y: Any) -> tuple[Tensor, Tensor]:
+        """The error z and the log scale."""
+        log_scale = eta[..., 1].clamp(*_LOG_SCALE)
+        return (y - eta[..., 0]) * torch.exp(-log_scale), log_scale
+
+    def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
+        z, log_scale = self.standardise(eta, data.y)
+        return normal_log_density(z) - log_scale
+
+    def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
+        z, log_scale = self.standardise(eta, data.y)
+        return self._slopes(eta, z, log_scale, normal_log_density(z), z, 1.0, 2.0)
+
+    def _slopes(
+        self, eta: Tensor, z: Tensor, log_scale: Tensor, density: Tensor, pull: Tensor, location: float, scale: float
+    ) -> Slopes:
+        """``pull`` is -d density / dz; ``location`` and ``scale`` are the error law's Fisher information."""
+        inverse = torch.exp(-log_scale)
+        gradient = torch.stack([pull * inverse, (pull * z - 1) * (log_scale == eta[:, 1])], dim=1)
+        return Slopes(density - log_scale, gradient, {(0, 0): location * inverse**2, (1, 1): torch.full_like(z, scale)})
+
+    def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
+        return torch.special.ndtr(-self.standardise(eta, self.rescale(threshold))[0])
+
+
+class AdaptiveErrors(Gaussian):
+    """Gaussian or Student errors by likelihood; the residuals' own law where they reject both, as skewed ones do."""
+
+    family = "location-scale"
+    table: Tensor | None
+
+    def __init__(self, centre: float, spread: float) -> None:
+        super().__init__(centre, spread)
+        self.degrees = _DEGREES[1]
+        self.register_buffer("table", None)
+
+    def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
+        data = super().observe(y, arm, seen)
+        return data._replace(y=data.y.clamp(-1e4, 1e4))
+
+    def adapt(self, eta: Tensor, data: Observed, rows: Rows) -> None:
+        z = self.standardise(eta, data.y)[0]
+        options = (*_DEGREES, math.inf)
+        fits = []
+        for degrees in options:
+            # The fitted scale suits the current degrees; match the interquartile range to compare fairly.
+            stretch = float(scipy.special.stdtrit(degrees, 0.85) / scipy.special.stdtrit(self.degrees, 0.85))
+            fits.append(_log_density(z * stretch, degrees) + math.log(stretch))
+        evidence = (rows.mean(torch.stack(fits, dim=1)) * rows.total).tolist()
+        evidence[-1] += 1.0
+        self.degrees = options[int(np.argmax(evidence))]
+
+    def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
+        z, log_scale = self.standardise(eta, data.y)
+        return _log_density(z, self.degrees) - log_scale - math.log(self.spread)
+
+    def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
+        nu = self.degrees
+        if math.isinf(nu):
+            return super().slopes(eta, shared, data, weight)
+        z, log_scale = self.standardise(eta, data.y)
+        pull = (nu + 1) * z / (nu + z**2)
+        return self._slopes(eta, z, log_scale, _log_density(z, nu), pull, (nu + 1) / (nu + 3), 2 * nu / (nu + 3))
+
+    def calibrate(self, eta: Tensor, data: Observed, rows: Rows) -> None:
+        grid = np.sinh(np.linspace(-_REACH, _REACH, _POINTS))
+        assumed = scipy.special.stdtr(self.degrees, -grid)
+        cell = _position(self.standardise(eta, data.y)[0]).round().long()
+        mass = host(rows.group.sum(torch.bincount(cell, rows.weight, _POINTS))).numpy() / rows.total
+        found = 1 - mass.cumsum() + mass / 2
+        errors = "Gaussian" if math.isinf(self.degrees) else f"Student t({self.degrees:g})"
+        # A Kolmogorov distance that errors of the assumed law, with fitted location and scale, seldom reach.
+        if np.abs(found - assumed).max() * math.sqrt(rows.total) > 1.2:
+            width = 0.6 * rows.total ** (-1 / 3) * (_POINTS - 1) / (2 * _REACH)
+            offsets = np.arange(_POINTS)[None] - np.arange(_POINTS)[:, None]
+            assumed, errors = scipy.special.ndtr(offsets / width) @ mass, "nonparametric"
+        self.name = f"{self.family} with {errors} errors"
+        self.table = None if errors == "Gaussian" else torch.from_numpy(assumed).to(eta.device)
+
+    def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
+        if self.table is None:
+            return super().survival(eta, shared, threshold, arm)
+        position = _position(self.standardise(eta, self.rescale(threshold))[0])
+        cell = position.long().clamp(max=_POINTS - 2)
+        return torch.lerp(self.table[cell], self.table[cell + 1], position - cell)
+
+
+class Unskewed(AdaptiveErrors):
+    """The same for asinh((Y - origin) / unit), which is nearly a logarithm: for outcomes such as costs or titres."""
+
+    family = "log-like location-scale"
+
+    def __init__(self, origin: float, unit: float, low: float, middle: float, high: float) -> None:
+        low, middle, high = (math.asinh((y - origin) / unit) for y in (low, middle, high))
+        super().__init__(middle, (high - low) / 4)
+        self.origin, self.unit = origin, unit
+
+    @classmethod
+    def matching(cls, low: float, middle: float, high: float) -> Unskewed | None:
+        """The law that makes the 2nd, 50th and 98th percentiles symmetric; None if they are not far from it.
+
+        The origin comes from the percentiles, so the choice does not depend on the outcome's units or zero.
+        """
+        short, long = sorted((middle - low, high - middle))
+        if not 0 < 2.5 * short < long:
+            return None
+        gap = short**2 / (long - short)
+        return cls(low - gap if middle - low == short else high + gap, gap / 2, low, middle, high)
+
+    def rescale(self, y: Any) -> Any:
+        ratio = (y - self.origin) / self.unit
+        return super().rescale(ratio.asinh() if isinstance(ratio, Tensor) else math.asinh(ratio))
+
+    def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
+        jacobian = self.unit * torch.cosh(data.y * self.spread + self.centre)
+        return super().log_likelihood(eta, shared, data) - jacobian.log()
+
+
+def _position(z: Tensor) -> Tensor:
+    return (z.asinh().clamp(-_REACH, _REACH) + _REACH) * ((_POINTS - 1) / (2 * _REACH))
+
+
+def _log_density(z: Tensor, nu: float) -> Tensor:
+    if math.isinf(nu):
+        return normal_log_density(z)
+    constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log(nu * math.pi) / 2
+    return constant - (nu + 1) / 2 * torch.log1p(z**2 / nu)

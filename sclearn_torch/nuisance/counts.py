@@ -1,0 +1,61 @@
+"""The negative binomial law for counts."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import scipy.special
+import torch
+from torch import Tensor
+
+from sclearn_torch.nuisance.laws import Law, Observed, Slopes
+from sclearn_torch.runtime.devices import host
+
+
+class NegativeBinomial(Law):
+    """Y / step has mean ``typical * exp(eta[0])`` and size ``exp(eta[1])``, one size per arm.
+
+    Under-dispersed counts push the size up until the prior stops it, which leaves a Poisson law. Counts above
+    ``cap`` are fitted as ``cap``.
+    """
+
+    name = "negative binomial"
+    reach = ("full", "arm")
+
+    def __init__(self, step: float, typical: float, cap: float) -> None:
+        super().__init__()
+        self.step, self.typical, self.cap = step, typical, cap
+
+    def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
+        return super().observe((y / self.step).round().clamp(max=self.cap), arm)
+
+    def _moments(self, eta: Tensor) -> tuple[Tensor, Tensor]:
+        return self.typical * eta[..., 0].clamp(-25, 25).exp(), eta[..., 1].clamp(-12, 14).exp()
+
+    def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
+        (mean, size), y = self._moments(eta), data.y
+        ways = torch.lgamma(y + size) - torch.lgamma(size) - torch.lgamma(y + 1)
+        return ways - size * torch.log1p(mean / size) - y * torch.log1p(size / mean)
+
+    def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
+        (mean, size), y = self._moments(eta), data.y
+        share = size / (size + mean)
+        by_size = size * (torch.digamma(y + size) - torch.digamma(size) + share.log() + (mean - y) / (size + mean))
+        # The size's Fisher information has no closed form. This matches it in the Poisson and gamma limits.
+        size_weight = (1 - share) ** 2 * (0.5 + 0.5 / (1 + 3 * size))
+        weights = {
+            (0, 0): mean * share * (size + y) / (size + mean),
+            (1, 1): torch.maximum(size_weight, by_size.abs() / 2),
+        }
+        return Slopes(
+            self.log_likelihood(eta, shared, data), torch.stack([(y - mean) * share, by_size], dim=1), weights
+        )
+
+    def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
+        count = math.floor(threshold / self.step + 1e-9)
+        if count < 0:
+            return torch.ones_like(eta[..., 0])
+        mean, size = (host(moment).numpy() for moment in self._moments(eta))
+        # torch has no incomplete beta function.
+        return torch.from_numpy(scipy.special.betainc(count + 1, size, mean / (size + mean))).to(eta.device)

@@ -1,0 +1,79 @@
+"""Users' own nuisance models, cross-fitted: a torch module for a law's indices, or a scikit-learn classifier."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import clone
+from sklearn.utils.validation import has_fit_parameter
+from torch import Tensor, nn
+
+from sclearn_torch.nuisance.laws import Law, Observed
+from sclearn_torch.nuisance.model import N_FOLDS, FittedLaw
+from sclearn_torch.runtime.descent import apply_in_blocks, descend, probe
+from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.rows import Rows
+
+
+class _ModuleIndex(nn.Module):
+    """The user's module on (covariates, one-hot arm); channels that it leaves out are learned per arm."""
+
+    def __init__(self, module: nn.Module, name: str, law: Law, x: Tensor, n_arms: int, shared: Tensor) -> None:
+        super().__init__()
+        self.module = copy.deepcopy(module).float().to(x.device)
+        self.n_arms, channels = n_arms, len(law.reach)
+        widths = tuple(sorted({channels, 1 if law.reach[-1] != "full" else channels}))
+        self.width = probe(self.module, self._inputs(x[:2], x.new_zeros(2, dtype=torch.long)), widths, name)
+        self.rest = nn.Parameter(shared.new_zeros(n_arms, channels - self.width))
+
+    def _inputs(self, x: Tensor, arm: Tensor) -> Tensor:
+        one_hot = arm[:, None] == torch.arange(self.n_arms, device=x.device)
+        return torch.cat([x, one_hot.float()], dim=1) if self.n_arms > 1 else x
+
+    def forward(self, x: Tensor, arm: Tensor) -> Tensor:
+        return torch.cat([self.module(self._inputs(x, arm)).view(len(x), -1).double(), self.rest[arm]], dim=1)
+
+
+def fit_module(module: nn.Module, name: str, law: Law, x: Tensor, data: Observed, n_arms: int, rows: Rows) -> FittedLaw:
+    """Maximum likelihood by Adam, stopped early on a tenth of the rows. The law's shared parameters keep their start."""
+    shared, fold = law.start(data, rows), rows.folds(N_FOLDS)
+    checked = rows.folds(2 * N_FOLDS + 1, salt=1) == 0
+    eta = shared.new_empty(len(x), n_arms, len(law.reach))
+    copies = nn.ModuleList()
+    for k in range(N_FOLDS):
+        index = _ModuleIndex(module, name, law, x, n_arms, shared)
+
+        def loss(batch: Tensor, index: _ModuleIndex = index) -> Tensor:
+            return -rows.weight[batch] * law.log_likelihood(index(x[batch], data.arm[batch]), shared, data.take(batch))
+
+        training, validation = (((fold != k) & side).nonzero()[:, 0] for side in (~checked, checked))
+        descend(index, loss, training, validation, rows.seed + k, name)
+        held = (fold == k).nonzero()[:, 0]
+        for arm in range(n_arms):
+            eta[held, arm] = apply_in_blocks(lambda b, a=arm, f=index: f(x[b], torch.full_like(b, a)), held)
+        copies.append(index)
+    fitted = FittedLaw(law, copies, eta, shared, f"{type(module).__name__}, cross-fitted", [])
+    law.adapt(fitted.own(data.arm), data, rows)
+    law.calibrate(fitted.own(data.arm), data, rows)
+    return fitted
+
+
+def classifier_chances(classifier: Any, x: Tensor, arm: Tensor, n_arms: int, rows: Rows) -> Tensor:
+    """Out-of-fold ``predict_proba``, shape (n, arms)."""
+    features, labels, weight, fold = (tensor.to(CPU).numpy() for tensor in (x, arm, rows.weight, rows.folds(N_FOLDS)))
+    weighted = bool(np.ptp(weight) > 0)
+    if weighted and not has_fit_parameter(classifier, "sample_weight"):
+        raise ValueError("propensity_model does not take sample_weight. Use a classifier that does, or 'auto'.")
+    chances = np.zeros((len(x), n_arms))
+    for k in range(N_FOLDS):
+        model = clone(classifier)
+        unseeded = [key for key, value in model.get_params().items() if key.endswith("random_state") and value is None]
+        model.set_params(**dict.fromkeys(unseeded, rows.seed))
+        model.fit(features[fold != k], labels[fold != k], **({"sample_weight": weight[fold != k]} if weighted else {}))
+        chances[np.ix_(fold == k, model.classes_)] = model.predict_proba(features[fold == k])
+    if not np.isfinite(chances).all():
+        raise ValueError("propensity_model predicted values that are not finite. Use another classifier, or 'auto'.")
+    return torch.from_numpy(chances).to(x.device)

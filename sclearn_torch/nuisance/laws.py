@@ -1,0 +1,187 @@
+"""What a conditional law must provide, and the laws for labels: multinomial and ordered probit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from sclearn_torch.runtime.rows import Rows
+
+
+class Observed(NamedTuple):
+    """A response in a law's own units. ``seen`` is false where a time is only known to exceed ``y``."""
+
+    y: Tensor
+    arm: Tensor
+    seen: Tensor
+
+    def take(self, index: Tensor | slice) -> Observed:
+        return Observed(self.y[index], self.arm[index], self.seen[index])
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """Derivatives of the weighted log-likelihood.
+
+    ``gradient`` is (n, channels) and ``weights[j, k]``, for j <= k, the (n,) information between two channels; both
+    are per row and unweighted. ``shared`` holds, for the law's own parameters, the gradient and information summed
+    over weighted rows, and their (n, parameters) information with channel 0.
+    """
+
+    value: Tensor
+    gradient: Tensor
+    weights: dict[tuple[int, int], Tensor]
+    shared: tuple[Tensor, Tensor, Tensor] | None = None
+
+
+class Law(nn.Module):
+    """The distribution of a response given ``channels`` indices ``eta`` and a few ``shared`` parameters.
+
+    ``reach`` says how far each channel may go: "full" (every term), "coarse" (low-order terms) or "arm" (no
+    covariates).
+    """
+
+    name: str
+    reach: tuple[str, ...] = ("full",)
+    shared_precision = 1e-4
+
+    def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
+        return Observed(y, arm, torch.ones_like(y, dtype=torch.bool) if seen is None else seen)
+
+    def start(self, data: Observed, rows: Rows) -> Tensor:
+        """First guess of the shared parameters."""
+        return data.y.new_zeros(0, dtype=torch.float64)
+
+    def adapt(self, eta: Tensor, data: Observed, rows: Rows) -> None:
+        """Choose, given the indices, whatever Newton's method does not."""
+
+    def calibrate(self, eta: Tensor, data: Observed, rows: Rows) -> None:
+        """Adjust to out-of-fold indices, once all fitting is done."""
+
+    def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
+        raise NotImplementedError
+
+    def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
+        raise NotImplementedError
+
+    def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
+        """P(Y > threshold) in the user's units, shaped like ``eta[..., 0]``; ``arm`` broadcasts against that."""
+        raise NotImplementedError
+
+
+class Multinomial(Law):
+    """Logistic regression for codes 0, 1, ...; with more than two, the logits are contrasts that favour none."""
+
+    codes: Tensor
+
+    def __init__(self, codes: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("codes", codes)
+        self.name = "logistic" if len(codes) == 2 else "multinomial logistic"
+        self.reach = ("full",) * codes.shape[1]
+
+    def log_chances(self, eta: Tensor) -> Tensor:
+        return torch.log_softmax(eta @ self.codes.T, dim=-1)
+
+    def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
+        return self.log_chances(eta).gather(1, data.y[:, None])[:, 0]
+
+    def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
+        log_chances = self.log_chances(eta)
+        chances = log_chances.exp()
+        mean, channels = chances @ self.codes, range(eta.shape[1])
+        weights = {
+            (j, k): chances @ (self.codes[:, j] * self.codes[:, k]) - mean[:, j] * mean[:, k]
+            for j in channels
+            for k in channels[j:]
+        }
+        return Slopes(log_chances.gather(1, data.y[:, None])[:, 0], self.codes[data.y] - mean, weights)
+
+
+class Logistic(Law):
+    """A binary outcome with values ``low`` and ``high``."""
+
+    name = "logistic"
+
+    def __init__(self, low: float, high: float) -> None:
+        super().__init__()
+        self.low, self.high = low, high
+
+    def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
+        return super().observe((y > self.low).double(), arm)
+
+    def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
+        return nn.functional.logsigmoid((2 * data.y - 1) * eta[:, 0])
+
+    def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
+        chance = eta[:, 0].sigmoid()
+        return Slopes(
+            self.log_likelihood(eta, shared, data), (data.y - chance)[:, None], {(0, 0): chance * (1 - chance)}
+        )
+
+    def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
+        if self.low <= threshold < self.high:
+            return eta[..., 0].sigmoid()
+        return torch.full_like(eta[..., 0], float(threshold < self.low))
+
+
+class OrderedProbit(Law):
+    """P(Y > values[k]) = Phi(eta - cut_k). ``values`` are those that occur, so the cuts are strictly ordered."""
+
+    name = "ordered probit"
+
+    def __init__(self, values: list[float]) -> None:
+        super().__init__()
+        self.values = values
+
+    def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
+        return super().observe(torch.bucketize(y, y.new_tensor(self.values[:-1])), arm)
+
+    def start(self, data: Observed, rows: Rows) -> Tensor:
+        counts = rows.group.sum(torch.bincount(data.y, rows.weight, minlength=len(self.values))) + 0.5
+        return torch.special.ndtri(counts.cumsum(0)[:-1] / counts.sum())
+
+    def _interval(self, eta: Tensor, shared: Tensor, data: Observed) -> tuple[Tensor, Tensor, Tensor]:
+        cuts = torch.cat([shared.new_tensor([-1e3]), shared, shared.new_tensor([1e3])])
+        lower, upper = cuts[data.y] - eta[:, 0], cuts[data.y + 1] - eta[:, 0]
+        # Work in the nearer tail, where the normal CDF keeps its precision.
+        flip = lower + upper > 0
+        near = torch.special.log_ndtr(torch.where(flip, -lower, upper))
+        far = torch.special.log_ndtr(torch.where(flip, -upper, lower))
+        return lower, upper, near + torch.log(-torch.expm1(far - near))
+
+    def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
+        return self._interval(eta, shared, data)[2]
+
+    def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
+        lower, upper, value = self._interval(eta, shared, data)
+        a, b = (normal_log_density(edge).sub(value).exp() for edge in (lower, upper))
+        aa, bb, ab = a * (a - lower), b * (b + upper), -a * b
+        # Cuts are padded with both infinities: a row's lower cut is number y, its upper one y + 1.
+        size = len(shared) + 2
+
+        def total(for_lower: Tensor, for_upper: Tensor) -> Tensor:
+            return torch.bincount(data.y, weight * for_lower, size) + torch.bincount(
+                data.y + 1, weight * for_upper, size
+            )
+
+        beside = torch.diag(torch.bincount(data.y, weight * ab, size - 1), 1)
+        information = torch.diag(total(aa, bb)) + beside + beside.T
+        cross = eta.new_zeros(len(eta), size)
+        cross.scatter_(1, torch.stack([data.y, data.y + 1], dim=1), -torch.stack([aa + ab, bb + ab], dim=1))
+        own = total(-a, b)[1:-1], information[1:-1, 1:-1], cross[:, 1:-1]
+        return Slopes(value, (a - b)[:, None], {(0, 0): aa + bb + 2 * ab}, own)
+
+    def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
+        passed = sum(value <= threshold for value in self.values)
+        if 0 < passed < len(self.values):
+            return torch.special.ndtr(eta[..., 0] - shared[passed - 1])
+        return torch.full_like(eta[..., 0], float(passed == 0))
+
+
+def normal_log_density(z: Tensor) -> Tensor:
+    return -0.5 * (z**2 + math.log(2 * math.pi))

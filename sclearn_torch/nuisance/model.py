@@ -1,0 +1,184 @@
+"""Fit a law whose indices are linear in a basis, cross-fitted where the basis is flexible."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from sclearn_torch.nuisance.basis import Basis
+from sclearn_torch.nuisance.continuous import Gaussian
+from sclearn_torch.nuisance.design import Design, make_design
+from sclearn_torch.nuisance.laws import Law, Observed
+from sclearn_torch.nuisance.newton import Curvature, Prior, learn_prior, maximise
+from sclearn_torch.runtime.devices import blocks, host
+from sclearn_torch.runtime.rows import Rows
+
+N_FOLDS = 5
+
+
+class LinearIndex(nn.Module):
+    """Covariates to indices (n, arms, channels). ``coefficients`` is (fits, basis width, arms, channels)."""
+
+    coefficients: Tensor
+
+    def __init__(self, basis: Basis, coefficients: Tensor) -> None:
+        super().__init__()
+        self.basis = basis
+        self.register_buffer("coefficients", coefficients)
+
+    def forward(self, x: Tensor, fold: Tensor | None = None) -> Tensor:
+        """Each row uses the fit numbered by its ``fold``, or the first."""
+        fits, width, n_arms, n_channels = self.coefficients.shape
+        flat = self.coefficients.transpose(0, 1).flatten(1)
+        eta = flat.new_empty(len(x), n_arms, n_channels)
+        for block in blocks(len(x), 4 * width, x.device):
+            every = (self.basis(x[block]) @ flat).view(-1, fits, n_arms, n_channels)
+            eta[block] = every[:, 0] if fold is None else every[torch.arange(len(every), device=x.device), fold[block]]
+        return eta
+
+
+class FittedLaw(nn.Module):
+    """A law with the indices ``eta`` (n, arms, channels) of the cohort's rows, out of fold where cross-fitted."""
+
+    eta: Tensor
+    shared: Tensor
+
+    def __init__(
+        self, law: Law, index: nn.Module, eta: Tensor, shared: Tensor, form: str, covariates: list[int]
+    ) -> None:
+        super().__init__()
+        self.law, self.index, self.form, self.covariates = law, index, form, covariates
+        self.register_buffer("eta", eta, persistent=False)
+        self.register_buffer("shared", shared)
+
+    @property
+    def description(self) -> str:
+        return f"{self.law.name} ({self.form})"
+
+    def forward(self, threshold: float) -> Tensor:
+        """g(q; X, a) = P(Y > q | X, A = a), shape (n, arms)."""
+        arms = torch.arange(self.eta.shape[1], device=self.eta.device)
+        cuts = blocks(len(self.eta), 16, self.eta.device)
+        return torch.cat([self.law.survival(self.eta[block], self.shared, threshold, arms) for block in cuts])
+
+    def own(self, arm: Tensor) -> Tensor:
+        """Each row's indices under the given arm, shape (n, channels)."""
+        return self.eta[torch.arange(len(arm), device=arm.device), arm]
+
+    def fit_quality(self, data: Observed) -> Tensor:
+        """Each row's log-likelihood, held-out where the model is cross-fitted."""
+        return self.law.log_likelihood(self.own(data.arm), self.shared, data)
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    """The log-likelihood of the coefficients, followed by the shared parameters unless these are ``frozen``."""
+
+    law: Law
+    matrices: list[Tensor]
+    data: Observed
+    rows: Rows
+    frozen: Tensor | None = None
+
+    def unpack(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        sizes = [len(matrix) for matrix in self.matrices]
+        *parts, shared = theta.to(self.rows.weight.device).split([*sizes, len(theta) - sum(sizes)])
+        eta = torch.stack([part @ matrix for part, matrix in zip(parts, self.matrices, strict=True)], dim=1)
+        return eta, shared if self.frozen is None else self.frozen
+
+    def __call__(self, theta: Tensor) -> Curvature:
+        weight, matrices = self.rows.weight, self.matrices
+        slopes = self.law.slopes(*self.unpack(theta), self.data, weight)
+        # One matrix crosses the wire: the information, bordered by the gradient and the value.
+        packed = weight.new_zeros(len(theta) + 1, len(theta) + 1)
+        ends = [sum(len(matrix) for matrix in matrices[:j]) for j in range(len(matrices) + 1)]
+        spans = [slice(ends[j], ends[j + 1]) for j in range(len(matrices))]
+        for j, matrix in enumerate(matrices):
+            packed[-1, spans[j]] = matrix @ (weight * slopes.gradient[:, j])
+        for (j, k), bend in slopes.weights.items():
+            block = (matrices[j] * (weight * bend)) @ matrices[k].T
+            packed[spans[j], spans[k]], packed[spans[k], spans[j]] = block, block.T
+        if slopes.shared is not None and self.frozen is None:
+            own, cross = slice(ends[-1], -1), (matrices[0] * weight) @ slopes.shared[2]
+            packed[-1, own], packed[own, own] = slopes.shared[:2]
+            packed[spans[0], own], packed[own, spans[0]] = cross, cross.T
+        packed[-1, -1] = weight @ slopes.value
+        packed = host(self.rows.group.sum(packed))
+        return Curvature(float(packed[-1, -1]), packed[-1, :-1], packed[:-1, :-1])
+
+
+def fit_law(
+    law: Law, form: str, x: Tensor, data: Observed, signal: Tensor, n_arms: int, rows: Rows, sample: Tensor | slice
+) -> FittedLaw:
+    """Fit on the rows of ``sample`` and give indices for all rows. ``form`` is as in ``make_design``."""
+    fold, part, seen = rows.folds(N_FOLDS), rows.take(sample), data.take(sample)
+    design = make_design(form, law.reach, x[sample], signal[sample], seen.arm, n_arms, part)
+    columns = design.basis(x[sample])
+    likelihood = _Likelihood(law, design.matrices(columns, seen.arm), seen, part)
+    shared = host(law.start(seen, part))
+    n_shared = len(shared)
+    theta = torch.cat([shared.new_zeros(design.layout.shape[1]), shared])
+
+    def with_shared(prior: Prior) -> Prior:
+        pad = nn.functional.pad
+        precision = pad(prior.precision, (0, n_shared), value=law.shared_precision)
+        return Prior(precision, pad(prior.term, (0, n_shared), value=-1), pad(prior.hurdle, (0, n_shared)))
+
+    prior = with_shared(design.prior)
+    if form != "auto" and type(law) is Gaussian:
+        theta = _least_squares_then_variance(likelihood, design, theta)
+    else:
+        if (prior.term >= 0).any():
+            theta, prior, keep = learn_prior(_Adapting(likelihood), theta, prior)
+            count = len(theta) - n_shared
+            design = design.take(keep[:count], prior.take(torch.arange(count, device=keep.device)))
+            theta, prior = theta[keep], prior.take(keep)
+            likelihood = replace(likelihood, matrices=design.matrices(columns, seen.arm))
+        law.adapt(likelihood.unpack(theta)[0], seen, part)
+        theta = maximise(likelihood, theta, prior.precision, 1e-3 if form == "auto" else 1e-7)
+
+    count = len(theta) - n_shared
+    fits, shared = theta[None, :count], theta[count:].to(x.device)
+    # A propensity (one "arm") that came out linear is the usual parametric model, which needs no cross-fitting.
+    cross_fitted = form == "auto" and (n_arms > 1 or design.shape in ("quadratic", "smooth"))
+    if cross_fitted:
+        parts = [replace(part, weight=part.weight * (fold[sample] != k)) for k in range(N_FOLDS)]
+        held_out = [replace(likelihood, rows=others, frozen=shared) for others in parts]
+        fits = torch.stack([maximise(others, fits[0], design.prior.precision, 0.05) for others in held_out])
+    index = LinearIndex(design.basis, design.spread_out(fits, x))
+    label = f"{design.shape} terms" + (", cross-fitted" if cross_fitted else "")
+    fitted = FittedLaw(law, index, index(x, fold if cross_fitted else None), shared, label, design.covariates)
+    law.calibrate(fitted.own(data.arm)[sample], seen, part)
+    return fitted
+
+
+class _Adapting:
+    """A likelihood that lets its law adapt at every third evaluation, which is often enough and cheaper."""
+
+    def __init__(self, likelihood: _Likelihood) -> None:
+        self.likelihood, self.calls = likelihood, 0
+
+    def __call__(self, theta: Tensor) -> Curvature:
+        self.calls += 1
+        inner = self.likelihood
+        if self.calls % 3 == 0:
+            inner.law.adapt(inner.unpack(theta)[0], inner.data, inner.rows)
+        return inner(theta)
+
+
+def _least_squares_then_variance(likelihood: _Likelihood, design: Design, theta: Tensor) -> Tensor:
+    """The Gaussian model behind the paper's tables: the mean under one common variance, then the variance."""
+    channel, contrast, column, _ = design.layout
+    for free in ((channel == 0) | (contrast + column == 0), channel == 1):
+
+        def partial(values: Tensor, free: Tensor = free, rest: Tensor = theta) -> Curvature:
+            value, gradient, information = likelihood(rest.masked_scatter(free, values))
+            return Curvature(value, gradient[free], information[free][:, free])
+
+        values, prior = theta[free], design.prior.take(free)
+        if (prior.term >= 0).any():
+            values, prior, _ = learn_prior(partial, values, prior)
+        theta = theta.masked_scatter(free, maximise(partial, values, prior.precision))
+    return theta

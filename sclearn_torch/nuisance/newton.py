@@ -1,0 +1,146 @@
+"""Penalised maximum likelihood by Newton's method, with ridge penalties chosen by the marginal likelihood.
+
+The matrices here are parameters by parameters, so they are handled in float64 on the CPU.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
+
+from sclearn_torch.runtime.reporting import tick, warn
+
+_MAX_STEPS = 200
+_MAX_TUNING_STEPS = 20
+
+
+class Curvature(NamedTuple):
+    """A log-likelihood with its gradient and (positive semi-definite) information."""
+
+    value: float
+    gradient: Tensor
+    information: Tensor
+
+
+Likelihood = Callable[[Tensor], Curvature]
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Independent normal priors, one entry per parameter.
+
+    Parameters with the same ``term`` >= 0 share a precision that is learned; the term stays in the model only if its
+    log Bayes factor exceeds ``hurdle``. Term -1 keeps its precision.
+    """
+
+    precision: Tensor
+    term: Tensor
+    hurdle: Tensor
+
+    def take(self, index: Tensor) -> Prior:
+        return Prior(self.precision[index], self.term[index], self.hurdle[index])
+
+
+def factorise(information: Tensor, precision: Tensor) -> Tensor:
+    """Cholesky factor of the posterior precision, with a little added where rounding has made it indefinite."""
+    matrix = information + torch.diag(precision + 1e-12 * information.diagonal())
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    return torch.linalg.cholesky(matrix + torch.diag(1e-6 * matrix.diagonal())) if failed else factor
+
+
+def maximise(likelihood: Likelihood, theta: Tensor, precision: Tensor, tolerance: float = 1e-7) -> Tensor:
+    """Newton steps until one more would gain less than ``tolerance`` in penalised log-likelihood."""
+    current = likelihood(theta)
+    for _ in range(_MAX_STEPS):
+        step, gain = _direction(current, theta, precision, factorise(current.information, precision))
+        if gain < tolerance:
+            return theta + step
+        moved = _advance(likelihood, current, theta, step, precision)
+        if moved is None:
+            return theta
+        theta, current = moved
+    if gain > max(0.1, tolerance):
+        warn("A nuisance model did not converge. Look for extreme values in X and y.", ConvergenceWarning)
+    return theta
+
+
+def learn_prior(likelihood: Likelihood, theta: Tensor, prior: Prior) -> tuple[Tensor, Prior, Tensor]:
+    """Alternate Newton steps with MacKay's update of each term's precision.
+
+    Returns the estimate, the learned prior and which parameters cleared their term's hurdle.
+    """
+    learned, slot, precision = prior.term >= 0, prior.term + 1, prior.precision
+
+    def by_term(values: Tensor) -> Tensor:
+        return torch.bincount(slot, values)[slot]
+
+    current = likelihood(theta)
+    for iteration in range(_MAX_TUNING_STEPS):
+        factor = factorise(current.information, precision)
+        step, gain = _direction(current, theta, precision, factor)
+        covariance = torch.cholesky_inverse(factor)
+        freedom = by_term(1 - precision * covariance.diagonal()).clamp(min=1e-9)
+        # The ceiling shrinks a term to nothing, yet lets it return once the noise is better estimated.
+        ceiling = 30 * by_term(current.information.diagonal()) + 1
+        proposal = torch.minimum(freedom / by_term((theta + step) ** 2).clamp(min=1e-300), ceiling).clamp(min=1e-2)
+        change = (proposal / precision).log().abs() * freedom.clamp(max=1)
+        if (gain < 0.05 and not (change[learned] > 0.1).any()) or iteration == _MAX_TUNING_STEPS - 1:
+            break
+        theta, current = _advance(likelihood, current, theta, step, precision) or (theta, current)
+        precision = torch.where(learned, proposal, precision)
+    prior = replace(prior, precision=precision)
+    theta, keep = _prune(theta, covariance, prior, idle=learned & (freedom < 0.2) & prior.hurdle.isfinite())
+    return theta, prior, keep
+
+
+def _direction(current: Curvature, theta: Tensor, precision: Tensor, factor: Tensor) -> tuple[Tensor, float]:
+    gradient = current.gradient - precision * theta
+    step = torch.cholesky_solve(gradient[:, None], factor)[:, 0]
+    return step, float(gradient @ step) / 2
+
+
+def _advance(
+    likelihood: Likelihood, current: Curvature, theta: Tensor, step: Tensor, precision: Tensor
+) -> tuple[Tensor, Curvature] | None:
+    """Shorten the step until it improves the penalised likelihood."""
+    tick()
+    level = current.value - float(precision @ theta**2) / 2
+    for _ in range(25):
+        trial = likelihood(theta + step)
+        if trial.value - float(precision @ (theta + step) ** 2) / 2 > level and trial.information.isfinite().all():
+            return theta + step, trial
+        step = step * 0.4
+    return None
+
+
+def _prune(theta: Tensor, covariance: Tensor, prior: Prior, idle: Tensor) -> tuple[Tensor, Tensor]:
+    """Drop terms, weakest first, by their Savage-Dickey Bayes factors under the normal approximation.
+
+    One at a time, because of two terms that explain the same thing each looks dispensable beside the other.
+    """
+    keep, drop = torch.ones_like(idle), idle.nonzero()[:, 0]
+    open_terms = prior.term[(prior.term >= 0) & prior.hurdle.isfinite() & ~idle].unique().tolist()
+    members = {term: (prior.term == term).nonzero()[:, 0] for term in open_terms}
+
+    def margin(term: int) -> float:
+        index = members[term]
+        block, mean = covariance[index][:, index], theta[index]
+        evidence = mean @ torch.linalg.solve(block, mean) + torch.logdet(block * prior.precision[index])
+        return float(evidence / 2 - prior.hurdle[index[0]])
+
+    while True:
+        if len(drop):
+            pull = torch.linalg.solve(covariance[drop][:, drop], covariance[drop]).T
+            theta, covariance = theta - pull @ theta[drop], covariance - pull @ covariance[drop]
+            keep[drop] = False
+        margins = {term: margin(term) for term in members}
+        weakest = min(margins, key=lambda term: margins[term], default=None)
+        if weakest is None or margins[weakest] >= 0:
+            return theta * keep, keep
+        drop = members.pop(weakest)
+        members = {term: index for term, index in members.items() if margins[term] < 10}

@@ -1,0 +1,69 @@
+"""Cross-fitted regression of changing targets on covariates and arm: earlier stages' values, and mean outcomes."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from sclearn_torch.data.cohort import Stage
+from sclearn_torch.nuisance.choice import fitting_sample
+from sclearn_torch.nuisance.design import make_design
+from sclearn_torch.nuisance.model import N_FOLDS, LinearIndex
+from sclearn_torch.nuisance.newton import Curvature, factorise, learn_prior
+from sclearn_torch.runtime.devices import host
+
+
+class Regression(nn.Module):
+    """``tune`` chooses terms and penalties for one target; similar targets then cost one product and one solve."""
+
+    def __init__(self, stage: Stage, form: str) -> None:
+        super().__init__()
+        self.stage, self.form = stage, form
+        self.sample = fitting_sample(stage, form)
+        self.rows = stage.rows.take(self.sample)
+        self.fold = stage.rows.folds(N_FOLDS)
+        # Only the flexible form is cross-fitted; the others are one fit to all rows.
+        kept = self.fold[self.sample] != torch.arange(N_FOLDS, device=self.fold.device)[:, None]
+        self.weights = self.rows.weight * kept if form == "auto" else self.rows.weight[None]
+
+    @property
+    def description(self) -> str:
+        return f"regression ({self.design.shape} terms)"
+
+    def tune(self, target: Tensor) -> None:
+        stage, rows, group = self.stage, self.rows, self.rows.group
+        x, arm, target = stage.x[self.sample], stage.arm[self.sample], target[self.sample]
+        target = target - rows.mean(target)
+        target = target / (rows.mean(target**2).sqrt() + 1e-12)
+        design = make_design(self.form, ("full",), x, target, arm, stage.n_arms, rows)
+        columns = design.basis(x)
+        (matrix,) = design.matrices(columns, arm)
+        gram = host(group.sum((matrix * rows.weight) @ matrix.T))
+        moment = host(group.sum(matrix @ (rows.weight * target)))
+
+        def noise(theta: Tensor) -> float:
+            return max(1 - float(theta @ (2 * moment - gram @ theta)) / rows.total, 1e-3)
+
+        def likelihood(theta: Tensor) -> Curvature:
+            variance = noise(theta)
+            return Curvature(-rows.total * math.log(variance) / 2, (moment - gram @ theta) / variance, gram / variance)
+
+        theta, prior, keep = learn_prior(likelihood, torch.zeros_like(moment), design.prior)
+        self.design = design.take(keep, prior)
+        (self.matrix,) = self.design.matrices(columns, arm)
+        grams = host(group.sum(torch.stack([(self.matrix * weight) @ self.matrix.T for weight in self.weights])))
+        self.factors = torch.stack([factorise(part, noise(theta) * self.design.prior.precision) for part in grams])
+        self.columns = columns if isinstance(self.sample, slice) else None
+
+    def forward(self, target: Tensor) -> Tensor:
+        """E[target | X, a], shape (n, arms)."""
+        stage, target = self.stage, target[self.sample]
+        centre = self.rows.mean(target)
+        moments = host(self.rows.group.sum((self.weights * (target - centre)) @ self.matrix.T))
+        coefficients = self.design.spread_out(torch.cholesky_solve(moments[:, :, None], self.factors)[:, :, 0], stage.x)
+        fold = self.fold % len(coefficients)
+        if self.columns is None:
+            return centre + LinearIndex(self.design.basis, coefficients)(stage.x, fold)[:, :, 0]
+        return centre + (self.columns @ coefficients[..., 0])[fold, torch.arange(len(fold), device=fold.device)]

@@ -1,0 +1,1 @@
+"""Cohort and nuisance models in, the n x arms matrix psi(q) out. Internal."""

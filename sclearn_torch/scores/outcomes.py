@@ -1,0 +1,60 @@
+"""For a threshold q: each patient's exceedance J(q), and its model g(q; X, a). One class per outcome type."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.special
+import torch
+from torch import Tensor, nn
+
+from sclearn_torch.data.outcomes import Support
+from sclearn_torch.nuisance.model import FittedLaw
+
+SMOOTHINGS = ("linear", "beta")
+_BETA = (2.0, 0.5)
+
+
+class Exceedance(nn.Module):
+    """J(q) = I(Y > q). ``ceiling`` is the largest threshold about which the data can speak."""
+
+    ceiling = math.inf
+
+    def __init__(self, y: Tensor, model: FittedLaw) -> None:
+        super().__init__()
+        self.y, self.model = y, model
+
+    def forward(self, threshold: float) -> tuple[Tensor, Tensor]:
+        """J, shape (n,), and g, shape (rows of the last stage, arms)."""
+        return (self.y > threshold).double(), self.model(threshold)
+
+
+def lower_share(position: float, smoothing: str) -> float:
+    """The weight on v_k at the paper's lambda = (v_k+1 - q) / (v_k+1 - v_k); "beta" is its Beta(2, 0.5) variant."""
+    position = min(max(position, 0.0), 1.0)
+    return position if smoothing == "linear" else float(scipy.special.betainc(*_BETA, position))
+
+
+def smoothed_root(low: Any, high: Any, above: Any, below: Any, level: float, smoothing: str) -> Any:
+    """Where the smoothed curve from (low, above) to (high, below) crosses ``level``; numbers or arrays."""
+    share = np.clip((level - below) / np.maximum(above - below, 1e-12), 0, 1)
+    return high - (high - low) * (share if smoothing == "linear" else scipy.special.betaincinv(*_BETA, share))
+
+
+class Smoothed(Exceedance):
+    """A discrete outcome: J and g are interpolated between the neighbouring values."""
+
+    def __init__(self, exact: Exceedance, support: Support, smoothing: str) -> None:
+        super().__init__(exact.y, exact.model)
+        self.exact, self.support, self.smoothing, self.ceiling = exact, support, smoothing, exact.ceiling
+        self._recent: dict[float, tuple[Tensor, Tensor]] = {}
+
+    def forward(self, threshold: float) -> tuple[Tensor, Tensor]:
+        low, high = self.support.bracket(threshold)
+        # A search closes in on one pair of neighbours, so the last pair is worth keeping.
+        self._recent = {value: self._recent.get(value) or self.exact(value) for value in (low, high)}
+        share = lower_share((high - threshold) / (high - low), self.smoothing)
+        observed, model = (torch.lerp(*pair, share) for pair in zip(self._recent[high], self._recent[low], strict=True))
+        return observed, model
