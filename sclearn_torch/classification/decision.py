@@ -1,0 +1,96 @@
+"""Decision functions. Each maps covariates to margins.
+
+With two classes there is one margin, positive for class 1. With more there is one per class, <W_k, f(x)> for the
+simplex vertices W_k, so they add up to zero and the largest wins.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from sclearn_torch.classification.features import Features, LinearFeatures
+from sclearn_torch.runtime.devices import blocks
+from sclearn_torch.runtime.rows import Rows
+
+_STEP = 0.05
+
+
+class Decision(nn.Module):
+    """An affine function of a feature map; ``weight`` is (features, margins)."""
+
+    weight: Tensor
+    bias: Tensor
+
+    def __init__(self, features: Features, weight: Tensor, bias: Tensor) -> None:
+        super().__init__()
+        self.features = features
+        self.register_buffer("weight", weight)
+        self.register_buffer("bias", bias)
+
+    @classmethod
+    def constant(cls, winner: int, n_classes: int, like: Tensor) -> Decision:
+        bias = like.new_tensor([n_classes - 1.0 if k == winner else -1.0 for k in range(n_classes)])
+        bias = bias[1:] if n_classes == 2 else bias
+        return cls(LinearFeatures([]), like.new_zeros(0, len(bias)), bias)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.features(x) @ self.weight + self.bias
+
+
+class NetworkDecision(nn.Module):
+    """A user's module, giving f(x) (classes - 1 numbers) or one score per class."""
+
+    def __init__(self, module: nn.Module, n_classes: int) -> None:
+        super().__init__()
+        self.module, self.n_classes = module, n_classes
+
+    def forward(self, x: Tensor) -> Tensor:
+        output = self.module(x).view(len(x), -1)
+        if output.shape[1] < self.n_classes:
+            return output if self.n_classes == 2 else output @ simplex(self.n_classes, x).T
+        centred = output - output.mean(dim=1, keepdim=True)
+        return centred[:, 1:] if self.n_classes == 2 else centred
+
+
+def simplex(n_classes: int, like: Tensor) -> Tensor:
+    """Unit vectors at equal angles, shape (classes, classes - 1)."""
+    k = n_classes - 1
+    first = like.new_full((1, k), k**-0.5)
+    others = math.sqrt(n_classes / k) * torch.diag(like.new_ones(k)) - (1 + math.sqrt(n_classes)) / k**1.5
+    return torch.cat([first, others])
+
+
+@torch.no_grad()
+def margins_of(decision: nn.Module, x: Tensor) -> Tensor:
+    """Shape (n, margins), a block at a time."""
+    return torch.cat([decision(x[block]) for block in blocks(len(x), 256, x.device)])
+
+
+def winners(margins: Tensor) -> Tensor:
+    """Class codes from margins on the last axis."""
+    return (margins[..., 0] > 0).long() if margins.shape[-1] == 1 else margins.argmax(dim=-1)
+
+
+def soft_shares(margins: Tensor, bandwidth: float) -> Tensor:
+    """The paper's Phi(f / h), shape (n, classes); beyond two classes, of half the lead over the best rival."""
+    if margins.shape[1] == 1:
+        margins = torch.cat([-margins, margins], dim=1)
+    first, second = margins.topk(2, dim=1).values.T[:, :, None]
+    shares = torch.special.ndtr((margins - torch.where(margins == first, second, first)) / (2 * bandwidth))
+    return shares / shares.sum(dim=1, keepdim=True)
+
+
+def gradient_energy(decision: nn.Module, x: Tensor, rows: Rows) -> Tensor:
+    """The mean squared derivative of the margins along each column of ``x``.
+
+    Central differences, so that the decision function need not be one that autograd can follow.
+    """
+    sample = rows.sample(1000, 0)
+    points, energy = x[sample], []
+    for step in torch.diag(x.new_full((x.shape[1],), _STEP)):
+        change = margins_of(decision, points + step) - margins_of(decision, points - step)
+        energy.append(change.square().sum(dim=1))
+    return rows.take(sample).mean(torch.stack(energy, dim=1)) / (2 * _STEP) ** 2

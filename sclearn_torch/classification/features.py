@@ -1,0 +1,78 @@
+"""Feature maps whose inner product is a kernel."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import scipy.special
+import torch
+from numpy.typing import NDArray
+from scipy.stats import qmc
+from torch import Tensor, nn
+
+
+class LinearFeatures(nn.Module):
+    """The chosen ``columns`` themselves."""
+
+    # Directions with less than this share of the top variance are dropped; here, only what float32 cannot resolve.
+    cut = 1e-6
+
+    def __init__(self, columns: list[int]) -> None:
+        super().__init__()
+        self.columns, self.width = columns, len(columns)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x[:, self.columns]
+
+
+class FourierFeatures(nn.Module):
+    """Cosines and sines of the chosen ``columns`` at ``frequencies`` (columns, pairs).
+
+    They are left at amplitude one, which saves a pass; ``norm`` is the squared amplitude that the kernel wants.
+    """
+
+    cut = 1e-4
+    frequencies: Tensor
+
+    def __init__(self, columns: list[int], frequencies: Tensor) -> None:
+        super().__init__()
+        self.columns, self.width = columns, 2 * frequencies.shape[1]
+        self.norm = 2 / self.width
+        self.register_buffer("frequencies", frequencies)
+
+    def forward(self, x: Tensor) -> Tensor:
+        angles = self.frequencies.T @ x[:, self.columns].T
+        # Feature-major, so that both halves are written contiguously and in place.
+        out = angles.new_empty(self.width, len(x))
+        torch.cos(angles, out=out[: len(angles)])
+        torch.sin(angles, out=out[len(angles) :])
+        return out.T
+
+
+Features = LinearFeatures | FourierFeatures
+
+
+def fourier_features(
+    columns: list[int], gamma: float, power: float, seed: int, device: torch.device, width: int | None = None
+) -> FourierFeatures:
+    """Features for exp(-gamma * |x - z|^(2 * power)): Gaussian at power 1, Laplacian at 0.5."""
+    if width is None:
+        width = 128 if len(columns) <= 3 and power == 1 else 256
+    frequencies = _unit_frequencies(len(columns), width // 2, power, seed) * gamma ** (0.5 / power)
+    # Beyond this a feature is noise in float32, whatever its exact frequency.
+    return FourierFeatures(columns, torch.from_numpy(frequencies.clip(-1e3, 1e3)).float().to(device))
+
+
+@lru_cache(maxsize=8)
+def _unit_frequencies(n_columns: int, n_pairs: int, power: float, seed: int) -> NDArray[np.float64]:
+    """Scrambled Sobol draws from the kernel's spectrum, a Gaussian mixed over a positive stable variance."""
+    points = qmc.Sobol(n_columns + 2, seed=seed).random_base2(math.ceil(math.log2(n_pairs)))[:n_pairs]
+    points = points.clip(1e-9, 1 - 1e-9).T
+    variance = np.ones(n_pairs)
+    if power < 1:  # Kanter's representation of the stable law with Laplace transform exp(-u^power).
+        angle, wait = math.pi * points[-1], -np.log(points[-2])
+        variance = np.sin(power * angle) / np.sin(angle) ** (1 / power)
+        variance *= (np.sin((1 - power) * angle) / wait) ** ((1 - power) / power)
+    return scipy.special.ndtri(points[:-2]) * np.sqrt(2 * variance)

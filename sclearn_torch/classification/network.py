@@ -1,0 +1,44 @@
+"""A user's module as the decision function, trained by gradient descent on the same weighted hinge loss."""
+
+from __future__ import annotations
+
+import copy
+
+import torch
+from torch import Tensor, nn
+
+from sclearn_torch.classification.decision import NetworkDecision, margins_of, winners
+from sclearn_torch.classification.families import Trained
+from sclearn_torch.classification.solver import Loss
+from sclearn_torch.classification.tuning import constant_rule, is_trivial, regrets, simplest_adequate
+from sclearn_torch.runtime.descent import descend, probe
+from sclearn_torch.runtime.rows import Rows
+
+
+class NetworkClassifier:
+    """A fifth of the rows stops the descent early and, with ``fall_back``, checks it against the single-class rule."""
+
+    def __init__(self, module: nn.Module, x: Tensor, rows: Rows, n_classes: int, *, fall_back: bool) -> None:
+        self.x, self.rows, self.fall_back = x, rows, fall_back
+        self.decision = NetworkDecision(copy.deepcopy(module).float().to(x.device), n_classes)
+        probe(self.decision.module, x[:2], (n_classes - 1, n_classes), "kernel")
+        checked = rows.folds(5, salt=2) == 0
+        self.training, self.validation = (~checked).nonzero()[:, 0], checked.nonzero()[:, 0]
+
+    def train(self, rewards: Tensor, noise: Tensor, retune: bool) -> Trained:
+        regret, mean_regret = regrets(rewards, self.rows)
+        if is_trivial(mean_regret):
+            return constant_rule(mean_regret, self.x)
+        hinge = Loss.hinge(regret / mean_regret.sum())
+
+        def loss(batch: Tensor) -> Tensor:
+            return Loss(*(part[:, batch] for part in hinge)).at(self.decision(self.x[batch]).T).sum(dim=0)
+
+        steps = descend(self.decision, loss, self.training, self.validation, self.rows.seed, "kernel")
+        margins = margins_of(self.decision, self.x)
+        if self.fall_back:
+            losses = torch.cat([regret.gather(0, winners(margins)[None]), regret[mean_regret.argmin()][None]])
+            if simplest_adequate(losses[:, self.validation], [1, 0], self.rows.take(self.validation), 0.0):
+                return constant_rule(mean_regret, self.x)
+        report = {"rule": type(self.decision.module).__name__, "iterations": steps}
+        return Trained(copy.deepcopy(self.decision), margins, report)

@@ -1,0 +1,46 @@
+"""How much of a noisy addition to the rewards is signal: a James-Stein factor from its smooth part."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from sclearn_torch.classification.features import Features
+from sclearn_torch.classification.whitening import Whitened
+from sclearn_torch.runtime.devices import host
+from sclearn_torch.runtime.rows import Rows
+
+_MAX_DIRECTIONS = 96
+# Standard deviations of chance that the energy must exceed, since the best of several projections is taken.
+_GUARD = 1.0
+
+
+class Shrinkage:
+    """alpha = (1 - expected / observed energy)_+ of the addition's projection on smooth directions.
+
+    If the addition is pure noise the two energies agree and alpha is near 0. If its mean varies with x, the observed
+    energy grows with n and alpha tends to 1.
+    """
+
+    def __init__(self, maps: list[Features], x: Tensor, rows: Rows) -> None:
+        self.sample = rows.sample(20_000, 50)
+        self.rows = rows.take(self.sample)
+        wholes = (Whitened(features, x[self.sample], self.rows) for features in maps)
+        self.directions = [torch.cat([block.matrix[:_MAX_DIRECTIONS] for block in whole], dim=1) for whole in wholes]
+
+    def __call__(self, addition: Tensor) -> float:
+        """``addition`` is (n, classes); only differences between classes count."""
+        weight = self.rows.weight
+        addition = addition[self.sample.to(addition.device) if isinstance(self.sample, Tensor) else self.sample]
+        noise = (addition - addition.mean(dim=1, keepdim=True)).float().to(weight.device) * weight[:, None]
+        power, factor = noise.square().sum(dim=1), 0.0
+        for directions in self.directions:
+            sums = torch.cat([directions @ noise, (directions * power) @ directions.T], dim=1)
+            projection, covariance = host(self.rows.group.sum(sums)).split([noise.shape[1], len(directions)], dim=1)
+            for size in {min(size, len(directions)) for size in (8, 24, _MAX_DIRECTIONS)}:
+                block = covariance[:size, :size]
+                chance = block.trace() + _GUARD * (2 * block.square().sum() / (noise.shape[1] - 1)).sqrt()
+                observed = float(projection[:size].square().sum())
+                if observed > chance:
+                    factor = max(factor, 1 - float(chance) / observed)
+        return factor

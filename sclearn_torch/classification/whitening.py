@@ -1,0 +1,113 @@
+"""A feature map turned into orthonormal columns U, held or recomputed a block of rows at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sclearn_torch.classification.decision import Decision
+from sclearn_torch.classification.features import Features
+from sclearn_torch.runtime.devices import blocks, host
+from sclearn_torch.runtime.reporting import tick
+from sclearn_torch.runtime.rows import Rows
+
+
+class Block(NamedTuple):
+    """Some rows of U, transposed: ``matrix`` itself, or ``rotation @ matrix + offset`` when recomputed.
+
+    A recomputed block is never multiplied out. Rotating the few coefficients costs far less than rotating the rows.
+    """
+
+    matrix: Tensor
+    rotation: Tensor | None = None
+    offset: Tensor | None = None
+
+    def expand(self, theta: Tensor) -> Tensor:
+        """Values (problems, rows) of coefficients (problems, rank)."""
+        if self.rotation is None or self.offset is None:
+            return theta @ self.matrix
+        return torch.addmm(theta @ self.offset, theta @ self.rotation, self.matrix)
+
+    def reduce(self, values: Tensor) -> Tensor:
+        """The adjoint of ``expand``."""
+        product = values @ self.matrix.T
+        if self.rotation is None or self.offset is None:
+            return product
+        return torch.addmm(values.sum(dim=1, keepdim=True) * self.offset.T, product, self.rotation.T)
+
+
+class Whitened:
+    """U = [constant, centred features on their principal axes], with U'U = I over all processes' rows.
+
+    ``budget`` is the bytes that may be held. With ``anchor`` > 0, one extra row per feature follows the data and
+    reads off ``anchor`` times its coefficient, which lets the solver treat an L1 penalty as one more loss.
+    """
+
+    def __init__(
+        self, features: Features, x: Tensor, rows: Rows, budget: float = math.inf, anchor: float = 0.0
+    ) -> None:
+        self.features, self.x, self.rows = features, x, rows
+        group, width = rows.group, features.width
+        raw_slices = blocks(len(x), width, x.device)
+        # Subtracting a rough mean first keeps float32 from cancelling away the small eigenvalues.
+        first = features(x[raw_slices[0]]).T
+        pilot = group.sum(torch.cat([first.sum(dim=1), first.new_tensor([first.shape[1]])]))
+        self.shift = (pilot[:-1] / pilot[-1])[:, None]
+        first = first.sub_(self.shift)
+        moments = first.new_zeros(width + 1, width)
+        for number, block in enumerate(raw_slices):
+            part = self._raw(block) if number else first
+            moments[:-1].addmm_(part, part.T)
+            moments[-1] += part.sum(dim=1)
+            tick()
+        moments = host(group.sum(moments))
+        mean = moments[-1] / rows.total
+        eigenvalues, axes = torch.linalg.eigh(moments[:-1] - rows.total * mean.outer(mean))
+        eigenvalues, axes = eigenvalues.flip(0) + anchor**2, axes.flip(1)
+        keep = eigenvalues > max(features.cut * float(eigenvalues[0]), 1e-9 * rows.total)
+        rotation = torch.cat([axes.new_zeros(1, width), (axes[:, keep] / eigenvalues[keep].sqrt()).T])
+        offset = -rotation @ mean
+        offset[0] = rows.total**-0.5
+        stiffness = torch.cat([mean.new_zeros(1), 1 / (eigenvalues[keep] * getattr(features, "norm", 1.0))])
+        # stiffness @ theta**2 is the squared norm of the function in the kernel's space.
+        self.rotation, self.offset, self.stiffness = (
+            t.float().to(x.device) for t in (rotation, offset[:, None], stiffness)
+        )
+        self.rank = len(stiffness)
+
+        fits = 4 * len(x) * self.rank <= budget
+        self.slices = blocks(len(x), self.rank, x.device) if fits else raw_slices
+        self._held: list[Block] = []
+        for block in self.slices:
+            if 4 * block.stop * self.rank > budget:
+                break
+            matrix = x.new_empty(self.rank, block.stop - block.start)
+            for part_rows in blocks(matrix.shape[1], width, x.device):
+                rows_here = slice(block.start + part_rows.start, block.start + part_rows.stop)
+                part = first if rows_here == raw_slices[0] else self._raw(rows_here)
+                matrix[:, part_rows] = torch.addmm(self.offset, self.rotation, part)
+            self._held.append(Block(matrix))
+            tick()
+        self.anchor = Block(anchor * self.rotation) if anchor else None
+
+    def _raw(self, block: slice) -> Tensor:
+        return self.features(self.x[block]).T.sub_(self.shift)
+
+    def __iter__(self) -> Iterator[Block]:
+        yield from self._held
+        for block in self.slices[len(self._held) :]:
+            yield Block(self._raw(block), self.rotation, self.offset)
+
+    def expand(self, theta: Tensor) -> Tensor:
+        """Values (..., n) of coefficients (..., rank)."""
+        flat = theta.reshape(-1, self.rank)
+        return torch.cat([block.expand(flat) for block in self], dim=1).view(*theta.shape[:-1], -1)
+
+    def decision(self, theta: Tensor) -> Decision:
+        """The function with coefficients (margins, rank), in terms of the features themselves."""
+        weight = theta @ self.rotation
+        return Decision(self.features, weight.T.contiguous(), (theta @ self.offset - weight @ self.shift)[:, 0])
