@@ -1,0 +1,119 @@
+"""Bisection for the threshold at which the best attainable survival S(q) equals 1 - tau."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sclearn_torch.data.cohort import Cohort
+from sclearn_torch.runtime.devices import host
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The scale on which intervals are halved: ``positions`` map piecewise linearly to ``thresholds``."""
+
+    positions: NDArray[np.float64]
+    thresholds: NDArray[np.float64]
+
+    def __call__(self, position: float) -> float:
+        return float(np.interp(position, self.positions, self.thresholds))
+
+    @classmethod
+    def plain(cls, low: float, high: float) -> Axis:
+        return cls(np.array([low, high]), np.array([low, high]))
+
+    @classmethod
+    def ranks(cls, cohort: Cohort, low: float, high: float) -> Axis:
+        """Positions are the pooled outcome's ranks from 0 to 1, so that no single value stretches the search."""
+        group, ordered = cohort.rows.group, cohort.outcome.ordered
+        knots = group.quantiles(ordered, np.linspace(0, 1, 1025))
+        if cohort.outcome.support is not None:
+            knots = np.append(knots, [cohort.outcome.support.bracket(knot)[0] for knot in np.unique(knots)])
+        knots = np.unique([low, *knots[(knots > low) & (knots < high)], high])
+        # A little is added per knot so that positions rise strictly, also across gaps in the data.
+        ranks = group.count_up_to(ordered, knots) / cohort.rows.total + 1e-4 * np.arange(len(knots))
+        return cls((ranks - ranks[0]) / (ranks[-1] - ranks[0]), knots)
+
+
+def outcome_range(cohort: Cohort) -> tuple[float, float]:
+    """The observed range; a smoothed outcome's starts at v_0."""
+    low, high = cohort.rows.group.quantiles(cohort.outcome.ordered, np.array([0.0, 1.0])).tolist()
+    support = cohort.outcome.support
+    return (low if support is None else support.bracket(low)[0]), high
+
+
+@dataclass
+class Bisection:
+    """Halves [low, high] on ``axis`` until S is within ``epsilon`` of its target or the width is ``kappa`` or less.
+
+    A ``guessed`` interval, on an axis of ranks, starts narrow. Until steps have fallen on both sides of the root its
+    far end keeps moving outwards, so a wrong guess costs steps but not the answer.
+    """
+
+    axis: Axis
+    target: float
+    epsilon: float
+    kappa: float
+    low: float
+    high: float
+    guessed: bool = False
+    stopped: str = ""
+    # True when the next threshold lies in a new region, where earlier tuning may not apply.
+    fresh: bool = True
+    _confirmed: set[str] = field(default_factory=set)
+    _reach: float = 0.0
+    _tuned_at: float = 0.0
+
+    @classmethod
+    def published(cls, cohort: Cohort, tau: float, low: float, high: float) -> Bisection:
+        rows, y = cohort.rows, cohort.outcome.y
+        deviation = math.sqrt(float(host(rows.mean((y - rows.mean(y)) ** 2))) * rows.total / (rows.total - 1))
+        root = math.sqrt(rows.total)
+        return cls(Axis.plain(low, high), 1 - tau, 0.5 / root, deviation / (6 * root), low, high)
+
+    @classmethod
+    def around(cls, axis: Axis, tau: float, guess: float, n_rows: int) -> Bisection:
+        unit = 1 / math.sqrt(n_rows)
+        reach = max(min(2 * unit, guess, 1 - guess), 0.04 * unit)
+        low, high = max(guess - reach, 0.0), min(guess + reach, 1.0)
+        return cls(axis, 1 - tau, 0.15 * unit, 0.04 * unit, low, high, guessed=True, _tuned_at=guess)
+
+    @property
+    def threshold(self) -> float:
+        return self.axis((self.low + self.high) / 2)
+
+    @property
+    def steps_left(self) -> int:
+        """At most, unless the interval has to move."""
+        return 0 if self.stopped else max(math.ceil(math.log2((self.high - self.low) / self.kappa)), 1)
+
+    @property
+    def ran_into(self) -> str | None:
+        """The end of the axis, "low" or "high", at which the search stopped without meeting its target."""
+        unconfirmed = {"low", "high"} - self._confirmed
+        return unconfirmed.pop() if self.stopped == "interval" and unconfirmed else None
+
+    def record(self, survival: float) -> None:
+        excess, middle = survival - self.target, (self.low + self.high) / 2
+        self.fresh = False
+        if abs(excess) <= self.epsilon:
+            self.stopped = "target"
+            return
+        moved = "low" if excess >= 0 else "high"
+        setattr(self, moved, middle)
+        self._confirmed.add(moved)
+        if self.guessed and len(self._confirmed) == 1:
+            # S falls about as fast as the rank rises, so the root should be near the new interval's middle.
+            self._reach = max(2 * abs(excess), 1.5 * self._reach)
+            if moved == "low":
+                self.high = min(middle + self._reach, 1.0)
+            else:
+                self.low = max(middle - self._reach, 0.0)
+        if self.high - self.low <= self.kappa:
+            self.stopped = "interval"
+        elif self.guessed and abs((self.low + self.high) / 2 - self._tuned_at) > 0.1:
+            self.fresh, self._tuned_at = True, (self.low + self.high) / 2
