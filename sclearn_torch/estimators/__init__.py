@@ -1,0 +1,1 @@
+"""Thin scikit-learn estimators that put the other rooms together."""

@@ -1,0 +1,232 @@
+"""What all estimators share: fitted attributes, prediction, scoring, summary and saving."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from sclearn_torch.classification.decision import winners
+from sclearn_torch.data.cohort import Cohort, Study, read_cohort
+from sclearn_torch.data.inputs import check_choice
+from sclearn_torch.data.outcomes import KINDS
+from sclearn_torch.estimators.fitted import Fit, Rule
+from sclearn_torch.estimators.summary import Summary
+from sclearn_torch.runtime.devices import double_device, resolve_device
+from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.seeds import read_seed
+
+if TYPE_CHECKING:
+    from sklearn.utils import Tags
+
+# With metadata routing on, scikit-learn passes these to each fold without being asked.
+ROUTED = {"treatment": True, "propensity": True, "event": True, "sample_weight": True}
+
+
+class Learner(BaseEstimator):
+    """Base of every estimator. Not for direct use."""
+
+    tau: float
+    outcome: str
+    greater_is_better: bool
+    device: Any
+    random_state: Any
+    _fit: Fit
+
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        """Store a constructor's arguments unchanged, as scikit-learn's ``clone`` requires."""
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fit" in vars(self)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
+        return tags
+
+    @property
+    def _result(self) -> Fit:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self._fit
+
+    @property
+    def quantile_(self) -> float:
+        """The search's estimate of the rule's quantile, in y's units: in-sample, and smoothed for a discrete y."""
+        return self._result.quantile
+
+    @property
+    def ordinary_quantile_(self) -> Any:
+        """For a discrete y, the value (or category) that it takes at the quantile; else ``quantile_``."""
+        return self._result.ordinary_quantile
+
+    @property
+    def outcome_(self) -> str:
+        """ "continuous", "count", "ordinal", "binary" or "survival"."""
+        return self._result.outcome
+
+    @property
+    def history_(self) -> pd.DataFrame:
+        """One row per step of the search."""
+        return pd.DataFrame(self._result.history)
+
+    def summary(self) -> Summary:
+        """The rule, the share on each arm, the models chosen, overlap and warnings; for terminal and notebook."""
+        return Summary(type(self).__name__, self._result)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the rule to one file that holds no patient's row; ``sclearn_torch.load`` opens it."""
+        from sclearn_torch.persistence.rules import save
+
+        save(self, path)
+
+    def _read(self, study: Study, device: torch.device, group: Group | None = None) -> Cohort:
+        check_choice("outcome", self.outcome, (*KINDS, "survival") if study.event is not None else KINDS)
+        check_choice("greater_is_better", self.greater_is_better, (True, False))
+        seed = (group or Group()).gather(read_seed(self.random_state))[0]
+        return read_cohort(study, self.outcome, double_device(device), seed, group)
+
+    def _conclude(
+        self,
+        cohort: Cohort,
+        tau: float,
+        quantile: float,
+        rules: list[Rule],
+        history: list[dict[str, Any]],
+        notes: list[str],
+    ) -> Fit:
+        outcome = cohort.outcome
+        described = quantile, outcome.ordinary(quantile), outcome.kind, outcome.support, cohort.rows.total
+        return Fit(rules, tau, bool(self.greater_is_better), *described, history, list(notes), outcome.fingerprint)
+
+    def _prediction_device(self) -> torch.device:
+        return resolve_device(self.device, fall_back=True)
+
+    def _decision_function(self, X: Any, stage: int) -> NDArray[np.float64]:
+        margins = self._result.rules[stage].margins(X, self._prediction_device()).double().numpy()
+        return margins[:, 0] if margins.shape[1] == 1 else margins
+
+    def _predict(self, X: Any, stage: int) -> NDArray[Any]:
+        rule = self._result.rules[stage]
+        return rule.labels[winners(rule.margins(X, self._prediction_device())).numpy()]
+
+    def _score(self, study: Study) -> float:
+        from sclearn_torch.evaluation.api import held_out_quantile
+
+        if any(treatment is None for treatment in study.treatments):
+            raise ValueError(
+                "score needs treatment. Inside GridSearchCV or cross_val_score, first call "
+                "sklearn.set_config(enable_metadata_routing=True), so that it reaches each fold."
+            )
+        return held_out_quantile(self, study) * (1 if self._result.greater_is_better else -1)
+
+
+class SingleStageLearner(Learner):
+    """Base of the estimators that make one decision. Not for direct use."""
+
+    __metadata_request__fit = ROUTED
+    __metadata_request__score = ROUTED
+
+    def _fit_study(self, study: Study) -> Fit:
+        raise NotImplementedError
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any = None,
+        *,
+        propensity: Any = None,
+        event: Any = None,
+        sample_weight: Any = None,
+    ) -> Any:
+        """Learn the rule, and return the estimator.
+
+        Parameters
+        ----------
+        X : DataFrame, array or tensor, shape (n, covariates)
+            Measured before treatment. Text and categorical columns are encoded, and missing values imputed.
+        y : shape (n,)
+            The outcome: numbers, or an ordered categorical. With ``event``, the observed time.
+        treatment : shape (n,)
+            The arm that each patient received, under any labels.
+        propensity : optional
+            Known chances of treatment. For two arms, a number or one per row: the chance of ``classes_[1]``. For
+            any number of arms, one per arm or per row and arm, or a dict from arm to either. Else it is estimated.
+        event : shape (n,), optional
+            1 where the event was seen, 0 where the time is censored.
+        sample_weight : shape (n,), optional
+            Sampling weights; only their ratios matter.
+        """
+        self._fit = self._fit_study(Study.single(X, y, treatment, propensity, event, sample_weight))
+        return self
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """The recommended arm for each row, under the user's labels. Named columns are matched by name."""
+        return self._predict(X, 0)
+
+    def decision_function(self, X: Any) -> NDArray[np.float64]:
+        """Two arms: shape (n,), positive for ``classes_[1]``. More: shape (n, arms), and the largest wins."""
+        return self._decision_function(X, 0)
+
+    def score(
+        self,
+        X: Any,
+        y: Any,
+        treatment: Any = None,
+        *,
+        propensity: Any = None,
+        event: Any = None,
+        sample_weight: Any = None,
+    ) -> float:
+        """The rule's doubly robust quantile on these data, negated when ``greater_is_better`` is false."""
+        return self._score(Study.single(X, y, treatment, propensity, event, sample_weight))
+
+    @property
+    def classes_(self) -> NDArray[Any]:
+        """The arms: in a categorical's own order, else sorted."""
+        return self._result.rules[0].labels
+
+    @property
+    def n_features_in_(self) -> int:
+        return len(self._result.rules[0].encoder.columns)
+
+    @property
+    def feature_names_in_(self) -> NDArray[Any]:
+        encoder = self._result.rules[0].encoder
+        if not encoder.named:
+            raise AttributeError("X had no column names.")
+        return np.array(encoder.names, dtype=object)
+
+    @property
+    def coef_(self) -> pd.Series | pd.DataFrame:
+        """A linear rule's slopes in the user's units; beyond two arms, a column per arm."""
+        slopes = self._result.rules[0].coefficients()[0]
+        return slopes[0].rename("coefficient") if slopes.shape[1] == 1 else slopes.set_axis(list(self.classes_), axis=1)
+
+    @property
+    def intercept_(self) -> float | NDArray[np.float64]:
+        """A linear rule's intercept; beyond two arms, one per arm."""
+        intercept = self._result.rules[0].coefficients()[1]
+        return float(intercept[0]) if len(intercept) == 1 else intercept
+
+    @property
+    def variable_importance_(self) -> pd.Series:
+        """Each column's share of the decision function's gradient; all zero for a single-arm rule."""
+        rule = self._result.rules[0]
+        return pd.Series(rule.importance, index=rule.encoder.names, name="importance")
+
+    @property
+    def selected_variables_(self) -> list[str]:
+        """The columns that the rule depends on."""
+        return [str(name) for name, share in self.variable_importance_.items() if share > 0]

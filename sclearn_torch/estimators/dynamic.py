@@ -1,0 +1,110 @@
+"""Rules for a sequence of decisions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import nn
+
+from sclearn_torch.data.cohort import Study
+from sclearn_torch.data.inputs import check_tau
+from sclearn_torch.estimators.successive import SuccessiveLearner
+
+
+class DynamicSCLearner(SuccessiveLearner):
+    """Learn one rule per stage, so that the ``tau``-quantile of the final outcome is as good as it can be.
+
+    The settings are :class:`SCLearner`'s and apply to every stage. Stages count from 0.
+    """
+
+    def __init__(
+        self,
+        tau: float = 0.5,
+        kernel: str | nn.Module = "gaussian",
+        *,
+        outcome: str = "auto",
+        greater_is_better: bool = True,
+        device: Any = "auto",
+        random_state: Any = 0,
+        algorithm: str = "adaptive",
+        penalty: str | None = None,
+        outcome_model: Any = None,
+        propensity_model: Any = None,
+        min_propensity: float = 0.01,
+        smoothing: str = "linear",
+        soft_rule: bool | None = None,
+        search_range: tuple[float, float] | None = None,
+        kernel_power: float | None = None,
+        costs: Sequence[float] | None = None,
+        gammas: Sequence[float] | None = None,
+        memory_budget: float = 1.25,
+        progress: bool = True,
+        trainer_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._keep(locals())
+
+    def fit(
+        self,
+        X: Sequence[Any],
+        y: Any,
+        treatment: Any = None,
+        *,
+        propensity: Any = None,
+        eligible: Any = None,
+        event: Any = None,
+        sample_weight: Any = None,
+    ) -> DynamicSCLearner:
+        """Learn the rules, and return the estimator.
+
+        Parameters
+        ----------
+        X : list of tables
+            Per stage, all that is known just before its decision, earlier treatments included; a row per patient.
+        y : shape (n,)
+            The final outcome.
+        treatment : list
+            Per stage, the arm received.
+        propensity : list, optional
+            Per stage, as in :meth:`SCLearner.fit`, or None to estimate it. One number serves all stages.
+        eligible : list, optional
+            Per stage, None or a mask of the patients who were randomised there. The others' rows are not read.
+        event
+            Refused: censored outcomes are supported for one stage only.
+        sample_weight : shape (n,), optional
+        """
+        study = Study.in_stages(X, y, treatment, propensity, eligible, event, sample_weight)
+        (self._fit,) = self._fit_levels(study, [check_tau(self.tau)])
+        return self
+
+    def fit_quantiles(
+        self, X: Sequence[Any], y: Any, treatment: Any = None, *, taus: Iterable[float], **data: Any
+    ) -> dict[float, DynamicSCLearner]:
+        """One fitted copy per level in ``taus``, sharing nuisance models and features; ``data`` as in :meth:`fit`."""
+        return self._fit_each(Study.in_stages(X, y, treatment, **data), taus)
+
+    def predict(self, X: Any, stage: int) -> NDArray[Any]:
+        """The recommended arm at ``stage``, from that stage's history."""
+        return self._predict(X, self._stage(stage))
+
+    def decision_function(self, X: Any, stage: int) -> NDArray[np.float64]:
+        """As :meth:`SCLearner.decision_function`, for ``classes_[stage]``."""
+        return self._decision_function(X, self._stage(stage))
+
+    def score(self, X: Sequence[Any], y: Any, treatment: Any = None, **data: Any) -> float:
+        """The regime's doubly robust quantile on these data, negated when ``greater_is_better`` is false."""
+        return self._score(Study.in_stages(X, y, treatment, **data))
+
+    @property
+    def classes_(self) -> list[NDArray[Any]]:
+        """Each stage's arms."""
+        return [rule.labels for rule in self._result.rules]
+
+    def _stage(self, stage: Any) -> int:
+        last = len(self._result.rules) - 1
+        if not isinstance(stage, Integral) or not 0 <= int(stage) <= last:
+            raise ValueError(f"stage must be a whole number from 0 to {last}, not {stage!r}.")
+        return int(stage)

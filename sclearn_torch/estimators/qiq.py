@@ -1,0 +1,96 @@
+"""Quantile interactive Q-learning (Linn, Laber and Stefanski, 2017), as the paper compares it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import scipy.optimize
+import torch
+from torch import Tensor, nn
+
+from sclearn_torch.data.cohort import Study
+from sclearn_torch.data.inputs import check_tau
+from sclearn_torch.estimators.base import SingleStageLearner
+from sclearn_torch.estimators.fitted import Fit, Rule
+from sclearn_torch.nuisance.laws import Law
+from sclearn_torch.nuisance.model import LinearIndex
+from sclearn_torch.runtime.devices import double_device, resolve_device
+from sclearn_torch.runtime.reporting import reporting
+from sclearn_torch.scores.outcomes import lower_share
+from sclearn_torch.scores.scorer import Scorer, read_models
+from sclearn_torch.search.bisection import outcome_range
+
+
+class PlugInDecision(nn.Module):
+    """Compares the arms' modelled survival, a mixture over ``thresholds`` with the signed ``weights``."""
+
+    shared: Tensor
+
+    def __init__(
+        self, law: Law, index: LinearIndex, shared: Tensor, thresholds: list[float], weights: list[float]
+    ) -> None:
+        super().__init__()
+        self.law, self.index, self.thresholds, self.weights = law, index, thresholds, weights
+        self.register_buffer("shared", shared)
+
+    def forward(self, x: Tensor) -> Tensor:
+        eta = self.index(x)
+        arms = torch.arange(eta.shape[1], device=x.device)
+        parts = [
+            w * self.law.survival(eta, self.shared, q, arms) for q, w in zip(self.thresholds, self.weights, strict=True)
+        ]
+        reward = torch.stack(parts).sum(dim=0)
+        return reward.diff(dim=1) if len(arms) == 2 else reward - reward.mean(dim=1, keepdim=True)
+
+
+class QIQLearner(SingleStageLearner):
+    """Give each patient the arm that the paper's parametric outcome model finds most likely to exceed the quantile.
+
+    It is efficient when that model is right and inconsistent when it is not: the propensity only informs the
+    summary. Discrete outcomes are smoothed. The settings are as in :class:`SCLearner`.
+    """
+
+    def __init__(
+        self,
+        tau: float = 0.5,
+        *,
+        outcome: str = "auto",
+        greater_is_better: bool = True,
+        device: Any = "auto",
+        random_state: Any = 0,
+        smoothing: str = "linear",
+    ) -> None:
+        self._keep(locals())
+
+    def _prediction_device(self) -> torch.device:
+        return double_device(super()._prediction_device())
+
+    def _fit_study(self, study: Study) -> Fit:
+        tau, sign = check_tau(self.tau), 1.0 if self.greater_is_better else -1.0
+        if study.event is not None:
+            raise ValueError("event (a censored outcome) is not supported by QIQLearner. Use SCLearner.")
+        with reporting(progress=False) as notes:
+            cohort = self._read(study, resolve_device(self.device))
+            scorer = Scorer(cohort, read_models(self.get_params(), False, "linear"))
+            history: list[dict[str, Any]] = []
+
+            def excess(threshold: float) -> float:
+                best = sign * cohort.rows.mean((sign * scorer.exceedance(threshold)[1]).amax(dim=1))
+                history.append({"step": len(history) + 1, "threshold": threshold, "survival": float(best)})
+                return float(best) - (1 - tau)
+
+            low, high = outcome_range(cohort)
+            if excess(low) <= 0 or excess(high) >= 0:
+                quantile = history[-1]["threshold"]
+            else:
+                quantile = scipy.optimize.brentq(excess, low, high, xtol=1e-9 * (high - low))
+            thresholds, weights = [quantile], [sign]
+            if cohort.outcome.support is not None:
+                low, high = thresholds = list(cohort.outcome.support.bracket(quantile))
+                share = lower_share((high - quantile) / (high - low), scorer.smoothing)
+                weights = [sign * share, sign * (1 - share)]
+            model, stage = scorer.exact.model, cohort.stages[0]
+            assert isinstance(model.index, LinearIndex)
+            decision = PlugInDecision(model.law, model.index, model.shared, thresholds, weights)
+            rule = Rule.of(stage, scorer.weights[0], decision, "outcome model", stage.x, stage.rows, scorer.describe(0))
+            return self._conclude(cohort, tau, quantile, [rule], history, notes)

@@ -1,0 +1,84 @@
+"""Checks on estimators' settings, made at ``fit`` as scikit-learn expects."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from sclearn_torch.classification.plan import Plan
+from sclearn_torch.data.inputs import check_choice
+
+_POWERS = {"linear": 1.0, "gaussian": 1.0, "laplacian": 0.5, "exponential_power": None}
+_RESERVED_OPTIONS = ("accelerator", "max_epochs", "precision")
+
+
+def read_plan(settings: Mapping[str, Any]) -> Plan:
+    kernel, power, penalty = settings["kernel"], settings["kernel_power"], settings["penalty"]
+    check_choice("algorithm", settings["algorithm"], ("adaptive", "published"))
+    check_choice("penalty", penalty, (None, "lasso", "scad"))
+    check_choice("soft_rule", settings["soft_rule"], (None, True, False))
+    if not isinstance(kernel, nn.Module):
+        check_choice("kernel (unless a torch module)", kernel, tuple(_POWERS))
+    if kernel == "exponential_power":
+        if not isinstance(power, Real) or not 0.1 <= float(power) <= 1:
+            raise ValueError(f"kernel='exponential_power' needs kernel_power between 0.1 and 1, not {power!r}.")
+    elif power is not None:
+        raise ValueError("kernel_power applies only to kernel='exponential_power'. Choose that, or leave it out.")
+    if penalty is not None and kernel != "linear":
+        raise ValueError(f"penalty={penalty!r} needs kernel='linear'. For a kernel rule use select_variables=True.")
+    if settings.get("select_variables") and (kernel == "linear" or isinstance(kernel, nn.Module)):
+        raise ValueError("select_variables needs a built-in nonlinear kernel. For a linear rule use penalty='lasso'.")
+    costs, gammas = (_positive_list(name, settings[name]) for name in ("costs", "gammas"))
+    if costs and (penalty or isinstance(kernel, nn.Module)):
+        raise ValueError("costs cannot be combined with penalty or with a module as kernel. Leave costs out.")
+    if gammas and (kernel == "linear" or isinstance(kernel, nn.Module)):
+        raise ValueError("gammas applies only to the built-in nonlinear kernels. Leave it out.")
+    budget = settings["memory_budget"]
+    if not isinstance(budget, Real) or not float(budget) >= 0:
+        raise ValueError(f"memory_budget must be a number of GiB, zero or more, not {budget!r}.")
+    power = float(power or (1.0 if isinstance(kernel, nn.Module) else _POWERS[kernel]))  # type: ignore[arg-type]
+    return Plan(kernel, power, settings["algorithm"] == "published", penalty, costs, gammas, float(budget) * 2**30)
+
+
+def _positive_list(name: str, values: Any) -> list[float] | None:
+    if values is None:
+        return None
+    numbers = list(values) if np.ndim(values) == 1 else [values]
+    if not numbers or not all(isinstance(value, Real) and 0 < float(value) < math.inf for value in numbers):
+        raise ValueError(f"{name} must be a list of positive numbers, not {values!r}.")
+    return [float(value) for value in numbers]
+
+
+def read_range(value: Any) -> tuple[float, float] | None:
+    if value is None:
+        return None
+    pair = np.shape(value) == (2,) and all(isinstance(end, Real) and math.isfinite(end) for end in value)
+    if not pair or value[0] >= value[1]:
+        raise ValueError(f"search_range must be two finite numbers (low, high) in y's units, not {value!r}.")
+    return float(value[0]), float(value[1])
+
+
+def wants_processes(settings: Mapping[str, Any]) -> bool:
+    """Whether ``trainer_options`` asks for a distributed fit; refuses the options that cannot be honoured."""
+    options = settings["trainer_options"] or {}
+    if not isinstance(options, Mapping):
+        raise ValueError(f"trainer_options must be a dict of Lightning Trainer arguments, not {options!r}.")
+    for name in _RESERVED_OPTIONS:
+        if name in options:
+            raise ValueError(f"trainer_options cannot set {name!r}: each step is one float32 epoch on `device`.")
+    check_choice("trainer_options['strategy']", options.get("strategy", "auto"), ("auto", "ddp"))
+    devices = options.get("devices", 1)
+    several = len(devices) > 1 if isinstance(devices, list | tuple) else devices not in (1, "1", "auto")
+    if not (several or options.get("strategy") == "ddp" or options.get("num_nodes", 1) > 1):
+        return False
+    for name in ("kernel", "outcome_model", "propensity_model", "censoring_model"):
+        if not isinstance(settings.get(name), str | None):
+            raise ValueError(f"A model of your own as {name} is not supported with several processes. Use one process.")
+    if settings["penalty"] is not None:
+        raise ValueError("penalty is not supported with several processes. Use one process, or leave it out.")
+    return True

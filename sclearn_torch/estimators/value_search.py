@@ -1,0 +1,177 @@
+"""Direct search over linear rules for the best estimated quantile (Wang, Zhou, Song and Sherwood, 2018)."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from sclearn_torch.classification.decision import Decision
+from sclearn_torch.classification.features import LinearFeatures
+from sclearn_torch.classification.solver import Loss, Solver
+from sclearn_torch.classification.whitening import Whitened
+from sclearn_torch.data.cohort import Cohort, Stage, Study
+from sclearn_torch.data.inputs import check_choice, check_tau
+from sclearn_torch.estimators.base import SingleStageLearner
+from sclearn_torch.estimators.fitted import Fit, Rule
+from sclearn_torch.runtime.devices import blocks, double_device, host, resolve_device
+from sclearn_torch.runtime.memory import available_bytes
+from sclearn_torch.runtime.reporting import reporting, tick
+from sclearn_torch.scores.outcomes import smoothed_root
+from sclearn_torch.scores.scorer import Weights, read_models
+
+_N_LEVELS = 25
+_N_THRESHOLDS = 128
+_PATIENCE = 10
+
+
+class ValueSearchLearner(SingleStageLearner):
+    """Search linear rules for two arms by differential evolution. The search is not convex and can stop short.
+
+    Parameters
+    ----------
+    method : "dr" or "ipw"
+        Doubly robust, augmented by per-arm linear quantile regressions, or inverse-weighted.
+    smoothing : "linear", "beta" or None
+        None maximises a discrete outcome's ordinary quantile, which is inconsistent; it is here for comparison.
+    population_size, max_generations : int
+        The search also ends after ten generations without a gain.
+
+    The other settings are as in :class:`SCLearner`.
+    """
+
+    def __init__(
+        self,
+        tau: float = 0.5,
+        *,
+        method: str = "dr",
+        outcome: str = "auto",
+        greater_is_better: bool = True,
+        device: Any = "auto",
+        random_state: Any = 0,
+        smoothing: str | None = "linear",
+        min_propensity: float = 0.01,
+        population_size: int = 500,
+        max_generations: int = 100,
+        progress: bool = True,
+    ) -> None:
+        self._keep(locals())
+
+    def _fit_study(self, study: Study) -> Fit:
+        tau, settings = check_tau(self.tau), self.get_params()
+        check_choice("method", settings["method"], ("dr", "ipw"))
+        for name, least in (("population_size", 5), ("max_generations", 1)):
+            if not isinstance(settings[name], Integral) or settings[name] < least:
+                raise ValueError(f"{name} must be a whole number of at least {least}, not {settings[name]!r}.")
+        if study.event is not None:
+            raise ValueError("event (a censored outcome) is not supported by ValueSearchLearner. Use SCLearner.")
+        with reporting(settings["progress"]) as notes:
+            cohort = self._read(study, double_device(resolve_device(self.device)))
+            stage = cohort.stages[0]
+            if stage.n_arms > 2:
+                raise ValueError(
+                    f"treatment has {stage.n_arms} arms, and ValueSearchLearner supports two. Use SCLearner."
+                )
+            if 4.0 * len(stage.x) * (2 * _N_THRESHOLDS + 8 * _N_LEVELS) > available_bytes(stage.x.device):
+                raise MemoryError("X has too many rows for ValueSearchLearner to hold in memory. Use SCLearner.")
+            weights = Weights(stage, read_models(settings, False, "linear"))
+            objective = _Objective(cohort, weights.inverse, tau, settings["method"] == "dr", settings["smoothing"])
+            best, history = self._evolve(objective, stage, settings)
+            point = stage.x.new_tensor(best)
+            decision = Decision(LinearFeatures(list(range(stage.x.shape[1]))), point[1:, None], point[:1])
+            augmentation = "linear quantile regressions" if settings["method"] == "dr" else "none"
+            models = {"propensity": weights.description, "outcome": augmentation}
+            rule = Rule.of(stage, weights, decision, "linear", stage.x, stage.rows, models)
+            return self._conclude(cohort, tau, history[-1]["threshold"], [rule], history, notes)
+
+    def _evolve(
+        self, objective: _Objective, stage: Stage, settings: dict[str, Any]
+    ) -> tuple[Any, list[dict[str, Any]]]:
+        sign, width = 1 if self.greater_is_better else -1, stage.x.shape[1] + 1
+        history: list[dict[str, Any]] = []
+
+        def stalled(intermediate_result: Any) -> bool:
+            history.append({"step": len(history) + 1, "threshold": -sign * float(intermediate_result.fun)})
+            tick("evolving", done=1, remaining=settings["max_generations"] - len(history))
+            return len(history) > _PATIENCE and history[-1]["threshold"] == history[-1 - _PATIENCE]["threshold"]
+
+        rng = np.random.default_rng(stage.rows.seed)
+        found = scipy.optimize.differential_evolution(
+            lambda population: -sign * objective(population),
+            [(-1, 1)] * width,
+            init=rng.uniform(-1, 1, (settings["population_size"], width)),
+            maxiter=settings["max_generations"],
+            tol=0,
+            callback=stalled,
+            polish=False,
+            vectorized=True,
+            updating="deferred",
+            seed=rng,
+        )
+        return found.x, history
+
+
+class _Objective:
+    """The estimated quantile of a whole population of rules, from scores tabulated on a grid of thresholds.
+
+    The excess survival of a rule d is ``base + d @ contrast``, so a generation costs one matrix product.
+    """
+
+    def __init__(self, cohort: Cohort, inverse: Tensor, tau: float, robust: bool, smoothing: str | None) -> None:
+        outcome, stage = cohort.outcome, cohort.stages[0]
+        grid = np.unique(np.quantile(outcome.ordered, np.linspace(0, 1, _N_THRESHOLDS), method="lower"))
+        if outcome.support is not None:
+            grid = np.union1d(grid, [outcome.support.bracket(point)[0] for point in grid])
+        self.grid, self.x, self.discrete, self.smoothing = grid, stage.x, outcome.support is not None, smoothing
+        thresholds = outcome.y.new_tensor(grid)
+        # Between two values of a discrete outcome, a fitted quantile counts as the nearer one.
+        cuts = thresholds + (thresholds.diff(append=thresholds[-1:] + 1) / 2 if self.discrete else 0)
+        quantiles = [_conditional_quantiles(stage, outcome.y, arm) for arm in (0, 1)] if robust else []
+        self.base, self.contrast = self.x.new_zeros(len(grid)), self.x.new_empty(len(self.x), len(grid))
+        for block in blocks(len(self.x), len(grid), self.x.device):
+            observed, scores = (outcome.y[block, None] > thresholds).double(), []
+            for arm in (0, 1):
+                # With a constant "model" of 1 - tau, the root is that of the normalised inverse-weighted estimate.
+                model: Any = 1 - tau
+                if robust:
+                    below = torch.searchsorted(
+                        quantiles[arm][block], cuts.expand(len(observed), -1).contiguous(), right=True
+                    )
+                    model = 1 - below / _N_LEVELS
+                excess = model + inverse[block, arm, None] * (observed - model) - (1 - tau)
+                scores.append((excess * stage.rows.weight[block, None] / stage.rows.total).float())
+            self.base += scores[0].sum(dim=0)
+            self.contrast[block] = scores[1] - scores[0]
+
+    def __call__(self, population: NDArray[np.float64]) -> NDArray[np.float64]:
+        """``population`` is (1 + covariates, rules)."""
+        rules = self.x.new_tensor(population.T)
+        total = self.base.repeat(len(rules), 1)
+        for block in blocks(len(self.x), len(rules), self.x.device):
+            total.addmm_(torch.addmm(rules[:, :1], rules[:, 1:], self.x[block].T).gt_(0), self.contrast[block])
+        excess = host(total).numpy()
+        excess[:, -1] = np.minimum(excess[:, -1], 0)
+        index, row = (excess <= 0).argmax(axis=1), np.arange(len(excess))
+        if self.discrete and self.smoothing is None:
+            return self.grid[index]
+        before = np.maximum(index - 1, 0)
+        ends = self.grid[before], self.grid[index], excess[row, before], excess[row, index]
+        return smoothed_root(*ends, 0.0, (self.smoothing if self.discrete else None) or "linear")
+
+
+def _conditional_quantiles(stage: Stage, y: Tensor, arm: int) -> Tensor:
+    """Linear quantile regressions within one arm at evenly spaced levels, sorted per patient: (n, levels)."""
+    own = (stage.arm == arm).nonzero()[:, 0]
+    rows = stage.rows.take(own).single(stage.x.device)
+    centre = y[own].median()
+    spread = (y[own] - centre).abs().mean().clamp(min=1e-300)
+    levels = ((torch.arange(_N_LEVELS, device=y.device) + 0.5) / _N_LEVELS)[:, None, None]
+    loss = Loss(((y[own] - centre) / spread).float()[None], (levels - 1) * rows.weight, levels * rows.weight)
+    basis = Whitened(LinearFeatures(list(range(stage.x.shape[1]))), stage.x[own], rows)
+    theta = Solver(basis).solve(loss, stage.x.new_tensor([30.0]), 3e-3).theta[0, :, 0]
+    return (centre + spread * basis.decision(theta)(stage.x).double()).sort(dim=1).values

@@ -1,0 +1,1 @@
+"""What a rule is worth on data that it was not fitted to."""

@@ -1,0 +1,165 @@
+"""Estimated survival curves of the outcome under fixed rules, and their quantiles with sampling errors."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sclearn_torch.nuisance.regression import Regression
+from sclearn_torch.scores.censored import Censored
+from sclearn_torch.scores.outcomes import smoothed_root
+from sclearn_torch.scores.scorer import Scorer, Values
+
+# One tensor of arm codes per stage, for the patients who faced it; None is the care that was observed.
+Policy = list[Tensor] | None
+_MEAN_GRID = 40
+_ROWS_PER_PROJECTED_TERM = 10
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """An estimate, its confidence limits, and each patient's influence on the survival there (unit length).
+
+    A value beyond follow-up is infinite.
+    """
+
+    value: float
+    low: float
+    high: float
+    influence: Tensor
+
+
+class Curves:
+    """Doubly robust estimates, or with ``weighted`` the paper's normalised inverse-weighted ones."""
+
+    def __init__(self, scorer: Scorer, weighted: bool, estimated: list[bool]) -> None:
+        """``estimated`` marks the stages whose propensity came from a built-in model with covariates."""
+        self.scorer, self.weighted, self.estimated = scorer, weighted, estimated
+        self.cohort, self.rows = scorer.cohort, scorer.cohort.rows
+        outcome, ceiling = self.cohort.outcome, scorer.exact.ceiling
+        points = np.unique(outcome.ordered)
+        if outcome.support is not None:
+            points = np.union1d(points, [outcome.support.bracket(point)[0] for point in points])
+        # The curves change, or are interpolated, only between these thresholds.
+        self.points = points if ceiling >= points[-1] else np.append(points[points < ceiling], ceiling)
+        cached = 64 if self.rows.total <= 100_000 else 2
+        self._final: Callable[[float], Values] = lru_cache(cached)(lambda q: scorer.final(q, smoothed=False))
+
+    def path_weights(self, policy: list[Tensor]) -> Tensor:
+        """Each patient's inverse chance of following the policy throughout, zero if they did not."""
+        weight = torch.ones_like(self.rows.weight)
+        for stage, weights, arm in zip(self.cohort.stages, self.scorer.weights, policy, strict=True):
+            weight[stage.index] *= weights.inverse.gather(1, arm[:, None])[:, 0]
+        return weight
+
+    def values(self, final: Values, policy: Policy, *, retune: bool = False) -> Tensor:
+        """Per patient, with the estimate as their mean and their spread as its sampling error."""
+        if policy is None:
+            return final.honest
+        if not self.weighted:
+            return self.scorer.follow(final, lambda t, _: policy[t], retune=retune)
+        weight = self.path_weights(policy)
+        weight = weight / self.rows.mean(weight)
+        estimate = self.rows.mean(weight * final.honest)
+        return estimate + weight * (final.honest - estimate)
+
+    def survival(self, threshold: float, policy: Policy, *, retune: bool = False) -> float:
+        return float(self.rows.mean(self.values(self._final(threshold), policy, retune=retune)))
+
+    def quantile(self, policy: Policy, tau: float, critical: float) -> Quantile:
+        """The limits invert the interval for the survival at the quantile (Woodruff), so no density is estimated."""
+        curve = lru_cache(None)(lambda index: self.survival(float(self.points[index]), policy))
+        if self.scorer.regressions:
+            self.survival(
+                min(float(np.quantile(self.cohort.outcome.ordered, tau)), self.points[-1]), policy, retune=True
+            )
+        value = self._crossing(curve, 1 - tau)
+        at = self.scorer.final(min(value, float(self.points[-1])))
+        deviations = self.values(at, policy)
+        deviations = (deviations - self.rows.mean(deviations)) * self.rows.weight
+        if policy is not None:
+            deviations = self._without_propensity_noise(deviations)
+        size = float(deviations.norm())
+        margin = critical * size / self.rows.total
+        low, high = self._crossing(curve, 1 - tau + margin), self._crossing(curve, 1 - tau - margin)
+        return Quantile(value, min(low, value), max(high, value), deviations / (size or 1.0))
+
+    def _crossing(self, curve: Callable[[int], float], level: float) -> float:
+        points = self.points
+        index = bisect_left(range(len(points)), True, key=lambda j: curve(j) <= level + 1e-12)
+        if index == len(points):
+            return math.inf if math.isfinite(self.scorer.exact.ceiling) else float(points[-1])
+        if self.cohort.outcome.support is None or index == 0:
+            return float(points[index])
+        low, high = points[index - 1 : index + 1].tolist()
+        root = smoothed_root(low, high, curve(index - 1), curve(index), level, self.scorer.smoothing)
+        return max(float(root), low + 1e-6 * (high - low))
+
+    @cached_property
+    def _propensity_scores(self) -> Tensor | None:
+        """An orthonormal basis for the scores of the propensity models' linear terms."""
+        parts = []
+        for stage, weights, estimated in zip(self.cohort.stages, self.scorer.weights, self.estimated, strict=True):
+            if estimated:
+                surprise = (weights.inverse > 0).double() - weights.chances
+                design = torch.cat([surprise.new_ones(len(surprise), 1), stage.x.double()], dim=1)
+                part = surprise.new_zeros(len(self.rows), design.shape[1] * (stage.n_arms - 1))
+                part[stage.index] = (design[:, :, None] * surprise[:, None, 1:]).flatten(1)
+                parts.append(part * self.rows.weight[:, None])
+        if not parts or sum(part.shape[1] for part in parts) * _ROWS_PER_PROJECTED_TERM > self.rows.total:
+            return None
+        basis, size, _ = torch.linalg.svd(torch.cat(parts, dim=1), full_matrices=False)
+        return basis[:, size > 1e-6 * size[0]]
+
+    def _without_propensity_noise(self, deviations: Tensor) -> Tensor:
+        """Estimating the propensity removes the part of the error that its scores explain.
+
+        That part is nil under a right outcome model. Under a wrong one, leaving it in would make intervals too wide.
+        """
+        basis = self._propensity_scores
+        if basis is None:
+            return deviations
+        leverage = basis.square().sum(dim=1).clamp(max=0.5)
+        return (deviations - basis @ (basis.T @ deviations)) / (1 - leverage)
+
+    def means(self, policies: list[Policy]) -> list[float]:
+        """Mean outcomes; for a censored time, the mean restricted to the end of follow-up."""
+        target, last = self.cohort.outcome.y, self.cohort.stages[-1]
+        if isinstance(self.scorer.exact, Censored):
+            edges = self.points if self.cohort.outcome.support else np.linspace(0, self.points[-1], _MEAN_GRID + 1)
+            inside = edges[:-1] if self.cohort.outcome.support else (edges[1:] + edges[:-1]) / 2
+            target = torch.zeros_like(target)
+            for time, width in zip(inside.tolist(), np.diff(edges).tolist(), strict=True):
+                target += width * self.scorer.exact(time)[0]
+        regression = Regression(last, self.scorer.form)
+        regression.tune(target[last.index])
+        final = Values(target, target, regression(target[last.index]))
+        return [float(self.rows.mean(self.values(final, policy, retune=True))) for policy in policies]
+
+
+def difference_interval(first: Quantile, second: Quantile) -> tuple[float, float]:
+    """For first minus second, from each one's own limits and their correlation (the MOVER method)."""
+    correlation = min(float(first.influence @ second.influence), 1.0)
+
+    def combine(one: float, other: float) -> float:
+        return (
+            math.inf
+            if math.isinf(one + other)
+            else math.sqrt(max(one**2 + other**2 - 2 * correlation * one * other, 0))
+        )
+
+    # Most of an interval's asymmetry is noise in the curve, so its two sides are pooled where both are known.
+    def reaches(quantile: Quantile) -> tuple[float, float]:
+        below, above = quantile.value - quantile.low, quantile.high - quantile.value
+        return (below, above) if math.isinf(above) else ((below + above) / 2,) * 2
+
+    (first_below, first_above), (second_below, second_above) = reaches(first), reaches(second)
+    gap = first.value - second.value
+    return gap - combine(first_below, second_above), gap + combine(first_above, second_below)
