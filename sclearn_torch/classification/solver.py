@@ -85,10 +85,12 @@ class Solver:
         """Begin the next problem at these function values, (margins, n), and at another solver's pace."""
         self.state, self._guess, self.pace = [], values, pace
 
+    @torch.inference_mode()  # On small problems most of the time is per-operation bookkeeping, which this trims.
     def solve(self, loss: Loss, costs: Tensor, tolerance: float, penalty: Tensor | None = None) -> Solution:
         """``penalty`` bounds the basis's anchor rows, broadcasting to (costs, folds, margins, features)."""
         self.prepare(loss, costs, penalty)
-        iterations, stride = 0, 5
+        # On few rows a check of the gap costs as much as five iterations.
+        iterations, stride = 0, 5 if self.basis.rows.total > 1000 else 10
         while True:
             theta, objective, gap = self.iterate(stride)
             iterations += stride
@@ -161,12 +163,15 @@ class Solver:
             yield block, loss, state
 
     def _update(self, reduced: Tensor) -> Tensor:
-        """rho * theta."""
-        theta = self.basis.rows.group.sum(reduced).view(*self._shape, -1) * self._shrink
-        return theta if self._shape[2] == 1 else theta - theta.mean(dim=2, keepdim=True)
+        """rho * theta, shape (problems, rank)."""
+        theta = self.basis.rows.group.sum(reduced).mul_(self._shrink)
+        if self._shape[2] > 1:
+            by_class = theta.view(*self._shape, -1)
+            by_class -= by_class.mean(dim=2, keepdim=True)
+        return theta
 
     def _begin(self) -> Tensor:
-        self._shrink = self._rho / (self._rho + self._stiffness)
+        self._shrink = (self._rho / (self._rho + self._stiffness)).expand(*self._shape, -1).flatten(0, 2)
         self._duals, pulls, reduced = [], [], []
         for block, loss, state in self._blocks():
             self._duals.append(torch.clamp(state, loss.low, loss.high))
@@ -184,17 +189,17 @@ class Solver:
         for remaining in reversed(range(count)):
             scaled, reduced, measures = following, self._pull, []
             for (block, loss, state), dual in zip(self._blocks(), self._duals, strict=True):
-                flat = block.expand(scaled.flatten(0, 2))
-                values = flat.view(state.shape)
+                flat = block.expand(scaled)
+                values = flat.view_as(state)
                 lost = None if remaining else loss.at(values / self._rho).sum(dim=(2, 3))
                 state.lerp_(dual.addcmul_(loss.target, self._rho).sub_(values), RELAXATION)
                 torch.clamp(state, loss.low, loss.high, out=dual)
                 torch.lerp(state, dual, 2.0, out=values)
-                reduced = reduced + block.reduce(flat)
+                reduced = block.reduce(flat).add_(reduced)
                 if lost is not None:
                     measures.append(self._measure(block, loss, dual, lost))
             following = self._update(reduced)
-        self._scaled_theta, theta = following, scaled / self._rho
+        self._scaled_theta, theta = following, scaled.view(*self._shape, -1) / self._rho
         return theta, *self._gap(theta, measures)
 
     def _measure(self, block: Block, loss: Loss, dual: Tensor, lost: Tensor) -> Tensor:

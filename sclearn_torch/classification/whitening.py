@@ -29,12 +29,12 @@ class Block(NamedTuple):
     def expand(self, theta: Tensor) -> Tensor:
         """Values (problems, rows) of coefficients (problems, rank)."""
         if self.rotation is None or self.offset is None:
-            return theta @ self.matrix
+            return torch.mm(theta, self.matrix)
         return torch.addmm(theta @ self.offset, theta @ self.rotation, self.matrix)
 
     def reduce(self, values: Tensor) -> Tensor:
         """The adjoint of ``expand``."""
-        product = values @ self.matrix.T
+        product = torch.nn.functional.linear(values, self.matrix)
         if self.rotation is None or self.offset is None:
             return product
         return torch.addmm(values.sum(dim=1, keepdim=True) * self.offset.T, product, self.rotation.T)

@@ -25,15 +25,17 @@ _ROWS_PER_PROJECTED_TERM = 10
 
 @dataclass(frozen=True)
 class Quantile:
-    """An estimate, its confidence limits, and each patient's influence on the survival there (unit length).
+    """An estimate, its confidence limits, and each patient's influence on the survival there.
 
-    A value beyond follow-up is infinite.
+    ``influence`` has the length of that survival's margin of error, and ``shifted`` gives the estimate had the curve
+    been higher by some amount. A value beyond follow-up is infinite.
     """
 
     value: float
     low: float
     high: float
     influence: Tensor
+    shifted: Callable[[float], float]
 
 
 class Curves:
@@ -86,10 +88,13 @@ class Curves:
         deviations = (deviations - self.rows.mean(deviations)) * self.rows.weight
         if policy is not None:
             deviations = self._without_propensity_noise(deviations)
-        size = float(deviations.norm())
-        margin = critical * size / self.rows.total
-        low, high = self._crossing(curve, 1 - tau + margin), self._crossing(curve, 1 - tau - margin)
-        return Quantile(value, min(low, value), max(high, value), deviations / (size or 1.0))
+        influence = deviations * (critical / self.rows.total)
+        margin = float(influence.norm())
+
+        def shifted(amount: float) -> float:
+            return self._crossing(curve, 1 - tau - amount)
+
+        return Quantile(value, min(shifted(-margin), value), max(shifted(margin), value), influence, shifted)
 
     def _crossing(self, curve: Callable[[int], float], level: float) -> float:
         points = self.points
@@ -145,15 +150,18 @@ class Curves:
 
 
 def difference_interval(first: Quantile, second: Quantile) -> tuple[float, float]:
-    """For first minus second, from each one's own limits and their correlation (the MOVER method)."""
-    correlation = min(float(first.influence @ second.influence), 1.0)
+    """For first minus second, from each one's own limits and their correlation (the MOVER method).
+
+    Where two rules nearly coincide, their difference is a few steps of the curve, which that method would take for
+    signal. So the interval also spans what the paired error of the two curves could move the second quantile by.
+    """
+    correlation = min(float(torch.cosine_similarity(first.influence, second.influence, dim=0, eps=1e-30)), 1.0)
+    paired = float((first.influence - second.influence).norm())
 
     def combine(one: float, other: float) -> float:
-        return (
-            math.inf
-            if math.isinf(one + other)
-            else math.sqrt(max(one**2 + other**2 - 2 * correlation * one * other, 0))
-        )
+        if math.isinf(one + other):
+            return math.inf
+        return math.sqrt(max(one**2 + other**2 - 2 * correlation * one * other, 0))
 
     # Most of an interval's asymmetry is noise in the curve, so its two sides are pooled where both are known.
     def reaches(quantile: Quantile) -> tuple[float, float]:
@@ -162,4 +170,5 @@ def difference_interval(first: Quantile, second: Quantile) -> tuple[float, float
 
     (first_below, first_above), (second_below, second_above) = reaches(first), reaches(second)
     gap = first.value - second.value
-    return gap - combine(first_below, second_above), gap + combine(first_above, second_below)
+    low, high = gap - combine(first_below, second_above), gap + combine(first_above, second_below)
+    return min(low, first.value - second.shifted(paired)), max(high, first.value - second.shifted(-paired))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -35,6 +35,15 @@ class Basis(nn.Module):
         super().__init__()
         self.linear, self.products, self.waves, self.ripples = linear, products, waves, ripples
         self.width = 1 + len(linear) + len(products) + len(waves) + ripples
+
+    def restricted(self, columns: list[int]) -> Basis:
+        """The basis of these columns alone, which must include the constant, and all ripples or none."""
+        kept, first = set(columns), 1
+        parts: list[list[Any]] = []
+        for entries in (self.linear, self.products, self.waves):
+            parts.append([entry for j, entry in enumerate(entries, first) if j in kept])
+            first += len(entries)
+        return Basis(parts[0], parts[1], parts[2], self.ripples * (first in kept))
 
     def forward(self, x: Tensor) -> Tensor:
         x = x.double()

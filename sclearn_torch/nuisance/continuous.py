@@ -49,15 +49,16 @@ class Gaussian(Law):
 
     def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
         z, log_scale = self.standardise(eta, data.y)
-        return self._slopes(eta, z, log_scale, normal_log_density(z), z, 1.0, 2.0)
+        # The observed information: where the variance model is wrong, the expected one converges slowly.
+        return self._slopes(eta, z, log_scale, normal_log_density(z), z, 1.0, 2 * z**2)
 
     def _slopes(
-        self, eta: Tensor, z: Tensor, log_scale: Tensor, density: Tensor, pull: Tensor, location: float, scale: float
+        self, eta: Tensor, z: Tensor, log_scale: Tensor, density: Tensor, pull: Tensor, location: float, scale: Tensor
     ) -> Slopes:
-        """``pull`` is -d density / dz; ``location`` and ``scale`` are the error law's Fisher information."""
+        """``pull`` is -d density / dz; ``location`` and ``scale`` are the error law's information."""
         inverse = torch.exp(-log_scale)
         gradient = torch.stack([pull * inverse, (pull * z - 1) * (log_scale == eta[:, 1])], dim=1)
-        return Slopes(density - log_scale, gradient, {(0, 0): location * inverse**2, (1, 1): torch.full_like(z, scale)})
+        return Slopes(density - log_scale, gradient, {(0, 0): location * inverse**2, (1, 1): scale})
 
     def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
         return torch.special.ndtr(-self.standardise(eta, self.rescale(threshold))[0])
@@ -96,11 +97,10 @@ class AdaptiveErrors(Gaussian):
 
     def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
         nu = self.degrees
-        if math.isinf(nu):
-            return super().slopes(eta, shared, data, weight)
         z, log_scale = self.standardise(eta, data.y)
-        pull = (nu + 1) * z / (nu + z**2)
-        return self._slopes(eta, z, log_scale, _log_density(z, nu), pull, (nu + 1) / (nu + 3), 2 * nu / (nu + 3))
+        pull, share = z * (1 + 1 / nu) / (1 + z**2 / nu), 1 / (1 + 3 / nu)
+        fisher = share * (1 + 1 / nu), torch.full_like(z, 2 * share)
+        return self._slopes(eta, z, log_scale, _log_density(z, nu), pull, *fisher)
 
     def calibrate(self, eta: Tensor, data: Observed, rows: Rows) -> None:
         grid = np.sinh(np.linspace(-_REACH, _REACH, _POINTS))

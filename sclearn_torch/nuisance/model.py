@@ -16,6 +16,7 @@ from sclearn_torch.runtime.devices import blocks, host
 from sclearn_torch.runtime.rows import Rows
 
 N_FOLDS = 5
+_LARGE = 250
 
 
 class LinearIndex(nn.Module):
@@ -27,6 +28,12 @@ class LinearIndex(nn.Module):
         super().__init__()
         self.basis = basis
         self.register_buffer("coefficients", coefficients)
+
+    @classmethod
+    def of(cls, design: Design, theta: Tensor, like: Tensor) -> LinearIndex:
+        """From coefficients (fits, count). Columns that were pruned are left out of the basis."""
+        used = sorted({0, *design.layout[2].tolist()})
+        return cls(design.basis.restricted(used), design.spread_out(theta, like)[:, used])
 
     def forward(self, x: Tensor, fold: Tensor | None = None) -> Tensor:
         """Each row uses the fit numbered by its ``fold``, or the first."""
@@ -130,8 +137,9 @@ def fit_law(
     if form != "auto" and type(law) is Gaussian:
         theta = _least_squares_then_variance(likelihood, design, theta)
     else:
-        if (prior.term >= 0).any():
-            theta, prior, keep = learn_prior(_Adapting(likelihood), theta, prior)
+        passes = (True, False) if form == "auto" and len(theta) > _LARGE else (False,)
+        for rough in passes if (prior.term >= 0).any() else ():
+            theta, prior, keep = learn_prior(_Adapting(likelihood), theta, prior, rough=rough)
             count = len(theta) - n_shared
             design = design.take(keep[:count], prior.take(torch.arange(count, device=keep.device)))
             theta, prior = theta[keep], prior.take(keep)
@@ -147,7 +155,7 @@ def fit_law(
         parts = [replace(part, weight=part.weight * (fold[sample] != k)) for k in range(N_FOLDS)]
         held_out = [replace(likelihood, rows=others, frozen=shared) for others in parts]
         fits = torch.stack([maximise(others, fits[0], design.prior.precision, 0.05) for others in held_out])
-    index = LinearIndex(design.basis, design.spread_out(fits, x))
+    index = LinearIndex.of(design, fits, x)
     label = f"{design.shape} terms" + (", cross-fitted" if cross_fitted else "")
     fitted = FittedLaw(law, index, index(x, fold if cross_fitted else None), shared, label, design.covariates)
     law.calibrate(fitted.own(data.arm)[sample], seen, part)

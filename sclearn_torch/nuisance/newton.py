@@ -17,6 +17,7 @@ from sclearn_torch.runtime.reporting import tick, warn
 
 _MAX_STEPS = 200
 _MAX_TUNING_STEPS = 20
+_ROUGH_STEPS = 6
 
 
 class Curvature(NamedTuple):
@@ -69,18 +70,22 @@ def maximise(likelihood: Likelihood, theta: Tensor, precision: Tensor, tolerance
     return theta
 
 
-def learn_prior(likelihood: Likelihood, theta: Tensor, prior: Prior) -> tuple[Tensor, Prior, Tensor]:
+def learn_prior(
+    likelihood: Likelihood, theta: Tensor, prior: Prior, *, rough: bool = False
+) -> tuple[Tensor, Prior, Tensor]:
     """Alternate Newton steps with MacKay's update of each term's precision.
 
-    Returns the estimate, the learned prior and which parameters cleared their term's hurdle.
+    Returns the estimate, the learned prior and which parameters cleared their term's hurdle. A ``rough`` pass is
+    short and drops only the terms that show next to nothing, to make a large model cheap for the full one.
     """
+    n_steps = _ROUGH_STEPS if rough else _MAX_TUNING_STEPS
     learned, slot, precision = prior.term >= 0, prior.term + 1, prior.precision
 
     def by_term(values: Tensor) -> Tensor:
         return torch.bincount(slot, values)[slot]
 
     current = likelihood(theta)
-    for iteration in range(_MAX_TUNING_STEPS):
+    for iteration in range(n_steps):
         factor = factorise(current.information, precision)
         step, gain = _direction(current, theta, precision, factor)
         covariance = torch.cholesky_inverse(factor)
@@ -89,12 +94,13 @@ def learn_prior(likelihood: Likelihood, theta: Tensor, prior: Prior) -> tuple[Te
         ceiling = 30 * by_term(current.information.diagonal()) + 1
         proposal = torch.minimum(freedom / by_term((theta + step) ** 2).clamp(min=1e-300), ceiling).clamp(min=1e-2)
         change = (proposal / precision).log().abs() * freedom.clamp(max=1)
-        if (gain < 0.05 and not (change[learned] > 0.1).any()) or iteration == _MAX_TUNING_STEPS - 1:
+        if (gain < 0.05 and not (change[learned] > 0.1).any()) or iteration == n_steps - 1:
             break
         theta, current = _advance(likelihood, current, theta, step, precision) or (theta, current)
         precision = torch.where(learned, proposal, precision)
     prior = replace(prior, precision=precision)
-    theta, keep = _prune(theta, covariance, prior, idle=learned & (freedom < 0.2) & prior.hurdle.isfinite())
+    judged = replace(prior, hurdle=prior.hurdle.clamp(max=0.2)) if rough else prior
+    theta, keep = _prune(theta, covariance, judged, idle=learned & (freedom < 0.2) & prior.hurdle.isfinite())
     return theta, prior, keep
 
 

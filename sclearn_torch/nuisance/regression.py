@@ -62,8 +62,9 @@ class Regression(nn.Module):
         stage, target = self.stage, target[self.sample]
         centre = self.rows.mean(target)
         moments = host(self.rows.group.sum((self.weights * (target - centre)) @ self.matrix.T))
-        coefficients = self.design.spread_out(torch.cholesky_solve(moments[:, :, None], self.factors)[:, :, 0], stage.x)
-        fold = self.fold % len(coefficients)
+        theta = torch.cholesky_solve(moments[:, :, None], self.factors)[:, :, 0]
+        fold = self.fold % len(theta)
         if self.columns is None:
-            return centre + LinearIndex(self.design.basis, coefficients)(stage.x, fold)[:, :, 0]
+            return centre + LinearIndex.of(self.design, theta, stage.x)(stage.x, fold)[:, :, 0]
+        coefficients = self.design.spread_out(theta, stage.x)
         return centre + (self.columns @ coefficients[..., 0])[fold, torch.arange(len(fold), device=fold.device)]

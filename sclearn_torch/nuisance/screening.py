@@ -66,7 +66,7 @@ def _is_entangled(x: Tensor, target: Tensor, known: Tensor, codes: Tensor, rows:
     for probe in (residual * codes * rows.weight[:, None]).T:
         terms = waves.T * probe
         score, covariance = rows.group.sum(terms.sum(dim=1)), rows.group.sum(terms @ terms.T)
-        if score @ score > covariance.trace() + 2 * (2 * covariance.square().sum()).sqrt():
+        if score @ score > covariance.trace() + 3 * (2 * covariance.square().sum()).sqrt():
             return True
     return False
 

@@ -14,7 +14,7 @@ from sclearn_torch.runtime.reporting import tick
 
 _BATCH = 256
 _STEPS_PER_CHECK = 20
-_PATIENCE = 10
+_PATIENCE = 6
 _MAX_CHECKS = 150
 
 
@@ -53,7 +53,7 @@ def descend(
         for check in range(_MAX_CHECKS):
             module.eval()
             score = float(apply_in_blocks(loss, validation).mean())
-            if score < best - 1e-4 * abs(score):
+            if score < best - 1e-3 * abs(score):
                 best, best_state, best_check = score, copy.deepcopy(module.state_dict()), check
             elif check - best_check >= _PATIENCE:
                 break

@@ -16,7 +16,7 @@ from sclearn_torch.scores.censored import Censored, too_short
 from sclearn_torch.scores.scorer import Scorer
 from sclearn_torch.search.bisection import Axis, Bisection, outcome_range
 from sclearn_torch.search.step import BisectionStep, Goal, StageState
-from sclearn_torch.search.trainer import run_step
+from sclearn_torch.search.trainer import StepRunner
 
 
 class Found(NamedTuple):
@@ -51,6 +51,7 @@ class Search:
                 "be estimated. Check that event marks events with 1, and any search_range."
             )
         self._states: list[StageState] = []
+        self._runner = StepRunner(self.device, cohort.rows.group, self.trainer_options)
 
     def run(self, tau: float, subsets: list[list[int]] | None = None) -> Found:
         """With ``subsets``, a single stage's rule is chosen among those sets of columns."""
@@ -68,7 +69,7 @@ class Search:
         while not bisection.stopped:
             tick(f"searching tau={tau:g}", done=bool(history), remaining=bisection.steps_left)
             bounds = {"lower": bisection.axis(bisection.low), "upper": bisection.axis(bisection.high)}
-            step = self._step(states, bisection.threshold, published or bisection.fresh, len(history))
+            step = self._step(states, bisection.threshold, published or bisection.fresh)
             bisection.record(step.survival)
             row = {"step": len(history) + 1, **bounds, "threshold": step.threshold, "survival": step.survival}
             for t, report in enumerate(step.reports):
@@ -85,9 +86,9 @@ class Search:
             states.append(StageState(self.plan.classifier(x, rows, n_arms, focus, subsets), shrinkage))
         return states
 
-    def _step(self, states: list[StageState], threshold: float, retune: bool, number: int) -> BisectionStep:
+    def _step(self, states: list[StageState], threshold: float, retune: bool) -> BisectionStep:
         step = BisectionStep(self.scorer, states, Goal(self.sign, self.soft), threshold, retune)
-        run_step(step, number, self.device, self.scorer.cohort.rows.group, self.trainer_options)
+        self._runner.run(step)
         if not math.isfinite(step.survival):
             raise FloatingPointError("The scores are not finite. Look for extreme values in X and y.")
         return step

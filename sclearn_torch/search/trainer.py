@@ -121,36 +121,49 @@ def _without_banners() -> Iterator[None]:
             logging.getLogger(name).removeFilter(keep)
 
 
-def run_step(step: BisectionStep, number: int, device: torch.device, group: Group, options: Mapping[str, Any]) -> None:
-    """Train one step. ``options`` are the user's Trainer arguments."""
-    settings: dict[str, Any] = {**_QUIET, **options, "max_epochs": 1, "accelerator": device.type}
-    # The Trainer appends to the lists that it is given.
-    settings["callbacks"] = _as_list(options.get("callbacks"))
-    settings["devices"] = [device.index] if device.type == "cuda" else 1
-    settings["num_nodes"] = 1
-    # Naming the environment keeps Lightning from adopting a SLURM or MPI job that merely surrounds this fit.
-    if group.distributed:
-        settings["strategy"] = _SummingDDP(cluster_environment=_JoinedGroup(), parallel_devices=[device])
-    else:
-        settings["plugins"] = [LightningEnvironment(), *_as_list(options.get("plugins"))]
-    world_size = os.environ.get("WORLD_SIZE")
-    try:
-        with _without_banners(), torch.set_grad_enabled(torch.is_grad_enabled()):
-            trainer = _Trainer(**settings)
-            trainer._signal_connector = _KeepSignals(trainer)
-            trainer.fit(step)
-    except _InterruptedError:
-        raise KeyboardInterrupt from None
-    finally:
-        step.trainer = None  # type: ignore[assignment]
-        if world_size is not None:
-            os.environ["WORLD_SIZE"] = world_size
-    if not all(step.reports):
-        raise ValueError("trainer_options stopped a step before it had trained. Remove the limit or callback that did.")
-    if trainer.is_global_zero:
-        for logger in trainer.loggers:
-            logger.log_metrics({"threshold": step.threshold, "survival": step.survival}, step=number)
-            logger.save()
+class StepRunner:
+    """One Trainer for all the steps of a fit, each step being its next epoch. ``options`` are the user's arguments."""
+
+    def __init__(self, device: torch.device, group: Group, options: Mapping[str, Any]) -> None:
+        settings: dict[str, Any] = {**_QUIET, **options, "max_epochs": 1, "accelerator": device.type}
+        # The Trainer appends to the lists that it is given.
+        settings["callbacks"] = _as_list(options.get("callbacks"))
+        settings["devices"] = [device.index] if device.type == "cuda" else 1
+        settings["num_nodes"] = 1
+        # Naming the environment keeps Lightning from adopting a SLURM or MPI job that merely surrounds this fit.
+        if group.distributed:
+            settings["strategy"] = _SummingDDP(cluster_environment=_JoinedGroup(), parallel_devices=[device])
+        else:
+            settings["plugins"] = [LightningEnvironment(), *_as_list(options.get("plugins"))]
+        try:
+            with _without_banners():
+                self.trainer = _Trainer(**settings)
+        except TypeError as error:
+            raise ValueError(f"trainer_options must hold arguments of Lightning's Trainer: {error}") from None
+        self.trainer._signal_connector = _KeepSignals(self.trainer)
+
+    def run(self, step: BisectionStep) -> None:
+        trainer, number = self.trainer, self.trainer.current_epoch
+        trainer.fit_loop.max_epochs = number + 1
+        world_size = os.environ.get("WORLD_SIZE")
+        try:
+            with _without_banners(), torch.set_grad_enabled(torch.is_grad_enabled()):
+                trainer.fit(step)
+        except _InterruptedError:
+            raise KeyboardInterrupt from None
+        finally:
+            step.trainer = None  # type: ignore[assignment]
+            # The Trainer lies in reference cycles, and would keep the cohort alive until they are collected.
+            trainer.strategy.model = trainer.strategy._lightning_module = None
+            trainer.fit_loop._data_source.instance = None
+            if world_size is not None:
+                os.environ["WORLD_SIZE"] = world_size
+        if not all(step.reports):
+            raise ValueError("trainer_options stopped a step before it had trained. Remove the limit or callback.")
+        if trainer.is_global_zero:
+            for logger in trainer.loggers:
+                logger.log_metrics({"threshold": step.threshold, "survival": step.survival}, step=number)
+                logger.save()
 
 
 def _as_list(value: Any) -> list[Any]:
