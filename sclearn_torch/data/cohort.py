@@ -75,7 +75,7 @@ class Study:
                 return {key: cut(entry) for key, entry in value.items()}
             return take_rows(value, index) if np.ndim(value) and len(value) == n_rows else value
 
-        lists = {
+        lists: dict[str, Any] = {
             name: [cut(value) for value in getattr(self, name)]
             for name in ("histories", "treatments", "propensities", "eligible")
         }

@@ -27,7 +27,7 @@ _IDENTIFIER = re.compile(
 _DATE = re.compile(
     r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/. ]?([A-Za-z]{3,9}|(?<!\d)\d\d?(?!\d))[-/., ]*\d\d(\d\d)?( .*)?"
 )
-_NEARLY_NUMBER = re.compile(r"[-+−]?[$€£]?\s?\d[\d\s.,']*\s?[%€]?")
+_NEARLY_NUMBER = re.compile(r"[-+\u2212]?[$€£]?\s?\d[\d\s.,']*\s?[%€]?")
 
 
 @dataclass(frozen=True)
@@ -156,7 +156,10 @@ def _is_categorical(series: pd.Series, name: str) -> bool:
     if all(isinstance(value, Real | np.bool_) for value in uniques):
         return False
     if parsed.all():
-        return bool(text.str.match(r"0\d").any())  # Leading zeros mark a code, not a quantity.
+        coded = bool(text.str.match(r"0\d").any())
+        if coded:
+            warn(f"Column {name!r} has leading zeros, so it is read as codes. If it is a quantity, remove the zeros.")
+        return coded
     numeric = parsed | text.str.fullmatch(_NEARLY_NUMBER)
     if numeric.mean() >= 0.5 or series.isin(uniques[numeric]).sum() > series.count() / 2:
         raise ValueError(_stray_text(name, uniques[~parsed]) + " If the column is categories, declare it categorical.")
@@ -177,6 +180,6 @@ def _numbers(series: pd.Series, name: str) -> NDArray[np.float64]:
     values = series.to_numpy(dtype=np.float64, na_value=np.nan)
     if np.isinf(values).any():
         raise ValueError(
-            f"Column {name!r} of X is infinite in {np.isinf(values).sum()} rows. Make these finite, or leave them missing."
+            f"Column {name!r} of X is infinite in {np.isinf(values).sum()} rows. Correct them, or leave them missing."
         )
     return values

@@ -39,7 +39,7 @@ def read_delimited(path: Path, encoding: str | None) -> tuple[pd.DataFrame, str 
         text = re.sub(r" +$", "", text, flags=re.MULTILINE)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
     try:
-        records = {reader.line_num: record for record in reader}
+        records = dict(zip(iter(lambda: reader.line_num + 1, None), reader, strict=False))  # By their first line.
     except csv.Error as error:
         raise ValueError(f"{path}, line {reader.line_num}: {error}. Look for a stray quotation mark.") from None
     grid = pd.DataFrame(list(records.values()), index=list(records), dtype=object)
@@ -76,7 +76,7 @@ def under_header(grid: pd.DataFrame, source: str) -> pd.DataFrame:
         if not name and filled.iloc[:, position].any():
             if position:
                 raise ValueError(
-                    f"{source}, line {filled.iloc[:, position].idxmax()}: cell {position + 1} has no name in the header. "
+                    f"{source}, line {filled.iloc[:, position].idxmax()}: cell {position + 1} has no header. "
                     "Name every column, and quote cells that hold the separator (decimal commas, for example)."
                 )
             header[0] = "Unnamed: 0"

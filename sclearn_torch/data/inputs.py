@@ -46,7 +46,7 @@ def as_array(values: Any, name: str) -> NDArray[Any]:
     if scipy.sparse.issparse(values):
         raise ValueError(f"{name} is a sparse matrix. Pass {name}.toarray().")
     if np.ma.is_masked(values):
-        return np.where(values.mask, None, values.data)  # type: ignore[call-overload]
+        return values.astype(object).filled(np.nan)
     try:
         array = np.asarray(values)
     except ValueError:

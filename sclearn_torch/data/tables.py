@@ -53,11 +53,7 @@ def read_table(
     if suffix not in _EXTRAS:
         cells, marked = read_delimited(path, encoding)
         return Table(cells, str(path), decimal or marked)
-    package, extra = _EXTRAS[suffix]
-    try:
-        library = import_module(package)
-    except ImportError:
-        raise ImportError(f"Reading {suffix} files needs the '{extra}' extra: pip install {package}") from None
+    library, extra = optional_library(suffix), _EXTRAS[suffix][1]
     try:
         frame = _read_workbook(library, path, sheet) if extra == "excel" else _read_typed(library, path)
     except _SheetError:
@@ -75,6 +71,14 @@ _EXTRAS = {
     ".xpt": ("pyreadstat", "sas"),
     ".dta": ("pyreadstat", "stata"),
 }
+
+
+def optional_library(suffix: str) -> ModuleType:
+    package, extra = _EXTRAS[suffix]
+    try:
+        return import_module(package)
+    except ImportError:
+        raise ImportError(f"{suffix} files need the '{extra}' extra: pip install {package}") from None
 
 
 class _SheetError(ValueError):

@@ -80,7 +80,7 @@ class Design:
         return Sample(_named(x), pd.Series(y, name="y"), pd.Series(arm, name="treatment"), propensity, event)
 
     def value(self, rule: Any, tau: float) -> float:
-        """The ``tau``-quantile if everyone follows ``rule``: a fitted model, a function of the covariates, or an arm."""
+        """The ``tau``-quantile if everyone follows ``rule``: a model, a function of the covariates, or an arm."""
         x = _population(self.n_covariates, self.n_points)
         advise = getattr(rule, "predict", rule)
         law = self.law(x, np.asarray(advise(_named(x))).astype(int) if callable(advise) else np.full(len(x), rule))

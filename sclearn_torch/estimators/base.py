@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -108,6 +109,12 @@ class Learner(BaseEstimator):
         outcome = cohort.outcome
         described = quantile, outcome.ordinary(quantile), outcome.kind, outcome.support, cohort.rows.total
         return Fit(rules, tau, bool(self.greater_is_better), *described, history, list(notes), outcome.fingerprint)
+
+    def _stage(self, stage: Any) -> int:
+        last = len(self._result.rules) - 1
+        if not isinstance(stage, Integral) or not 0 <= int(stage) <= last:
+            raise ValueError(f"stage must be a whole number from 0 to {last}, not {stage!r}.")
+        return int(stage)
 
     def _prediction_device(self) -> torch.device:
         return resolve_device(self.device, fall_back=True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -102,9 +101,3 @@ class DynamicSCLearner(SuccessiveLearner):
     def classes_(self) -> list[NDArray[Any]]:
         """Each stage's arms."""
         return [rule.labels for rule in self._result.rules]
-
-    def _stage(self, stage: Any) -> int:
-        last = len(self._result.rules) - 1
-        if not isinstance(stage, Integral) or not 0 <= int(stage) <= last:
-            raise ValueError(f"stage must be a whole number from 0 to {last}, not {stage!r}.")
-        return int(stage)

@@ -107,7 +107,8 @@ def _require_memory(cohort: Cohort, plan: Plan, models: Models, device: torch.de
     if needed <= available:
         return
     if scores + solver < available:
-        remedy = f"Lower memory_budget to {0.5 * (available - scores - solver) / 2**30:.2g}, so that features are recomputed."
+        budget = 0.5 * (available - scores - solver) / 2**30
+        remedy = f"Lower memory_budget to {budget:.2g}, so that features are recomputed."
     elif plan.published:
         remedy = "Use algorithm='adaptive' (the default), which tunes on a sample of the rows."
     else:

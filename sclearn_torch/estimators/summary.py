@@ -25,7 +25,7 @@ class Summary(Report):
         if fit.support is not None:
             estimate += f" smoothed, {number(fit.ordinary_quantile)} ordinary"
         parts: list[str | pd.DataFrame] = [
-            f"{self._estimator}: {aim} the {fit.tau:g}-quantile of the outcome ({fit.outcome}), {fit.n_rows:,} patients",
+            f"{self._estimator}: {aim} the {fit.tau:g}-quantile of the {fit.outcome} outcome, {fit.n_rows:,} patients",
             f"In-sample quantile under the rule: {estimate}. This is optimistic; evaluate or cross_evaluate gives "
             "an honest figure, and says whether personalising helps.",
         ]

@@ -36,7 +36,7 @@ class Evaluation(Report):
     stability: float | None = None
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for the rule, each single arm and the observed care. ``difference`` is the rule's value minus the row's."""
+        """A row for the rule, each single arm and the observed care; ``difference`` is the rule minus the row."""
         return self._table.copy()
 
     @property

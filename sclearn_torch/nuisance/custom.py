@@ -38,7 +38,7 @@ class _ModuleIndex(nn.Module):
 
 
 def fit_module(module: nn.Module, name: str, law: Law, x: Tensor, data: Observed, n_arms: int, rows: Rows) -> FittedLaw:
-    """Maximum likelihood by Adam, stopped early on a tenth of the rows. The law's shared parameters keep their start."""
+    """Maximum likelihood by Adam, stopped early on a tenth of the rows. Shared parameters keep their start."""
     shared, fold = law.start(data, rows), rows.folds(N_FOLDS)
     checked = rows.folds(2 * N_FOLDS + 1, salt=1) == 0
     eta = shared.new_empty(len(x), n_arms, len(law.reach))

@@ -6,6 +6,9 @@ All processes must make the same calls in the same order, so code may branch onl
 from __future__ import annotations
 
 import os
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 from typing import TypeVar
 
@@ -23,12 +26,20 @@ T = TypeVar("T")
 _PATIENCE = timedelta(minutes=10)
 
 
+@contextmanager
+def _naming_a_lost_peer() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise RuntimeError("Another process of this fit has ended or frozen. Look for its error, and restart.") from error
+
+
 class Group:
     """The processes of one fit. ``wire`` is the device that their backend reduces on, or None when alone."""
 
     def __init__(self, wire: torch.device | None = None) -> None:
         self.wire = wire
-        self.bytes_summed = 0
+        self.bytes_sent = 0
 
     @classmethod
     def join(cls, device: torch.device) -> Group:
@@ -56,8 +67,9 @@ class Group:
         if self.wire is None:
             return tensor
         message = tensor.detach().to(self.wire, copy=True).contiguous()
-        dist.all_reduce(message)
-        self.bytes_summed += message.numel() * message.element_size()
+        with _naming_a_lost_peer():
+            dist.all_reduce(message)
+        self.bytes_sent += message.numel() * message.element_size()
         return message.to(tensor.device)
 
     def add(self, *numbers: float) -> list[float]:
@@ -69,7 +81,9 @@ class Group:
         if self.wire is None:
             return [item]
         items = [item] * dist.get_world_size()
-        dist.all_gather_object(items, item)
+        with _naming_a_lost_peer():
+            dist.all_gather_object(items, item)
+        self.bytes_sent += len(pickle.dumps(item))
         return items
 
     def count_up_to(self, ordered: NDArray[np.float64], points: NDArray[np.float64]) -> NDArray[np.int64]:

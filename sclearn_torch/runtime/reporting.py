@@ -26,7 +26,11 @@ _current: ContextVar[_Report | None] = ContextVar("sclearn_torch_report", defaul
 def reporting(progress: bool) -> Iterator[list[str]]:
     """Collect the warnings given inside. With ``progress``, a bar appears once the work has proved long."""
     layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} steps [{elapsed}]"
-    bar = tqdm(total=1, desc="fitting", delay=QUIET_SECONDS, miniters=0, mininterval=0.5, bar_format=layout) if progress else None
+    bar = (
+        tqdm(total=1, desc="fitting", delay=QUIET_SECONDS, miniters=0, mininterval=0.5, bar_format=layout)
+        if progress
+        else None
+    )
     report = _Report(bar)
     token = _current.set(report)
     try:

@@ -94,7 +94,7 @@ class Censored(Exceedance):
         (count,) = stage.rows.group.add(int(floored.sum()))
         if count > 0.05 * stage.rows.total:
             warn(
-                f"{count:.0f} of {stage.rows.total} patients had under a {FLOOR:.0%} chance of being followed as far as "
+                f"{count:.0f} of {stage.rows.total} patients had under a {FLOOR:.0%} chance of being followed to "
                 "the quantile. For them the result rests on the event-time model; a lower tau relies on it less."
             )
 

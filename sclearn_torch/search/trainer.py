@@ -152,7 +152,7 @@ class StepRunner:
         except _InterruptedError:
             raise KeyboardInterrupt from None
         finally:
-            step.trainer = None  # type: ignore[assignment]
+            step.trainer = None
             # The Trainer lies in reference cycles, and would keep the cohort alive until they are collected.
             trainer.strategy.model = trainer.strategy._lightning_module = None
             trainer.fit_loop._data_source.instance = None

@@ -1,0 +1,127 @@
+"""Arguments and exit status. Nothing heavy is imported until a command runs, so that ``--help`` answers at once."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from sclearn_torch import __version__
+
+# The API's name for an input, and the option that gave its column.
+_INPUTS = {"y": "outcome", "treatment": "treatment", "event": "event", "sample_weight": "weight"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See {self.prog} --help.\n")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _add_file(command: argparse.ArgumentParser) -> None:
+    command.add_argument("data", type=Path, help="CSV or TSV; with extras .xlsx, .parquet, .sas7bdat, .xpt or .dta")
+    group = command.add_argument_group("reading the file")
+    group.add_argument("--encoding", help="of a text file that is not UTF-8, such as cp1252")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or , where the file leaves it open")
+    group.add_argument("--sheet", help="of a workbook that has several")
+    group.add_argument("--missing", action="append", default=[], metavar="TEXT", help="also means missing; repeatable")
+
+
+def _add_study(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("the study's columns")
+    group.add_argument("--outcome", required=True, metavar="COLUMN")
+    group.add_argument("--treatment", required=True, metavar="COLUMN", help="the arm that each patient received")
+    group.add_argument("--event", metavar="COLUMN", help="for a censored time: 1 where the event was seen")
+    group.add_argument("--weight", metavar="COLUMN", help="sampling weights")
+    group.add_argument(
+        "--propensity", help="if known: a number or a column (of two arms, for the one that sorts last), or A=0.6,B=0.4"
+    )
+    group.add_argument("--outcome-levels", type=_names, metavar="A,B,C", help="an outcome's categories, lowest first")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="sclearn-torch", description="Learn, apply and evaluate quantile-optimal treatment rules.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    fit = commands.add_parser("fit", help="learn a rule from a table and save it", allow_abbrev=False)
+    _add_file(fit)
+    _add_study(fit)
+    fit.add_argument("-o", "--output", type=Path, required=True, help="where to save the rule")
+    columns = fit.add_argument_group("covariates, which must be measured before treatment")
+    many = {"type": _names, "action": "extend", "default": [], "metavar": "A,B"}
+    columns.add_argument("--covariates", help="by default, every other column", **many)  # type: ignore[arg-type]
+    columns.add_argument("--exclude", "--id", help="columns to leave out", **many)  # type: ignore[arg-type]
+    columns.add_argument("--categorical", help="columns whose numbers are codes", **many)  # type: ignore[arg-type]
+    rule = fit.add_argument_group("the rule")
+    rule.add_argument("--tau", type=float, default=0.5, help="the quantile to improve (default 0.5)")
+    rule.add_argument("--lower-is-better", action="store_true", help="minimise that quantile")
+    rule.add_argument("--kernel", choices=["gaussian", "linear", "laplacian"], default="gaussian")
+    rule.add_argument("--penalty", choices=["lasso", "scad"], help="makes a linear rule sparse")
+    rule.add_argument("--outcome-type", choices=["auto", "continuous", "count", "ordinal", "binary"], default="auto")
+    rule.add_argument("--published", action="store_true", help="the paper's algorithm instead of the default")
+    rule.add_argument("--seed", type=int, default=0)
+    rule.add_argument("--device", default="auto", help="auto, cpu, cuda or mps")
+
+    predict = commands.add_parser("predict", help="recommend an arm for each row of a table", allow_abbrev=False)
+    evaluate = commands.add_parser("evaluate", help="estimate what a rule is worth", allow_abbrev=False)
+    for command in (predict, evaluate):
+        command.add_argument("rule", type=Path, help="a file written by fit")
+        _add_file(command)
+        command.add_argument("-o", "--output", type=Path, help="a .csv, .tsv, .xlsx or .parquet file to write")
+    predict.add_argument("--id", help="columns to copy, as typed", **many)  # type: ignore[arg-type]
+    predict.add_argument("--stage", type=int, help="of a rule with several stages, counted from 0")
+    _add_study(evaluate)
+    evaluate.add_argument("--tau", type=float, help="by default, the rule's")
+    evaluate.add_argument("--cross", action="store_true", help="refit out of fold: for the table that fit was given")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    try:
+        from sclearn_torch.cli import commands
+
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            getattr(commands, options.command)(options)
+    except KeyboardInterrupt:
+        print("error: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, OSError, ImportError, MemoryError, FloatingPointError) as error:
+        print(f"error: {_in_terms_of_options(error, options)}", file=sys.stderr)
+        return 1
+    for message in dict.fromkeys(_in_terms_of_options(warning.message, options) for warning in caught):
+        print(f"warning: {message}", file=sys.stderr)
+    return 0
+
+
+def _in_terms_of_options(problem: object, options: argparse.Namespace) -> str:
+    """One line that names the user's columns and this command's options where the API names its arguments."""
+    message = " ".join(str(problem).split())
+    subject, _, rest = message.partition(" ")
+    if column := getattr(options, _INPUTS.get(subject, ""), None):
+        message = f"Column {column!r} (--{_INPUTS[subject]}) {rest}"
+    for python, command in (
+        (r"outcome='(\w+)'", r"--outcome-type \1"),
+        (r"pandas\.Categorical\(y.*\)", "--outcome-levels lowest,...,highest"),
+        (r"leave them missing", "declare them missing with --missing"),
+        (r"declare it categorical", "name it in --categorical"),
+        (r"Drop it,", "Leave it out with --exclude,"),
+        (r"Use cross_evaluate", "Add --cross"),
+        (r"pass a dict from arm to probability", "write --propensity A=0.6,B=0.4"),
+        (r"Pass event=,", "Pass --event with a column that is"),
+    ):
+        message = re.sub(python, command, message)
+    return message

@@ -1,0 +1,72 @@
+"""Write a table so that a spreadsheet shows users' text and does not run it."""
+
+from __future__ import annotations
+
+import io
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from sclearn_torch.data.tables import optional_library
+from sclearn_torch.runtime.files import check_destination, write_atomically
+from sclearn_torch.runtime.reporting import warn
+
+_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", "")
+_FORMULA = re.compile(r"[\t\r]|\s*([=@]|[-+](?![\d.,]*\s*$))")
+
+
+def check_output(path: Path | None, inputs: list[Path], *, table: bool) -> None:
+    """Find out before the work, not after it, that its result could not be written."""
+    if path is None:
+        return
+    check_destination(path)
+    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+        raise ValueError(f"--output {path} is one of the inputs and would be overwritten. Name another file.")
+    if table and path.suffix.lower() not in _SUFFIXES:
+        raise ValueError(f"--output cannot write {path.suffix} files. Use .csv, .tsv, .xlsx or .parquet.")
+    if table and path.suffix.lower() in (".xlsx", ".parquet"):
+        optional_library(path.suffix.lower())
+
+
+def write_table(frame: pd.DataFrame, path: Path | None) -> None:
+    """To ``path`` in the format of its suffix, or as CSV to standard output."""
+    suffix = "" if path is None else path.suffix.lower()
+    if suffix == ".xlsx":
+        content = _workbook(frame)
+    elif suffix == ".parquet":
+        content = frame.astype({name: "string" for name in frame if frame[name].dtype == object}).to_parquet(
+            index=False
+        )
+    else:
+        inert = frame.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(_inert))
+        text = inert.rename(columns=_inert).to_csv(index=False, sep="\t" if suffix == ".tsv" else ",")
+        content = text.encode()
+    if path is None:
+        sys.stdout.write(text)
+    else:
+        write_atomically(path, content)
+
+
+def _inert(value: Any) -> Any:
+    if not isinstance(value, str) or not _FORMULA.match(value):
+        return value
+    warn("Text that a spreadsheet would run as a formula was written with a ' in front. An .xlsx file keeps it as is.")
+    return "'" + value
+
+
+def _workbook(frame: pd.DataFrame) -> bytes:
+    openpyxl = optional_library(".xlsx")
+    buffer = io.BytesIO()
+    try:
+        with pd.ExcelWriter(buffer, engine="openpyxl") as writer:
+            frame.to_excel(writer, index=False)
+            for row in writer.book.active.iter_rows():
+                for cell in row:
+                    if isinstance(cell.value, str):
+                        cell.data_type, cell.number_format = "s", "@"
+    except openpyxl.utils.exceptions.IllegalCharacterError:
+        raise ValueError("The table holds control characters, which Excel refuses. Write a .csv file.") from None
+    return buffer.getvalue()
