@@ -37,7 +37,7 @@ class Shrinkage:
         for directions in self.directions:
             sums = torch.cat([directions @ noise, (directions * power) @ directions.T], dim=1)
             projection, covariance = host(self.rows.group.sum(sums)).split([noise.shape[1], len(directions)], dim=1)
-            for size in {min(size, len(directions)) for size in (8, 24, _MAX_DIRECTIONS)}:
+            for size in {min(size, len(directions)) for size in (3, 8, 24, _MAX_DIRECTIONS)}:
                 block = covariance[:size, :size]
                 chance = block.trace() + _GUARD * (2 * block.square().sum() / (noise.shape[1] - 1)).sqrt()
                 observed = float(projection[:size].square().sum())

@@ -28,6 +28,7 @@ from sclearn_torch.runtime.reporting import tick, warn
 
 RELAXATION = 1.7
 _PACE = 2.0
+_STALLED = 120
 MAX_ITERATIONS = 3000
 # The gap is relative to the objective, or to this share of the loss at f = 0 if that is larger. Without the
 # floor, nearly separable problems would be polished long after any prediction has stopped changing.
@@ -88,6 +89,7 @@ class Solver:
     @torch.inference_mode()  # On small problems most of the time is per-operation bookkeeping, which this trims.
     def solve(self, loss: Loss, costs: Tensor, tolerance: float, penalty: Tensor | None = None) -> Solution:
         """``penalty`` bounds the basis's anchor rows, broadcasting to (costs, folds, margins, features)."""
+        warm = bool(self.state) or self._guess is not None
         self.prepare(loss, costs, penalty)
         # On few rows a check of the gap costs as much as five iterations.
         iterations, stride = 0, 5 if self.basis.rows.total > 1000 else 10
@@ -99,7 +101,11 @@ class Solver:
             worst, drift_size = torch.stack([gap.max(), drift]).tolist()  # The host's only wait for the device.
             if not worst > tolerance or iterations >= MAX_ITERATIONS:
                 break
-            if drift_size > 0.4 and iterations < 200:
+            if warm and iterations >= _STALLED and worst > 2 * tolerance:
+                # Where the best function is nearly constant, inherited duals can be a far worse start than none.
+                warm, self.state = False, []
+                self.prepare(loss, costs, penalty)
+            elif drift_size > 0.4 and iterations < 200:
                 self._change_pace(pace)
             stride = 5 if worst < 1.5 * tolerance and iterations < 100 else max(10, iterations // 5)
             tick()

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from sclearn_torch.nuisance.laws import Law, Observed, Slopes, normal_log_density
@@ -19,6 +20,7 @@ _LOG_SCALE = (-9.0, 9.0)
 _DEGREES = (2.0, 3.5, 6.0, 12.0)
 # Error laws are tabulated evenly in asinh(z): finely at the centre, and out to |z| = 200.
 _REACH, _POINTS = 6.0, 481
+_MIN_OWN_SHAPE = 40
 
 
 class Gaussian(Law):
@@ -103,26 +105,28 @@ class AdaptiveErrors(Gaussian):
         return self._slopes(eta, z, log_scale, _log_density(z, nu), pull, *fisher)
 
     def calibrate(self, eta: Tensor, data: Observed, rows: Rows) -> None:
-        grid = np.sinh(np.linspace(-_REACH, _REACH, _POINTS))
-        assumed = scipy.special.stdtr(self.degrees, -grid)
-        cell = _position(self.standardise(eta, data.y)[0]).round().long()
-        mass = host(rows.group.sum(torch.bincount(cell, rows.weight, _POINTS))).numpy() / rows.total
-        found = 1 - mass.cumsum() + mass / 2
+        """Tabulate each arm's error law. The Kolmogorov distances here are ones that chance seldom reaches."""
+        n_arms = max(rows.group.gather(int(data.arm.max()))) + 1
+        cell = data.arm * _POINTS + _position(self.standardise(eta, data.y)[0]).round().long()
+        mass = host(rows.group.sum(torch.bincount(cell, rows.weight, n_arms * _POINTS))).view(n_arms, -1).numpy()
+        pooled, sizes = mass.sum(axis=0), mass.sum(axis=1)
+        shared = scipy.special.stdtr(self.degrees, -np.sinh(np.linspace(-_REACH, _REACH, _POINTS)))
         errors = "Gaussian" if math.isinf(self.degrees) else f"Student t({self.degrees:g})"
-        # A Kolmogorov distance that errors of the assumed law, with fitted location and scale, seldom reach.
-        if np.abs(found - assumed).max() * math.sqrt(rows.total) > 1.2:
-            width = 0.6 * rows.total ** (-1 / 3) * (_POINTS - 1) / (2 * _REACH)
-            offsets = np.arange(_POINTS)[None] - np.arange(_POINTS)[:, None]
-            assumed, errors = scipy.special.ndtr(offsets / width) @ mass, "nonparametric"
+        if np.abs(_above(pooled) - shared).max() * math.sqrt(rows.total) > 1.2:
+            shared, errors = _smoothly_above(pooled), "nonparametric"
+        table = np.tile(shared, (n_arms, 1))
+        for arm in np.flatnonzero(sizes >= _MIN_OWN_SHAPE):
+            if np.abs(_above(mass[arm]) - _above(pooled)).max() ** 2 > 1.3 * (1 / sizes[arm] - 1 / rows.total):
+                table[arm], errors = _smoothly_above(mass[arm]), "per-arm nonparametric"
         self.name = f"{self.family} with {errors} errors"
-        self.table = None if errors == "Gaussian" else torch.from_numpy(assumed).to(eta.device)
+        self.table = None if errors == "Gaussian" else torch.from_numpy(table).to(eta.device)
 
     def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
         if self.table is None:
             return super().survival(eta, shared, threshold, arm)
         position = _position(self.standardise(eta, self.rescale(threshold))[0])
-        cell = position.long().clamp(max=_POINTS - 2)
-        return torch.lerp(self.table[cell], self.table[cell + 1], position - cell)
+        cell, arm = position.long().clamp(max=_POINTS - 2), arm.clamp(max=len(self.table) - 1)
+        return torch.lerp(self.table[arm, cell], self.table[arm, cell + 1], position - cell)
 
 
 class Unskewed(AdaptiveErrors):
@@ -154,6 +158,16 @@ class Unskewed(AdaptiveErrors):
     def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
         jacobian = self.unit * torch.cosh(data.y * self.spread + self.centre)
         return super().log_likelihood(eta, shared, data) - jacobian.log()
+
+
+def _above(mass: NDArray[np.float64]) -> NDArray[np.float64]:
+    return 1 - (mass.cumsum() - mass / 2) / mass.sum()
+
+
+def _smoothly_above(mass: NDArray[np.float64]) -> NDArray[np.float64]:
+    width = 0.6 * mass.sum() ** (-1 / 3) * (_POINTS - 1) / (2 * _REACH)
+    kernel = scipy.special.ndtr(np.arange(1 - _POINTS, _POINTS) / width)
+    return np.correlate(kernel, mass / mass.sum())[::-1]
 
 
 def _position(z: Tensor) -> Tensor:
