@@ -60,7 +60,8 @@ def read_table(
         raise
     except Exception as error:  # Each library has its own classes for a damaged file.
         raise ValueError(f"{path} cannot be read as a {suffix} file ({error}). Check it, or save it as CSV.") from error
-    return Table(under_header(frame, str(path)) if extra == "excel" else frame, str(path), decimal)
+    cells = under_header(frame, str(path)) if extra == "excel" else frame
+    return Table(cells.reset_index(drop=True), str(path), decimal)
 
 
 _EXTRAS = {
@@ -98,7 +99,8 @@ def _read_workbook(openpyxl: ModuleType, path: Path, sheet: str | None) -> pd.Da
         padded = isinstance(value, int) and len(pattern) > 1 and set(pattern) == {"0"}
         return str(value).zfill(len(pattern)) if padded else value
 
-    return pd.DataFrame([[shown(cell) for cell in row] for row in chosen[0].iter_rows()], dtype=object)
+    rows = [[shown(cell) for cell in row] for row in chosen[0].iter_rows()]
+    return pd.DataFrame(rows, index=range(1, len(rows) + 1), dtype=object)
 
 
 def _read_typed(library: ModuleType, path: Path) -> pd.DataFrame:

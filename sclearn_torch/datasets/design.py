@@ -112,9 +112,7 @@ class Design:
             low, high = 2 * low, low
         while curve(high) > level:
             low, high = high, 2 * high
-        if not self.discrete:
-            return float(scipy.optimize.brentq(lambda q: curve(q) - level, low, high, xtol=1e-6))
-        while high - low > 1:
+        while self.discrete and high - low > 1:
             middle = (low + high) // 2
             low, high = (middle, high) if curve(middle) > level else (low, middle)
-        return low + (curve(low) - level) / (curve(low) - curve(high))
+        return float(scipy.optimize.brentq(lambda q: curve(q) - level, low, high, xtol=1e-6))

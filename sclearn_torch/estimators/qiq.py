@@ -39,7 +39,8 @@ class PlugInDecision(nn.Module):
         parts = [
             w * self.law.survival(eta, self.shared, q, arms) for q, w in zip(self.thresholds, self.weights, strict=True)
         ]
-        reward = torch.stack(parts).sum(dim=0)
+        # Far from the threshold every arm's survival rounds to the same number, and the law's location decides.
+        reward = torch.stack(parts).sum(dim=0) + 1e-10 * sum(self.weights) * eta[..., 0]
         return reward.diff(dim=1) if len(arms) == 2 else reward - reward.mean(dim=1, keepdim=True)
 
 

@@ -31,7 +31,9 @@ def _naming_a_lost_peer() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        raise RuntimeError("Another process of this fit has ended or frozen. Look for its error, and restart.") from error
+        raise RuntimeError(
+            "Another process of this fit has ended or frozen. Look for its error, and restart."
+        ) from error
 
 
 class Group:
