@@ -1,0 +1,26 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.installed
+
+.PHONY: demo test lint notebooks
+
+demo: $(READY)
+	$(BIN)/python -m sclearn_torch._demo
+
+test: $(READY)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not notebook"
+
+notebooks: $(READY)
+	$(BIN)/pytest -q -n 2 -m notebook tests/test_notebooks.py
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The pins go in first, so that the project's wider ranges find them satisfied.
+$(READY): pyproject.toml requirements-dev.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -r requirements-dev.txt
+	$(BIN)/pip install --quiet -e .
+	touch $@

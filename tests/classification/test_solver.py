@@ -1,0 +1,167 @@
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.svm import SVC
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from sclearn_torch.classification import solver as solver_module
+from sclearn_torch.classification.decision import simplex
+from sclearn_torch.classification.features import LinearFeatures, fourier_features
+from sclearn_torch.classification.solver import Loss, Solver
+from sclearn_torch.classification.whitening import Whitened
+from tests.helpers import CPU, rows_of
+
+
+def problem(n=300, seed=0, shift=0.0):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 2))
+    contrast = x[:, 0] + x[:, 1] ** 2 - 1 + shift + rng.normal(size=n)
+    regret = torch.tensor(np.stack([contrast.clip(min=0), (-contrast).clip(min=0)]), dtype=torch.float32)
+    return torch.tensor(x, dtype=torch.float32), np.sign(contrast), np.abs(contrast), Loss.hinge(regret)
+
+
+def objective(features, slopes, intercept, label, weight, cost):
+    return slopes @ slopes / 2 + cost * weight @ np.maximum(1 - label * (features @ slopes + intercept), 0)
+
+
+def libsvm_objective(features, label, weight, cost):
+    svm = SVC(C=cost, kernel="linear", tol=1e-7).fit(features, label, sample_weight=weight)
+    return objective(features, svm.coef_[0], svm.intercept_[0], label, weight, cost)
+
+
+@pytest.mark.parametrize("gamma", [None, 0.05, 0.5])
+def test_every_cost_and_fold_reaches_libsvms_objective(gamma):
+    x, label, weight, loss = problem()
+    features = LinearFeatures([0, 1]) if gamma is None else fourier_features([0, 1], gamma, 1.0, 0, CPU)
+    amplitude = getattr(features, "norm", 1.0) ** 0.5
+    basis, costs = Whitened(features, x, rows_of(len(x))), [0.0125, 0.05, 0.5]
+    kept = np.arange(len(x)) % 3 != np.arange(3)[:, None]
+    solution = Solver(basis).solve(loss.masked(torch.tensor(kept).float()), torch.tensor(costs), 5e-4)
+    for i, cost in enumerate(costs):
+        for k, rows in enumerate(kept):
+            decision = basis.decision(solution.theta[i, k])
+            data = features(x).double().numpy()[rows] * amplitude
+            slopes = decision.weight[:, 0].double().numpy() / amplitude
+            ours = objective(data, slopes, float(decision.bias), label[rows], weight[rows], cost)
+            assert ours == pytest.approx(libsvm_objective(data, label[rows], weight[rows], cost), rel=1e-3)
+
+
+@given(st.integers(0, 10**6), st.floats(-2, 1), st.sampled_from([0.3, 0.03, 0.003]))
+def test_the_gap_bounds_the_distance_from_the_optimum(seed, log_cost, tolerance):
+    x, label, weight, loss = problem(60, seed)
+    cost = 10**log_cost
+    solution = Solver(Whitened(LinearFeatures([0, 1]), x, rows_of(60))).solve(loss, torch.tensor([cost]), tolerance)
+    best = libsvm_objective(x.double().numpy(), label, weight, cost) / cost
+    assert float(solution.gap) <= tolerance
+    assert -1e-4 <= 1 - best / float(solution.objective) <= float(solution.gap) + 1e-4
+
+
+def test_the_fourier_rule_agrees_with_the_exact_kernel():
+    x, label, weight, loss = problem(500)
+    basis = Whitened(fourier_features([0, 1], 0.5, 1.0, 0, CPU), x, rows_of(500))
+    decision = basis.decision(Solver(basis).solve(loss, torch.tensor([0.5]), 1e-3).theta[0, 0])
+    new = problem(4000, seed=1)[0]
+    exact = SVC(C=0.5, gamma=0.5).fit(x, label, sample_weight=weight).decision_function(new)
+    assert np.mean((decision(new)[:, 0].numpy() > 0) == (exact > 0)) > 0.98
+
+
+@pytest.mark.parametrize("power", [1.0, 0.75, 0.5, 0.25])
+def test_fourier_features_reproduce_their_kernel(power):
+    x = problem(40)[0]
+    features = fourier_features([0, 1], 0.4, power, 0, CPU, width=8192)
+    exact = torch.exp(-0.4 * torch.cdist(x.double(), x.double()).fill_diagonal_(0) ** (2 * power))
+    assert (features(x) @ features(x).T * features.norm - exact).abs().max() < 0.04
+
+
+def test_a_warm_start_saves_iterations_and_reaches_the_same_answer():
+    x = problem(1500)[0]
+    basis, costs = Whitened(fourier_features([0, 1], 0.5, 1.0, 0, CPU), x, rows_of(1500)), torch.tensor([0.05, 0.5])
+    solver, spent = Solver(basis), np.zeros(2)
+    solver.solve(problem(1500)[3], costs, 1e-2)
+    for shift in (0.02, 0.01, 0.015):
+        loss = problem(1500, shift=shift)[3]
+        warm, cold = solver.solve(loss, costs, 1e-2), Solver(basis).solve(loss, costs, 1e-2)
+        spent += warm.iterations, cold.iterations
+        torch.testing.assert_close(warm.objective, cold.objective, rtol=3e-3, atol=0)
+        assert ((basis.expand(warm.theta) > 0) == (basis.expand(cold.theta) > 0)).float().mean() > 0.98
+    assert spent[0] < 0.6 * spent[1]
+
+
+def test_stopping_short_warns(monkeypatch):
+    monkeypatch.setattr(solver_module, "MAX_ITERATIONS", 10)
+    x, _, _, loss = problem()
+    with pytest.warns(ConvergenceWarning, match="optimality gap"):
+        Solver(Whitened(LinearFeatures([0, 1]), x, rows_of(300))).solve(loss, torch.tensor([1.0]), 1e-7)
+
+
+def test_recomputed_features_give_the_same_solution_as_held_ones():
+    x, _, _, loss = problem(20_000)
+    features, values = fourier_features([0, 1], 0.5, 1.0, 0, CPU), []
+    for budget in (np.inf, 3e6, 0):
+        basis = Whitened(features, x, rows_of(len(x)), budget)
+        assert sum(4 * block.matrix.numel() for block in basis._held) <= budget
+        values.append(basis.expand(Solver(basis).solve(loss, torch.tensor([0.01]), 1e-3).theta))
+    for other in values[1:]:
+        torch.testing.assert_close(other, values[0], atol=5e-3, rtol=0)
+
+
+def test_three_classes_reach_a_general_optimisers_objective():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(30, 2))
+    reward = x @ rng.normal(size=(2, 3)) + rng.normal(size=(30, 3))
+    regret, vertices = reward.max(axis=1, keepdims=True) - reward, simplex(3, torch.zeros(1)).double().numpy()
+
+    def slack(point):
+        return point[6:] - (1 + (x @ point[:4].reshape(2, 2) + point[4:6]) @ vertices.T).ravel()
+
+    best = scipy.optimize.minimize(
+        lambda point: point[:4] @ point[:4] / (2 * 0.2) + regret.ravel() @ point[6:],
+        np.r_[np.zeros(6), np.ones(90)],
+        bounds=[(None, None)] * 6 + [(0, None)] * 90,
+        constraints={"type": "ineq", "fun": slack},
+    )
+    basis = Whitened(LinearFeatures([0, 1]), torch.tensor(x).float(), rows_of(30))
+    solution = Solver(basis).solve(Loss.hinge(torch.tensor(regret.T).float()), torch.tensor([0.2]), 1e-4)
+    assert float(solution.objective) == pytest.approx(best.fun, rel=1e-3)
+
+
+def test_the_lasso_reaches_the_linear_programmes_objective_and_its_zeros():
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=(200, 6))
+    contrast = x[:, 0] - x[:, 1] + rng.normal(size=200)
+    label, weight, strength = np.sign(contrast), np.abs(contrast), 30.0
+    signed = label[:, None] * x
+    best = scipy.optimize.linprog(
+        np.r_[np.full(12, strength), 0, weight],
+        -np.column_stack([signed, -signed, label, np.eye(200)]),
+        -np.ones(200),
+        bounds=[(0, None)] * 12 + [(None, None)] + [(0, None)] * 200,
+    )
+    loss = Loss.hinge(torch.tensor(np.stack([contrast.clip(min=0), (-contrast).clip(min=0)])).float())
+    solver = Solver(Whitened(LinearFeatures(list(range(6))), torch.tensor(x).float(), rows_of(200), anchor=4.0))
+    solution = solver.solve(loss, torch.tensor([30.0]), 3e-4, torch.full((1, 1, 1, 6), strength / 4.0))
+    assert float(solution.objective) == pytest.approx(best.fun, rel=1e-3)
+    assert solver.active_anchors().tolist() == (best.x[:6] + best.x[6:12] > 1e-9).tolist() == [True] * 2 + [False] * 4
+
+
+def test_the_inner_loop_reads_nothing_back_and_uses_no_float64():
+    seen = []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+            result = function(*arguments, **(keywords or {}))
+            seen.append((function.__name__, getattr(result, "dtype", None)))
+            return result
+
+    x, _, _, loss = problem()
+    solver = Solver(Whitened(fourier_features([0, 1], 0.5, 1.0, 0, CPU), x, rows_of(300), budget=0))
+    with Watch():
+        solver.prepare(loss, torch.tensor([0.1, 1.0]))
+        solver.iterate(3)
+    assert any(name.startswith("clamp") for name, _ in seen)
+    assert not [name for name, _ in seen if name.startswith(("_local_scalar", "nonzero", "item", "is_nonzero"))]
+    assert torch.float64 not in {dtype for _, dtype in seen}

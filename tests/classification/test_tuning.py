@@ -1,0 +1,56 @@
+import pytest
+import torch
+
+from sclearn_torch.classification.decision import soft_shares, winners
+from sclearn_torch.classification.plan import Plan
+from tests.helpers import rows_of
+
+
+def plan(published):
+    return Plan("gaussian", 1.0, published, None, None, None, 2.0**30)
+
+
+def normal(*shape, seed=0):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed))
+
+
+@pytest.mark.parametrize("published", [True, False])
+@pytest.mark.parametrize(("gain", "expected"), [(1.0, 1), (-1.0, 0), (0.0, 0)])
+def test_agreeing_labels_or_zero_weights_give_a_single_arm(published, gain, expected):
+    x = normal(50, 2)
+    rewards = torch.stack([torch.zeros(50), gain * x[:, 0].abs()], dim=1)
+    trained = plan(published).classifier(x, rows_of(50), 2, []).train(rewards, rewards, retune=True)
+    assert trained.report["rule"] == "single arm"
+    assert (winners(trained.decision(normal(9, 2, seed=1))) == expected).all()
+
+
+@pytest.mark.parametrize(
+    ("signal", "expected"),
+    [
+        (lambda x: 0.5 + 0 * x[:, 0], "single arm"),
+        (lambda x: x[:, 0], "linear"),
+        (lambda x: x[:, 0] ** 2 - 1, "gaussian"),
+    ],
+)
+def test_the_default_takes_the_simplest_adequate_rule(signal, expected):
+    chosen = []
+    for seed in range(1, 8):
+        x, noise = normal(600, 2), normal(600, 2, seed=seed)
+        rewards = noise + torch.stack([torch.zeros(600), signal(x)], dim=1)
+        chosen.append(plan(False).classifier(x, rows_of(600), 2, []).train(rewards, noise, True).report["rule"])
+    assert chosen.count(expected) >= 5
+
+
+def test_shrinkage_drops_noise_and_keeps_a_bias_as_rows_grow():
+    def factor(n, bias):
+        x = normal(n, 2)
+        addition = normal(n, 2, seed=1) + torch.stack([torch.zeros(n), bias * torch.sin(2 * x[:, 0])], dim=1)
+        return plan(False).shrinkage(x, rows_of(n), [])(addition)
+
+    assert factor(16_000, 0.0) < 0.3
+    assert factor(500, 0.4) < factor(16_000, 0.4)
+    assert factor(16_000, 0.4) > 0.93
+
+
+def test_the_soft_rule_is_the_normal_cdf_of_the_scaled_margin():
+    assert soft_shares(torch.tensor([[0.0], [0.196]]), 0.1)[:, 1].tolist() == pytest.approx([0.5, 0.975], abs=1e-4)

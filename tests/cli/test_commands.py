@@ -1,0 +1,120 @@
+import io
+
+import openpyxl
+import pandas as pd
+import pytest
+
+from sclearn_torch import SCLearner, evaluate, load
+from sclearn_torch.cli.main import main
+from tests.helpers import finish, planted, start_python
+
+STUDY = ["--outcome", "score", "--treatment", "arm"]
+FIT = ["fit", "trial.csv", *STUDY, "--id", "patient", "--tau", "0.25", "-o", "rule"]
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    X, y, arm = planted()
+    frame = X.round(2).assign(patient=[f"{k:04}" for k in range(200, 0, -1)], score=y.round(2))
+    frame["arm"] = arm.map({0: "None", 1: "drug"})
+    frame.to_csv("trial.csv", index=False)
+    return frame
+
+
+def text(content):
+    return pd.read_csv(io.StringIO(content), dtype=str, keep_default_na=False)
+
+
+@pytest.mark.filterwarnings("ignore:The rule was fitted")
+def test_the_commands_give_the_apis_results(table, capsys):
+    data = table[["marker", "age"]], table["score"], table["arm"]
+    model = SCLearner(0.25).fit(*data, propensity=0.5)
+    assert main([*FIT, "--propensity", "None=0.5,drug=0.5"]) == 0
+    assert str(model.summary()) in capsys.readouterr().out
+
+    assert main(["predict", "rule", "trial.csv", "--id", "patient"]) == 0
+    expected = {"patient": table["patient"].tolist(), "recommended": model.predict(table).tolist()}
+    assert text(capsys.readouterr().out).to_dict("list") == expected
+
+    assert main(["evaluate", "rule", "trial.csv", *STUDY, "-o", "value.csv"]) == 0
+    assert "Add --cross" in capsys.readouterr().err
+    assert pd.read_csv("value.csv")["value"][0] == pytest.approx(evaluate(model, *data).value)
+    assert main(["evaluate", "rule", "trial.csv", *STUDY, "--cross"]) == 0
+    assert "Personalising helps" in capsys.readouterr().out
+
+
+def test_a_european_export_gives_the_same_rule(table, capsys):
+    main(FIT)
+    clean = capsys.readouterr().out
+    with open("trial.csv", "w", encoding="utf-8-sig") as file:
+        file.write("Export;;;;\n\n" + table.to_csv(index=False, sep=";", decimal=",") + ";;;;\n")
+    assert main(FIT) == 0
+    assert capsys.readouterr().out == clean
+
+
+@pytest.mark.parametrize("stray", ["n/a", "<5"])
+@pytest.mark.parametrize("values", [range(200), [1, 2] * 100])
+def test_a_stray_mark_never_turns_numbers_into_categories(table, capsys, stray, values):
+    table.assign(crp=[stray, *values[1:]]).to_csv("trial.csv", index=False)
+    assert main(FIT) == 1
+    assert f"Column 'crp' is numeric but holds '{stray}'" in capsys.readouterr().err
+    assert main([*FIT, "--missing", stray]) == 0
+    assert "crp (1)" in capsys.readouterr().out
+
+
+def test_codes_and_ordered_outcomes(table):
+    graded = pd.cut(table["score"], 3, labels=["poor", "fair", "good"])
+    table.assign(score=graded, site=[1, 2, 3, 4] * 50).to_csv("trial.csv", index=False)
+    assert main([*FIT, "--kernel", "linear", "--categorical", "site", "--outcome-levels", "poor,fair,good"]) == 0
+    assert load("rule").outcome_ == "ordinal"
+    assert "site=3" in load("rule").coef_
+
+
+def test_users_text_is_not_run_by_a_spreadsheet(table, capsys):
+    main(FIT)
+    table.assign(patient=["=1+1", "-7", "@x", *table["patient"][3:]]).to_csv("new.csv", index=False)
+    for name in ("out.csv", "out.xlsx"):
+        assert main(["predict", "rule", "new.csv", "--id", "patient", "-o", name]) == 0
+    assert pd.read_csv("out.csv", dtype=str)["patient"][:4].tolist() == ["'=1+1", "-7", "'@x", "0197"]
+    assert "formula" in capsys.readouterr().err
+    cells = openpyxl.load_workbook("out.xlsx").active["A"][1:5]
+    assert [(cell.value, cell.data_type) for cell in cells] == [(value, "s") for value in ("=1+1", "-7", "@x", "0197")]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "none.csv", *STUDY, "-o", "rule"], "There is no file none.csv"),
+        (["fit", "trial.csv", *STUDY, "-o", "rule"], "'patient'"),
+        ([*FIT, "--outcome", "cd4"], "no column 'cd4'"),
+        ([*FIT, "--treatment", "age"], "Column 'age' (--treatment)"),
+        ([*FIT, "--tau", "25"], "tau must be"),
+        ([*FIT, "--propensity", "half"], "--propensity must be"),
+        ([*FIT, "-o", "trial.csv"], "would be overwritten"),
+        ([*FIT, "-o", "absent/rule"], "no folder absent"),
+        (["predict", "trial.csv", "trial.csv"], "not a saved rule"),
+    ],
+)
+def test_errors_are_one_line_and_a_failing_status(table, capsys, arguments, message):
+    assert main(arguments) == 1
+    output, errors = capsys.readouterr()
+    assert (output, errors.count("\n")) == ("", 1)
+    assert message in errors
+
+
+def test_a_usage_error_is_one_line(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["fit"])
+    assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_help_imports_nothing_heavy(tmp_path):
+    code = """
+        import atexit, sys
+        from sclearn_torch.cli.main import main
+        atexit.register(lambda: print({"torch", "pandas", "numpy"} & set(sys.modules)))
+        main(["fit", "--help"])
+    """
+    status, output, _ = finish(start_python(code, tmp_path))
+    assert (status, output.split()[0], output.split()[-1]) == (0, "usage:", "set()")

@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+from sclearn_torch.datasets import paper_case
+
+os.environ["MPLBACKEND"] = "Agg"
+# Tests run side by side, and so do the processes that they start.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+def _data_file(name, package):
+    path = Path(os.environ.get("SCLEARN_TORCH_DATA", "")) / name
+    if not path.is_file():
+        pytest.skip(f"Set SCLEARN_TORCH_DATA to a folder with {name}, from the R package {package}.")
+    return path
+
+
+@pytest.fixture(scope="session")
+def actg_path():
+    return _data_file("ACTG175.txt", "speff2trial")
+
+
+@pytest.fixture(scope="session")
+def adhd_path():
+    return _data_file("adhd.csv", "DTRlearn2")
+
+
+@pytest.fixture(scope="session")
+def curved():
+    """The paper's case 2, whose best rule is nonlinear."""
+    return paper_case(2).sample(400, random_state=11)

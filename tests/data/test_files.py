@@ -1,0 +1,115 @@
+"""Files as people save them give the clean file's table, or a message that names the cause."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+from sclearn_torch.data.tables import read_table
+
+CLEAN = "code,größe,site,y\n007,1.5,Zürich,3\n010,,Bern,4\n011,1200.25,Bern,5\n"
+EXPECTED = pd.DataFrame(
+    {"code": ["007", "010", "011"], "größe": [1.5, np.nan, 1200.25], "site": ["Zürich", "Bern", "Bern"], "y": [3, 4, 5]}
+)
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(tmp_path, content, **options):
+    path = tmp_path / "table.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    table = read_table(path, **options)
+    return table.typed(table.cells.columns)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace(",", "\t").encode("utf-16"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", "\n\n,,,\n"),
+        CLEAN.replace("\n", ",,\n"),
+        CLEAN.replace(",", " , "),
+        CLEAN.replace(",,", ",NA,"),
+        CLEAN.replace("1200.25", '"1,200.25"'),
+        "Trial export\n\n" + CLEAN,
+        "Trial export,,,\nMarch,2024,,\n" + CLEAN,
+        EUROPEAN,
+        EUROPEAN.replace("1200", "1.200"),
+        "sep=;\n" + EUROPEAN,
+    ],
+)
+def test_variants_give_the_clean_table(tmp_path, content):
+    pd.testing.assert_frame_equal(read(tmp_path, content), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.encode("cp1252"), "not utf-8 text \\(line 1\\).*--encoding"),
+        (CLEAN.replace("öß", "").replace("ü", "").encode("utf-16-le"), "--encoding"),
+        ("", "no rows of data"),
+        (CLEAN.splitlines()[0], "no rows of data"),
+        (CLEAN.split("\n", 1)[1], "no header"),
+        (CLEAN + "012,2,Bern,5,9\n", "line 5: cell 5 has no header"),
+        (CLEAN + "012,2\n", "line 5: 2 cells where the header has 4"),
+        (CLEAN + CLEAN, "line 5: the header stands there again"),
+        (CLEAN.replace("Zürich", '"Zürich'), "stray quotation mark"),
+        (CLEAN.replace("site", "y"), "more than one column named 'y'"),
+        ("a;b\n1,234;1\n2,500;2\n", "'a' holds '1,234'.*--decimal"),
+        (b"PK\x03\x04", "workbook"),
+    ],
+)
+def test_what_cannot_be_read_is_explained(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)
+
+
+def test_options_settle_what_the_file_leaves_open(tmp_path):
+    pd.testing.assert_frame_equal(read(tmp_path, CLEAN.encode("cp1252"), encoding="cp1252"), EXPECTED)
+    for mark, value in ((",", 1.234), (".", 1234)):
+        assert read(tmp_path, "a;b\n1,234;1\n2,500;2\n", decimal=mark)["a"][0] == value
+
+
+def write_workbook(frame, path):
+    with pd.ExcelWriter(path) as writer:
+        frame.to_excel(writer, index=False, startrow=2)
+        writer.book.active["A1"] = "Trial export"
+
+
+@pytest.mark.parametrize(
+    ("suffix", "write"),
+    [
+        (".xlsx", write_workbook),
+        (".parquet", pd.DataFrame.to_parquet),
+        (".dta", pyreadstat.write_dta),
+        (".xpt", pyreadstat.write_xport),
+    ],
+)
+def test_other_formats(tmp_path, suffix, write):
+    frame, path = EXPECTED.rename(columns={"größe": "size"}), tmp_path / f"table{suffix}"
+    write(frame, str(path))
+    pd.testing.assert_frame_equal(read_table(path).typed(frame.columns), frame, check_dtype=False)
+    path.write_bytes(path.read_bytes()[:50])
+    with pytest.raises(ValueError, match=f"cannot be read as a {suffix} file"):
+        read_table(path)
+
+
+def test_a_workbook_with_two_sheets_asks_which(tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as writer:
+        for name, rows in (("pilot", 2), ("main", 3)):
+            EXPECTED.head(rows).to_excel(writer, sheet_name=name, index=False)
+    with pytest.raises(ValueError, match="'pilot', 'main'.*--sheet"):
+        read_table(tmp_path / "book.xlsx")
+    assert len(read_table(tmp_path / "book.xlsx", sheet="main").cells) == 3
+
+
+def test_a_missing_extra_is_named(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyreadstat", None)
+    (tmp_path / "table.sas7bdat").touch()
+    with pytest.raises(ImportError, match="'sas' extra"):
+        read_table(tmp_path / "table.sas7bdat")

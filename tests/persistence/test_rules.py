@@ -1,0 +1,140 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import safetensors.torch
+import torch
+from safetensors import safe_open
+from sklearn.linear_model import LogisticRegression
+
+from benchmarks.designs import DESIGNS, TwoStages
+from sclearn_torch import DynamicSCLearner, QIQLearner, SCLearner, ValueSearchLearner, load
+from tests.helpers import PROBES, fit, planted
+
+FIXTURES = Path(__file__).parent / "version1"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    SCLearner().fit(*planted()).save(tmp_path / "rule")
+    return tmp_path / "rule"
+
+
+@pytest.mark.filterwarnings("ignore:.*chance of being followed")
+@pytest.mark.parametrize(
+    ("model", "design"),
+    [
+        (SCLearner(), "case 2"),
+        (SCLearner.published(kernel="laplacian", search_range=(0.0, 20.0), costs=[0.5]), "case 3"),
+        (SCLearner(kernel="linear", penalty="lasso", greater_is_better=False), "three arms"),
+        (SCLearner(tau=np.float64(0.25), random_state=np.int64(1)), "survival, light"),
+        (SCLearner(), "arms equal"),
+        (ValueSearchLearner(population_size=20), "binary"),
+        *((QIQLearner(), design) for design in ("case 1", "case 3", "binary", "three arms")),
+        (QIQLearner(outcome="ordinal"), "case 3"),
+    ],
+)
+def test_every_estimator_comes_back_whole(tmp_path, model, design):
+    cohort = DESIGNS[design].sample(300, 0)
+    cohort.X["site"] = ["a", None, "ü"] * 100
+    fit(model, cohort).save(tmp_path / "rule")
+    loaded = load(tmp_path / "rule")
+    assert (type(loaded), loaded.get_params()) == (type(model), model.get_params())
+    assert (loaded.decision_function(cohort.X) == model.decision_function(cohort.X)).all()
+    assert {**vars(loaded._fit), "rules": None} == {**vars(model._fit), "rules": None}
+    assert {**vars(loaded._fit.rules[0]), "decision": None} == {**vars(model._fit.rules[0]), "decision": None}
+
+
+def test_several_stages_come_back(tmp_path):
+    data = TwoStages().sample(400, 0)
+    model = DynamicSCLearner().fit(**data)
+    model.save(tmp_path / "rule")
+    for stage, X in enumerate(data["X"]):
+        assert (load(tmp_path / "rule").decision_function(X, stage) == model.decision_function(X, stage)).all()
+
+
+@pytest.mark.parametrize("labels", [[False, True], [0.5, 2.0], ["1", "2"], list(pd.interval_range(0, 2))], ids=str)
+def test_labels_keep_their_type(tmp_path, labels):
+    X, y, arm = planted()
+    QIQLearner().fit(X, y, pd.Series(labels).take(arm).to_numpy()).save(tmp_path / "rule")
+    advice = load(tmp_path / "rule").predict(PROBES).tolist()
+    assert [(label, type(label)) for label in advice] == [(label, type(label)) for label in labels]
+
+
+def test_a_users_module_needs_its_code_back(tmp_path):
+    X, y, arm = planted()
+    model = SCLearner(kernel=torch.nn.Linear(2, 1), propensity_model=LogisticRegression()).fit(X, y, arm)
+    model.save(tmp_path / "rule")
+    for module, message in ((None, "module="), (torch.nn.Linear(3, 1), "module differs")):
+        with pytest.raises(ValueError, match=message):
+            load(tmp_path / "rule", module=module)
+    loaded = load(tmp_path / "rule", module=torch.nn.LazyLinear(1))
+    assert (loaded.decision_function(X) == model.decision_function(X)).all()
+    with pytest.raises(ValueError, match="LogisticRegression, which is not saved"):
+        loaded.fit(X, y, arm)
+
+
+def test_the_file_holds_no_patients_row(tmp_path):
+    cohort = DESIGNS["case 2"].sample(20_011, 0)
+    fit(SCLearner(progress=False), cohort).save(tmp_path / "rule")
+    content = (tmp_path / "rule").read_bytes()
+    assert len(content) < 8000
+    assert not any(repr(value).encode() in content for value in cohort.X.to_numpy().ravel().tolist())
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda content: b"", "not a saved rule, or is truncated"),
+        (lambda content: content[:100], "truncated"),
+        (lambda content: content[:-1], "truncated"),
+        (lambda content: content[:-1] + bytes([content[-1] ^ 128]), "damaged"),
+        (lambda content: content.replace(b"marker", b"marked"), "damaged"),
+        (lambda content: content.replace(b'"version":"1"', b'"version":"9"'), "format version 9.*Upgrade"),
+        (lambda content: safetensors.torch.save({"w": torch.ones(1)}), "not a saved rule"),
+    ],
+)
+def test_a_spoilt_file_gets_a_clear_error(saved, spoil, message):
+    saved.write_bytes(spoil(saved.read_bytes()))
+    with pytest.raises(ValueError, match=message):
+        load(saved)
+
+
+def test_a_pickle_is_not_run(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    torch.save(Trap(), tmp_path / "rule")
+    with pytest.raises(ValueError, match="not a saved rule"):
+        load(tmp_path / "rule")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_failed_save_leaves_the_earlier_file(saved, monkeypatch):
+    def full(_):
+        raise OSError("No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        QIQLearner().fit(*planted()).save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("name", ["gaussian", "three_arms", "two_stages", "qiq"])
+def test_version_1_files_open_with_their_recorded_results(name):
+    """These files are never regenerated: they stand for rules that users have saved."""
+    record, path = json.loads((FIXTURES / "expected.json").read_text()), FIXTURES / f"{name}.safetensors"
+    with safe_open(path, "pt") as file:
+        assert file.metadata()["version"] == "1"
+    model, X, expected = load(path), pd.DataFrame(record["X"]), record[name]
+    stage = {"stage": 1} if name == "two_stages" else {}
+    np.testing.assert_allclose(model.decision_function(X, **stage), expected["margins"], atol=1e-4)
+    assert model.predict(X, **stage).tolist() == expected["advice"]
+    assert (model.quantile_, len(model.history_)) == (expected["quantile"], expected["steps"])
+    assert "site (" in str(model.summary())

@@ -1,0 +1,65 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from benchmarks.baseline import PlainSCL
+from sclearn_torch import SCLearner
+from sclearn_torch.search.bisection import Axis, Bisection
+from tests.helpers import fit
+
+
+@given(st.floats(0.02, 0.98), st.floats(0.0, 1.0), st.floats(0.5, 2.0))
+def test_a_wrong_guess_costs_steps_but_not_the_answer(tau, guess, bend):
+    bisection = Bisection.around(Axis.plain(0, 1), tau, guess, 10_000)
+    for _ in range(40):
+        threshold = bisection.threshold
+        bisection.record(1 - threshold**bend)
+        if bisection.stopped:
+            break
+    assert bisection.stopped
+    assert threshold == pytest.approx(tau ** (1 / bend), abs=0.01)
+
+
+def test_published_halves_the_outcomes_range_until_one_of_its_two_rules_stops_it(curved):
+    y, endings = curved.y, set()
+    epsilon, kappa = 0.5 / math.sqrt(len(y)), y.std() / (6 * math.sqrt(len(y)))
+    with pytest.warns(UserWarning, match="ran into the high end of search_range"):
+        confined = fit(SCLearner.published(0.25, "linear", search_range=(-3, 0)), curved)
+    for model, (low, high) in (
+        (fit(SCLearner.published(0.25, "linear"), curved), (y.min(), y.max())),
+        (confined, (-3, 0)),
+    ):
+        for step in model.history_.itertuples():
+            assert (step.lower, step.upper, step.threshold) == pytest.approx((low, high, (low + high) / 2))
+            low, high = (step.threshold, high) if step.survival >= 0.75 else (low, step.threshold)
+            expected = "target" if abs(step.survival - 0.75) <= epsilon else "interval" if high - low <= kappa else ""
+            assert step.stopped == expected
+        endings.add(step.stopped)
+        assert model.quantile_ == step.threshold
+    assert endings == {"target", "interval"}
+
+
+def test_published_agrees_with_a_plain_rewrite_on_svc(curved, monkeypatch):
+    monkeypatch.setattr("benchmarks.baseline.GRID", (0.5,))
+    plain = PlainSCL(0.25).fit(curved.X, curved.y, curved.treatment)
+    model = fit(SCLearner.published(0.25, costs=[0.5], gammas=[0.5]), curved)
+    assert model.quantile_ == pytest.approx(plain.quantile)
+    assert np.mean(model.predict(curved.X) == plain.predict(curved.X)) > 0.97
+
+
+def test_the_soft_and_hard_estimates_are_close_but_not_the_same(curved):
+    soft, hard = (
+        fit(SCLearner.published(0.25, "linear", soft_rule=rule, search_range=(1, 3)), curved).history_["survival"][0]
+        for rule in (True, False)
+    )
+    assert 0 < abs(soft - hard) < 0.03
+
+
+@pytest.mark.filterwarnings("ignore:.*ran into the high end")
+def test_later_steps_start_warm(curved):
+    history = fit(SCLearner.published(0.25, search_range=(2.0, 2.05)), curved).history_
+    assert len(history) > 1
+    assert history["tuning_iterations"].iloc[-1] < 0.7 * history["tuning_iterations"].iloc[0]

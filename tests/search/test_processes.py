@@ -1,0 +1,82 @@
+"""Two real processes on loopback, each holding its own rows."""
+
+import json
+import socket
+import textwrap
+
+import numpy as np
+import pytest
+
+from sclearn_torch import SCLearner
+from tests.helpers import finish, fit, start_python
+
+SETUP = """
+    import json, os
+    import numpy as np
+    from benchmarks.designs import DESIGNS
+    from sclearn_torch import SCLearner
+
+    def data(name):
+        cohort = DESIGNS[name].sample(1200, 5)
+        X = cohort.X.assign(site=np.where(np.arange(1200) < 900, "a", np.where(np.arange(1200) % 2, "b", None)))
+        return {"X": X, "y": cohort.y, "treatment": cohort.treatment, "event": cohort.event}
+
+    def own(name):
+        rows = slice(0, 500) if os.environ["RANK"] == "0" else slice(500, None)
+        return {key: value.iloc[rows] for key, value in data(name).items() if value is not None}
+
+    FITS = {"case 2": "adaptive", "case 3": "published", "survival, light": "adaptive", "three arms": "adaptive"}
+"""
+
+
+def start_pair(code, cwd):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
+    code = textwrap.dedent(SETUP) + textwrap.dedent(code)
+    return [start_python(code, cwd, RANK=str(rank), LOCAL_RANK=str(rank), **shared) for rank in (0, 1)]
+
+
+@pytest.mark.filterwarnings("ignore:.*chance of being followed")
+def test_two_processes_find_the_single_process_rule(tmp_path):
+    code = """
+        found = {}
+        for name, algorithm in FITS.items():
+            model = SCLearner(0.25, algorithm=algorithm, device="cpu", trainer_options={"strategy": "ddp"})
+            found[name] = model.fit(**own(name)).quantile_, model.predict(data(name)["X"]).tolist()
+        json.dump(found, open(os.environ["RANK"], "w"))
+    """
+    for status, _, errors in [finish(process) for process in start_pair(code, tmp_path)]:
+        assert status == 0, errors
+    first, second = (json.loads((tmp_path / rank).read_text()) for rank in "01")
+    assert first == second
+    here = {}
+    exec(textwrap.dedent(SETUP), here)
+    for name, algorithm in here["FITS"].items():
+        data = here["data"](name)
+        alone = SCLearner(0.25, algorithm=algorithm, device="cpu").fit(**data)
+        assert first[name][0] == pytest.approx(alone.quantile_, abs=0.01)
+        assert np.mean(first[name][1] == alone.predict(data["X"])) > 0.99
+
+
+def test_when_one_process_dies_the_other_ends_with_an_error(tmp_path):
+    code = """
+        import pytorch_lightning as pl
+
+        class Die(pl.Callback):
+            def on_train_batch_start(self, *_):
+                if os.environ["RANK"] == "1":
+                    os._exit(9)
+
+        SCLearner(device="cpu", trainer_options={"strategy": "ddp", "callbacks": [Die()]}).fit(**own("case 2"))
+    """
+    survivor, dead = (finish(process) for process in start_pair(code, tmp_path))
+    assert dead[0] == 9
+    assert survivor[0] == 1
+    assert "Another process" in survivor[2]
+
+
+def test_asking_for_processes_without_torchrun_says_how_to_start_them(curved):
+    with pytest.raises(ValueError, match="torchrun"):
+        fit(SCLearner(trainer_options={"strategy": "ddp"}), curved)

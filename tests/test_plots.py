@@ -1,0 +1,66 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from sclearn_torch import SCLearner, evaluate, plots
+from tests.helpers import ESTIMATORS, planted
+
+# Matplotlib would fail to draw the first of these if it read it as mathematics.
+LABELS = {0: "$5 or $\\10", 1: "_new"}
+
+
+@pytest.fixture(autouse=True)
+def drawn():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+def labelled(seed=0):
+    X, y, arm = planted(seed=seed)
+    return X.assign(site=["a", "b"] * 100), y, arm.map(LABELS)
+
+
+def legend(ax):
+    return [text.get_text().replace("\\$", "$") for text in ax.get_legend().get_texts()]
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_plots_of_a_model(name):
+    X, y, arm = labelled()
+    model, stage = ESTIMATORS[name]().fit(X, y, arm), int(name == "dynamic")
+    given = plt.subplots()[1]
+    assert plots.search_path(model, ax=given) is given
+    assert list(given.lines[0].get_ydata()) == model.history_["threshold"].tolist()
+
+    ax = plots.decision_boundary(model, X, treatment=arm, stage=stage)
+    assert (ax.get_xlabel(), legend(ax)) == ("marker", [f"arm {label}" for label in LABELS.values()])
+    shading = ax.images[0].get_array()[100]
+    np.testing.assert_allclose(shading[[0, -1]], [patch.get_facecolor() for patch in ax.get_legend().get_patches()])
+
+    ax = plots.propensity_overlap(model, stage=stage)
+    assert [patch.get_data().values.sum() for patch in ax.patches] == [
+        (arm == label).sum() for label in LABELS.values()
+    ]
+    assert plots.variable_importance(model, stage=stage).get_yticklabels()[-1].get_text() == "marker"
+
+
+def test_plots_of_evaluations():
+    models = SCLearner().fit_quantiles(*labelled(), taus=[0.5, 0.25])
+    results = {tau: evaluate(model, *labelled(1)) for tau, model in models.items()}
+    names = list(results[0.5].to_frame().index)
+    ax = plots.outcome_curves(results[0.5])
+    assert legend(ax)[:4] == names
+    assert np.interp(results[0.5].value, *ax.lines[0].get_data()) == pytest.approx(0.5, abs=0.03)
+    ax = plots.value_across_tau(results)
+    assert legend(ax) == names
+    assert list(ax.lines[0].get_ydata()) == [results[0.25].value, results[0.5].value]
+
+
+def test_wrong_arguments_are_explained():
+    model = SCLearner().fit(*labelled())
+    with pytest.raises(ValueError, match="two of the rule's numeric columns: 'marker', 'age'"):
+        plots.decision_boundary(model, labelled()[0], ["marker", "site"])
+    with pytest.raises(ValueError, match="what evaluate or cross_evaluate returns"):
+        plots.outcome_curves(model)
