@@ -15,6 +15,7 @@ from sclearn_torch.data.arms import check_propensity, encode_arms, known_propens
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.inputs import as_flags, as_frame, as_numbers, as_series, check_indexes, has_names, take_rows
 from sclearn_torch.data.outcomes import Outcome, Support, read_outcome
+from sclearn_torch.data.tails import Tails
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.rows import Rows
 
@@ -123,6 +124,7 @@ def read_cohort(
     *,
     min_rows: int = MIN_ROWS_PER_ARM,
     support: Support | None = None,
+    tails: Tails = "compress",
 ) -> Cohort:
     group = group or Group()
     frames = [as_frame(history, study.name("X", t)) for t, history in enumerate(study.histories)]
@@ -136,7 +138,7 @@ def read_cohort(
 
     y = as_series(study.y, "y", n_rows)
     rows = Rows.of(torch.from_numpy(_read_weights(study.sample_weight, n_rows)).to(device), group, seed)
-    stages = [_read_stage(study, t, frame, rows, min_rows) for t, frame in enumerate(frames)]
+    stages = [_read_stage(study, t, frame, rows, min_rows, tails) for t, frame in enumerate(frames)]
     return Cohort(stages, read_outcome(y, kind, study.event, group, device, support), rows)
 
 
@@ -149,7 +151,7 @@ def _read_weights(values: Any, n_rows: int) -> NDArray[np.float64]:
     return weights
 
 
-def _read_stage(study: Study, t: int, frame: pd.DataFrame, rows: Rows, min_rows: int) -> Stage:
+def _read_stage(study: Study, t: int, frame: pd.DataFrame, rows: Rows, min_rows: int, tails: Tails) -> Stage:
     n_rows, group, device = len(rows), rows.group, rows.weight.device
     name, propensity = study.name("treatment", t), study.propensities[t]
     if len(frame) != n_rows:
@@ -179,5 +181,5 @@ def _read_stage(study: Study, t: int, frame: pd.DataFrame, rows: Rows, min_rows:
         chances = known_propensity(propensity, arms, len(frame), study.name("propensity", t))
         check_propensity(chances, codes, arms, study.name("propensity", t), group)
         known = torch.from_numpy(chances).to(device)
-    encoder = Encoder.learn(frame, has_names(study.histories[t]), group)
+    encoder = Encoder.learn(frame, has_names(study.histories[t]), tails, group)
     return Stage(encoder.encode(frame).to(device), arm, known, rows, index, encoder, arms)

@@ -15,9 +15,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sclearn_torch.data.inputs import listed
+from sclearn_torch.data.tails import Tails, Taming, learn_taming, mean_and_deviation
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.reporting import warn
 
+Feature = tuple[str, str, float, float]
 MAX_LEVELS = 50
 MAX_DECLARED_LEVELS = 200
 _IDENTIFIER = re.compile(
@@ -40,12 +42,14 @@ class Column:
     name: str
     levels: list[str] | None
     n_missing: int
-    features: list[tuple[str, str, float, float]] = field(default_factory=list)
+    features: list[Feature] = field(default_factory=list)
+    taming: Taming | None = None
 
     @property
     def feature_names(self) -> list[str]:
-        suffix = {"number": "", "level": "={}", "missing": " is missing"}
-        return [self.name + suffix[kind].format(level) for kind, level, _, _ in self.features]
+        number = self.name if self.taming is None else self.taming.formula(self.name)
+        names = {"number": number, "level": f"{self.name}=", "missing": f"{self.name} is missing"}
+        return [names[kind] + level for kind, level, _, _ in self.features]
 
     def encode(self, series: pd.Series, out: NDArray[np.float32]) -> None:
         """Write the features into ``out``. What is missing or unseen takes the training mean, which is zero."""
@@ -53,6 +57,7 @@ class Column:
             return
         if self.levels is None:
             values = _numbers(series, self.name)
+            values = values if self.taming is None else self.taming(values)
             missing = unknown = np.isnan(values)
         else:
             codes, names = _levels(series)
@@ -74,38 +79,39 @@ class Column:
             out[:, j] = np.where(unknown, 0.0, np.clip((raw - mean) / scale, -1e12, 1e12))
 
 
-def learn_column(series: pd.Series, name: str, group: Group) -> Column:
+def learn_column(series: pd.Series, name: str, tails: Tails, group: Group) -> Column:
     categorical = any(group.gather(_is_categorical(series, name)))
     n_rows, n_missing = group.add(len(series), int(series.isna().sum()))
-    levels = None
+    levels = taming = None
     if categorical:
         levels, features = _learn_levels(series, name, group)
     else:
-        features = _learn_number(_numbers(series, name), name, group)
+        taming, features = _learn_number(_numbers(series, name), name, tails, group)
     if n_missing == n_rows:
         warn(f"Column {name!r} is missing in every row, so the rule does not use it.")
     elif n_missing:
         features.append(_indicator("missing", "", n_missing / n_rows))
-    return Column(name, levels, int(n_missing), features)
+    return Column(name, levels, int(n_missing), features, taming)
 
 
-def _indicator(kind: str, level: str, share: float) -> tuple[str, str, float, float]:
+def _indicator(kind: str, level: str, share: float) -> Feature:
     # The floor keeps the few members of a rare category from lying far from everyone else.
     return kind, level, share, max(math.sqrt(share * (1 - share)), 0.25)
 
 
-def _learn_number(values: NDArray[np.float64], name: str, group: Group) -> list[tuple[str, str, float, float]]:
+def _learn_number(
+    values: NDArray[np.float64], name: str, tails: Tails, group: Group
+) -> tuple[Taming | None, list[Feature]]:
     values = values[~np.isnan(values)]
     if len(values) >= 20 and _IDENTIFIER.search(name) and (values == values.round()).all():  # noqa: SIM102
         if len(np.unique(values)) > 0.9 * len(values):
             raise ValueError(f"Column {name!r} looks like an identifier. Drop it, or rename it if it is a measurement.")
-    count, total = group.add(len(values), float(values.sum()))
-    mean = total / max(count, 1)
-    scale = math.sqrt(group.add(float(np.square(values - mean).sum()))[0] / max(count - 1, 1))
-    return [("number", "", mean, scale)] if scale > 1e-13 * abs(mean) else []
+    taming = learn_taming(values, name, tails, group)
+    mean, scale = mean_and_deviation(values if taming is None else taming(values), group)
+    return taming, [("number", "", mean, scale)] if scale > 1e-13 * abs(mean) else []
 
 
-def _learn_levels(series: pd.Series, name: str, group: Group) -> tuple[list[str], list[tuple[str, str, float, float]]]:
+def _learn_levels(series: pd.Series, name: str, group: Group) -> tuple[list[str], list[Feature]]:
     codes, names = _levels(series)
     counts: Counter[str] = Counter()
     most = MAX_DECLARED_LEVELS if isinstance(series.dtype, pd.CategoricalDtype) else MAX_LEVELS

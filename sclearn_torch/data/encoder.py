@@ -13,6 +13,7 @@ from torch import Tensor
 
 from sclearn_torch.data.columns import Column, learn_column
 from sclearn_torch.data.inputs import as_array, as_frame, has_names, listed
+from sclearn_torch.data.tails import Tails
 from sclearn_torch.runtime.group import Group
 
 
@@ -24,10 +25,10 @@ class Encoder:
     named: bool
 
     @classmethod
-    def learn(cls, frame: pd.DataFrame, named: bool, group: Group) -> Encoder:
+    def learn(cls, frame: pd.DataFrame, named: bool, tails: Tails, group: Group) -> Encoder:
         if any(names != list(frame.columns) for names in group.gather(list(frame.columns))):
             raise ValueError("X has different columns in different processes. Give each the same, in the same order.")
-        return cls([learn_column(frame[name], name, group) for name in frame.columns], named)
+        return cls([learn_column(frame[name], name, tails, group) for name in frame.columns], named)
 
     @property
     def names(self) -> list[str]:

@@ -17,6 +17,7 @@ from sclearn_torch.classification.decision import winners
 from sclearn_torch.data.cohort import Cohort, Study, read_cohort
 from sclearn_torch.data.inputs import check_choice
 from sclearn_torch.data.outcomes import KINDS
+from sclearn_torch.data.tails import Tails
 from sclearn_torch.estimators.fitted import Fit, Rule
 from sclearn_torch.estimators.summary import Summary
 from sclearn_torch.runtime.devices import double_device, resolve_device
@@ -91,11 +92,11 @@ class Learner(BaseEstimator):
 
         save(self, path)
 
-    def _read(self, study: Study, device: torch.device, group: Group | None = None) -> Cohort:
+    def _read(self, study: Study, device: torch.device, group: Group | None = None, tails: Tails = "keep") -> Cohort:
         check_choice("outcome", self.outcome, (*KINDS, "survival") if study.event is not None else KINDS)
         check_choice("greater_is_better", self.greater_is_better, (True, False))
         seed = (group or Group()).gather(read_seed(self.random_state))[0]
-        return read_cohort(study, self.outcome, double_device(device), seed, group)
+        return read_cohort(study, self.outcome, double_device(device), seed, group, tails=tails)
 
     def _conclude(
         self,

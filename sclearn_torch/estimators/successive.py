@@ -55,7 +55,10 @@ class SuccessiveLearner(Learner):
         from sclearn_torch.search.successive import Search
 
         with reporting(bool(settings["progress"]) and group.rank == 0) as notes, torch.inference_mode(False):
-            cohort = self._read(study, device, group)
+            # A rule that was asked to be linear stays linear in the user's own columns.
+            cohort = self._read(
+                study, device, group, "keep" if plan.published else "limit" if plan.kernel == "linear" else "compress"
+            )
             _require_memory(cohort, plan, models, device)
             scorer = Scorer(cohort, models)
             soft = plan.published if settings["soft_rule"] is None else settings["soft_rule"]
@@ -72,8 +75,7 @@ class SuccessiveLearner(Learner):
 
 
 def _rule(search: Search, found: Found, t: int) -> Rule:
-    kind = found.history[-1]["rule" if len(found.decisions) == 1 else f"rule_{t}"]
-    scorer = search.scorer
+    scorer, kind = search.scorer, found.kinds[t]
     return Rule.of(
         scorer.cohort.stages[t], scorer.weights[t], found.decisions[t], kind, *search.inputs[t], scorer.describe(t)
     )

@@ -89,7 +89,7 @@ class AdaptiveErrors(Gaussian):
             # The fitted scale suits the current degrees; match the interquartile range to compare fairly.
             stretch = float(scipy.special.stdtrit(degrees, 0.85) / scipy.special.stdtrit(self.degrees, 0.85))
             fits.append(_log_density(z * stretch, degrees) + math.log(stretch))
-        evidence = (rows.mean(torch.stack(fits, dim=1)) * rows.total).tolist()
+        evidence = (rows.mean(torch.stack(fits, dim=1)) * rows.total * rows.efficiency).tolist()
         evidence[-1] += 1.0
         self.degrees = options[int(np.argmax(evidence))]
 
@@ -109,14 +109,15 @@ class AdaptiveErrors(Gaussian):
         n_arms = max(rows.group.gather(int(data.arm.max()))) + 1
         cell = data.arm * _POINTS + _position(self.standardise(eta, data.y)[0]).round().long()
         mass = host(rows.group.sum(torch.bincount(cell, rows.weight, n_arms * _POINTS))).view(n_arms, -1).numpy()
-        pooled, sizes = mass.sum(axis=0), mass.sum(axis=1)
+        mass *= rows.efficiency
+        pooled, sizes, total = mass.sum(axis=0), mass.sum(axis=1), mass.sum()
         shared = scipy.special.stdtr(self.degrees, -np.sinh(np.linspace(-_REACH, _REACH, _POINTS)))
         errors = "Gaussian" if math.isinf(self.degrees) else f"Student t({self.degrees:g})"
-        if np.abs(_above(pooled) - shared).max() * math.sqrt(rows.total) > 1.2:
+        if np.abs(_above(pooled) - shared).max() * math.sqrt(total) > 1.2:
             shared, errors = _smoothly_above(pooled), "nonparametric"
         table = np.tile(shared, (n_arms, 1))
         for arm in np.flatnonzero(sizes >= _MIN_OWN_SHAPE):
-            if np.abs(_above(mass[arm]) - _above(pooled)).max() ** 2 > 1.3 * (1 / sizes[arm] - 1 / rows.total):
+            if np.abs(_above(mass[arm]) - _above(pooled)).max() ** 2 > 1.3 * (1 / sizes[arm] - 1 / total):
                 table[arm], errors = _smoothly_above(mass[arm]), "per-arm nonparametric"
         self.name = f"{self.family} with {errors} errors"
         self.table = None if errors == "Gaussian" else torch.from_numpy(table).to(eta.device)

@@ -72,6 +72,7 @@ def make_design(
     n_parameters = basis.width * n_arms * sum(extent != "arm" for extent in reach)
     penalised = form == "auto" or x.shape[1] > _MAX_UNPENALISED or rows.total < _ROWS_PER_PARAMETER * n_parameters
     # A term that lets arms differ is what personalises a rule, so the more there are, the more each must show.
+    # So must a curve in a propensity (one "arm"), since a false one makes for wild weights.
     hurdles = (0.5, 1 + math.log(len(terms)) / 2) if form == "auto" else (-math.inf, -math.inf)
 
     entries = []
@@ -84,7 +85,7 @@ def make_design(
                 free = term.shape == "constant" and not (form == "auto" and effect and extent == "coarse")
                 label = -1 if free or not penalised else 2 * (channel * len(terms) + index) + effect
                 precision = WEAK_PRECISION if label < 0 else 10.0 * len(columns) * (1 + 3 * (effect + channel))
-                hurdle = hurdles[effect or extent == "coarse"]
+                hurdle = hurdles[effect or extent == "coarse" or (n_arms == 1 and term.shape != "linear")]
                 entries += [(channel, contrast, column, index, label, precision, hurdle) for column in columns]
     table = torch.tensor(entries, dtype=torch.float64, device=CPU).T
     prior = Prior(table[5].clone(), table[4].long(), table[6])

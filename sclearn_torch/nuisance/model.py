@@ -87,6 +87,7 @@ class _Likelihood:
     matrices: list[Tensor]
     data: Observed
     rows: Rows
+    efficiency: float
     frozen: Tensor | None = None
 
     def unpack(self, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -112,7 +113,7 @@ class _Likelihood:
             packed[-1, own], packed[own, own] = slopes.shared[:2]
             packed[spans[0], own], packed[own, spans[0]] = cross, cross.T
         packed[-1, -1] = weight @ slopes.value
-        packed = host(self.rows.group.sum(packed))
+        packed = host(self.rows.group.sum(packed)) * self.efficiency
         return Curvature(float(packed[-1, -1]), packed[-1, :-1], packed[:-1, :-1])
 
 
@@ -123,7 +124,7 @@ def fit_law(
     fold, part, seen = rows.folds(N_FOLDS), rows.take(sample), data.take(sample)
     design = make_design(form, law.reach, x[sample], signal[sample], seen.arm, n_arms, part)
     columns = design.basis(x[sample])
-    likelihood = _Likelihood(law, design.matrices(columns, seen.arm), seen, part)
+    likelihood = _Likelihood(law, design.matrices(columns, seen.arm), seen, part, part.efficiency)
     shared = host(law.start(seen, part))
     n_shared = len(shared)
     theta = torch.cat([shared.new_zeros(design.layout.shape[1]), shared])

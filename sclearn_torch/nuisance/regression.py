@@ -44,11 +44,15 @@ class Regression(nn.Module):
         moment = host(group.sum(matrix @ (rows.weight * target)))
 
         def noise(theta: Tensor) -> float:
-            return max(1 - float(theta @ (2 * moment - gram @ theta)) / rows.total, 1e-3)
+            return max(1 - float(theta @ (2 * moment - gram @ theta)) / rows.total, 1e-3) / rows.efficiency
 
         def likelihood(theta: Tensor) -> Curvature:
             variance = noise(theta)
-            return Curvature(-rows.total * math.log(variance) / 2, (moment - gram @ theta) / variance, gram / variance)
+            return Curvature(
+                -rows.total * rows.efficiency * math.log(variance) / 2,
+                (moment - gram @ theta) / variance,
+                gram / variance,
+            )
 
         theta, prior, keep = learn_prior(likelihood, torch.zeros_like(moment), design.prior)
         self.design = design.take(keep, prior)
@@ -66,5 +70,5 @@ class Regression(nn.Module):
         fold = self.fold % len(theta)
         if self.columns is None:
             return centre + LinearIndex.of(self.design, theta, stage.x)(stage.x, fold)[:, :, 0]
-        coefficients = self.design.spread_out(theta, stage.x)
-        return centre + (self.columns @ coefficients[..., 0])[fold, torch.arange(len(fold), device=fold.device)]
+        every = torch.einsum("nw,fwa->nfa", self.columns, self.design.spread_out(theta, stage.x)[..., 0])
+        return centre + every[torch.arange(len(fold), device=fold.device), fold]

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from sclearn_torch.data.columns import Column
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.outcomes import Support
+from sclearn_torch.data.tails import Taming
 from sclearn_torch.estimators.base import Learner
 from sclearn_torch.estimators.dynamic import DynamicSCLearner
 from sclearn_torch.estimators.fitted import Fit, Rule
@@ -38,7 +39,13 @@ def save(model: Learner, path: str | os.PathLike[str]) -> None:
     for t, rule in enumerate(fit.rules):
         description, own = decisions.describe(rule.decision)
         tensors.update({f"{t}.{name}": tensor for name, tensor in own.items()})
-        columns = [_fields(column, _COLUMN) for column in rule.encoder.columns]
+        columns = [
+            {
+                **_fields(column, _COLUMN),
+                "taming": column.taming and _fields(column.taming, ("kind", "first", "second")),
+            }
+            for column in rule.encoder.columns
+        ]
         stages.append(
             {**_fields(rule, _RULE), "named": rule.encoder.named, "columns": columns, "decision": description}
         )
@@ -79,10 +86,14 @@ def load(path: str | os.PathLike[str], *, module: nn.Module | None = None) -> An
 
 def _rule(stage: dict[str, Any], prefix: str, tensors: dict[str, Tensor], module: nn.Module | None) -> Rule:
     own = {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}
-    columns = [Column(**{**entry, "features": list(map(tuple, entry["features"]))}) for entry in stage["columns"]]
+    columns = [_column(**entry) for entry in stage["columns"]]
     fields = {name: stage[name] for name in _RULE}
     fields["arms"] = [tuple(arm) if isinstance(arm, list) else arm for arm in stage["arms"]]
     return Rule(Encoder(columns, stage["named"]), decision=decisions.rebuild(stage["decision"], own, module), **fields)
+
+
+def _column(name: str, levels: list[str] | None, n_missing: int, features: list[Any], taming: Any) -> Column:
+    return Column(name, levels, n_missing, [tuple(feature) for feature in features], taming and Taming(**taming))
 
 
 def _fields(source: Any, names: tuple[str, ...]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -43,6 +44,11 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.weight)
+
+    @cached_property
+    def efficiency(self) -> float:
+        """Kish's effective sample size over the actual one. Unequal weights carry that much less evidence."""
+        return 1 / float(self.mean(self.weight))
 
     def take(self, index: Tensor | slice) -> Rows:
         if isinstance(index, slice) and index == slice(None):

@@ -20,10 +20,11 @@ from sclearn_torch.search.trainer import StepRunner
 
 
 class Found(NamedTuple):
-    """The estimated quantile, a decision function per stage, and a row per step."""
+    """The estimated quantile, a decision function and its kind per stage, and a row per step."""
 
     quantile: float
     decisions: list[nn.Module]
+    kinds: list[str]
     history: list[dict[str, Any]]
 
 
@@ -66,6 +67,7 @@ class Search:
         states = self._states if subsets is None else self._new_states(subsets)
 
         history: list[dict[str, Any]] = []
+        attained: Found | None = None
         while not bisection.stopped:
             tick(f"searching tau={tau:g}", done=bool(history), remaining=bisection.steps_left)
             bounds = {"lower": bisection.axis(bisection.low), "upper": bisection.axis(bisection.high)}
@@ -75,8 +77,12 @@ class Search:
             for t, report in enumerate(step.reports):
                 row.update({key if len(states) == 1 else f"{key}_{t}": value for key, value in report.items()})
             history.append({**row, "stopped": bisection.stopped})
+            found = Found(step.threshold, list(step.decisions), [report["rule"] for report in step.reports], history)
+            attained = found if self.sign * (step.survival - (1 - tau)) >= 0 else attained
         self._check_ending(bisection, tau, step)
-        return Found(step.threshold, list(step.decisions), history)
+        # Tuning can jump between two thresholds. A last rule that clearly misses yields to the last one that did not.
+        missed = self.sign * (1 - tau - step.survival) > 2 * math.sqrt(tau * (1 - tau) / cohort.rows.total)
+        return attained if missed and attained is not None and not published else found
 
     def _new_states(self, subsets: list[list[int]] | None) -> list[StageState]:
         states = []

@@ -103,7 +103,7 @@ def test_a_workbook_with_two_sheets_asks_which(tmp_path):
     with pd.ExcelWriter(tmp_path / "book.xlsx") as writer:
         for name, rows in (("pilot", 2), ("main", 3)):
             EXPECTED.head(rows).to_excel(writer, sheet_name=name, index=False)
-    with pytest.raises(ValueError, match="'pilot', 'main'.*--sheet"):
+    with pytest.raises(ValueError, match=r"'pilot', 'main'.*--sheet"):
         read_table(tmp_path / "book.xlsx")
     assert len(read_table(tmp_path / "book.xlsx", sheet="main").cells) == 3
 

@@ -42,7 +42,7 @@ def test_follow_up_as_trials_have_it(kind):
 
 def test_actg175_has_no_median_but_the_tau_that_is_named_works(actg_path):
     trial = read_actg175(actg_path, outcome="days")
-    with pytest.raises(ValueError, match="Follow-up is too short for tau=0.5") as refusal:
+    with pytest.raises(ValueError, match=r"Follow-up is too short for tau=0\.5") as refusal:
         fit(SCLearner(0.5), trial, propensity=0.48)
     largest = float(re.search(r"can be estimated is (0\.\d+)", str(refusal.value))[1])
     assert 0.15 < largest < 0.3

@@ -85,6 +85,33 @@ def test_one_wild_outcome_does_not_wreck_the_search(curved, wild):
     assert regret(paper_case(2), model) < 0.06
 
 
+@pytest.mark.parametrize("kernel", ["linear", "gaussian"])
+def test_one_wild_covariate_value_is_named_and_does_not_hide_the_rest(kernel):
+    X, y, arm = planted()
+    X.loc[0, "marker"] = 99999
+    with pytest.warns(UserWarning, match=r"'marker' has 1 values far outside.*count as those limits"):
+        assert SCLearner(kernel=kernel).fit(X, y, arm).predict(PROBES).tolist() == [0, 1]
+    with pytest.warns(UserWarning, match="swamp the rest"):
+        SCLearner.published(kernel=kernel).fit(X, y, arm)
+
+
+def test_a_very_skewed_covariate_still_decides_the_rule():
+    X, y, arm = planted(400)
+    skewed = X.assign(marker=np.exp(3 * X["marker"]))
+    model = SCLearner().fit(skewed, y, arm)
+    assert np.mean(model.predict(skewed) == (X["marker"] > 0)) > 0.9
+    assert "log-like scale: 'marker'" in str(model.summary())
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+def test_very_unequal_weights_count_as_few_rows_and_only_their_ratios_matter():
+    X, y, arm = planted(600)
+    weight = np.random.default_rng(0).lognormal(0, 1.5, 600)
+    model, scaled = (SCLearner().fit(X, y, arm, sample_weight=weight * unit) for unit in (1, 1024))
+    assert np.mean(model.predict(X) == (X["marker"] > 0)) > 0.9
+    assert (model.decision_function(X) == scaled.decision_function(X)).all()
+
+
 def test_one_seed_gives_one_result(curved):
     first, again, other = (fit(SCLearner(random_state=seed), curved).decision_function(curved.X) for seed in (3, 3, 4))
     assert (first == again).all()

@@ -112,7 +112,7 @@ def test_predict_matches_columns_by_name_and_takes_one_row(make):
     ):
         assert model.predict(row).tolist() == [1]
     assert model.predict(X.iloc[:0]).shape == (0,)
-    with pytest.raises(ValueError, match="lacks columns.*'marker'"):
+    with pytest.raises(ValueError, match=r"lacks columns.*'marker'"):
         model.predict(X[["age"]])
     with pytest.raises(ValueError, match="has 3 columns"):
         model.predict(np.ones((2, 3)))

@@ -23,7 +23,7 @@ def saved(tmp_path):
     return tmp_path / "rule"
 
 
-@pytest.mark.filterwarnings("ignore:.*chance of being followed")
+@pytest.mark.filterwarnings("ignore:.*chance of being followed", "ignore:Column .titre")
 @pytest.mark.parametrize(
     ("model", "design"),
     [
@@ -39,7 +39,7 @@ def saved(tmp_path):
 )
 def test_every_estimator_comes_back_whole(tmp_path, model, design):
     cohort = DESIGNS[design].sample(300, 0)
-    cohort.X["site"] = ["a", None, "ü"] * 100
+    cohort.X["site"], cohort.X["titre"] = ["a", None, "ü"] * 100, np.exp(np.arange(300) % 17)
     fit(model, cohort).save(tmp_path / "rule")
     loaded = load(tmp_path / "rule")
     assert (type(loaded), loaded.get_params()) == (type(model), model.get_params())

@@ -1,0 +1,67 @@
+"""Numeric columns whose tails would swamp their standard deviation, and so hide everyone else from the rule."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.reporting import warn
+
+# "keep" only warns; "limit" pulls wild values in; "compress" also puts a very skewed column on a log-like scale.
+Tails = Literal["keep", "limit", "compress"]
+_SKEWED = 5.0
+_FENCE = 3.0
+
+
+@dataclass(frozen=True)
+class Taming:
+    """With ``kind`` "limit", x is clipped to [first, second]; with "compress", it is asinh((x - first) / second)."""
+
+    kind: str
+    first: float
+    second: float
+
+    def __call__(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        if self.kind == "limit":
+            return values.clip(self.first, self.second)
+        return np.arcsinh((values - self.first) / self.second)
+
+    def formula(self, name: str) -> str:
+        return name if self.kind == "limit" else f"asinh(({name} - {self.first:.4g}) / {self.second:.4g})"
+
+
+def mean_and_deviation(values: NDArray[np.float64], group: Group) -> tuple[float, float]:
+    count, total = group.add(len(values), float(values.sum()))
+    mean = total / max(count, 1)
+    return mean, math.sqrt(group.add(float(np.square(values - mean).sum()))[0] / max(count - 1, 1))
+
+
+def learn_taming(values: NDArray[np.float64], name: str, tails: Tails, group: Group) -> Taming | None:
+    """``values`` has none missing. An ordinary column gets None."""
+    (count,) = group.add(len(values))
+    if count < 20:
+        return None
+    ordered = np.sort(values[:: max(int(count) // 100_000, 1)])
+    low, middle, high = group.quantiles(ordered, np.array([0.1, 0.5, 0.9])).tolist()
+    short, long = sorted((middle - low, high - middle))
+    if tails == "compress" and 0 < _SKEWED * short < long:
+        return Taming("compress", middle, short / 2)
+    limit = Taming("limit", low - _FENCE * (high - low), high + _FENCE * (high - low))
+    (n_wild,) = group.add(int(((values < limit.first) | (values > limit.second)).sum()))
+    if (
+        low == high
+        or not n_wild
+        or mean_and_deviation(values, group)[1] < 2 * mean_and_deviation(limit(values), group)[1]
+    ):
+        return None
+    effect = "swamp the rest" if tails == "keep" else "count as those limits"
+    warn(
+        f"Column {name!r} has {n_wild:.0f} values far outside {limit.first:.4g} to {limit.second:.4g}, which {effect}. "
+        "If they are codes for missing, make them missing; if they are real, consider a logarithm."
+    )
+    return None if tails == "keep" else limit
