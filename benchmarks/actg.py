@@ -27,8 +27,8 @@ PAPER_STABILITY = {
 }
 CELLS = [
     *grid(200, protocol=["train on 20%"], tau=TAUS, method=["default", *ARMS]),
-    *grid(50, protocol=["train on 20%"], tau=TAUS, method=PAPER_VALUES),
-    *grid(25, protocol=["train on 80%", "stability"], tau=TAUS, method=[*METHODS, *ARMS]),
+    *grid(40, protocol=["train on 20%"], tau=TAUS, method=PAPER_VALUES),
+    *grid(20, protocol=["train on 80%", "stability"], tau=TAUS, method=[*METHODS, *ARMS]),
 ]
 
 

@@ -18,8 +18,8 @@ PAPER_VALUES = {
 }
 CELLS = [
     *grid(200, design=CASES, n=[500], tau=TAUS, method=METHODS),
-    *grid(30, design=CASES, n=[250, 1000], tau=TAUS, method=METHODS),
-    *grid(30, design=[f"{case}, d=10" for case in CASES], n=[500], tau=TAUS, method=METHODS),
+    *grid(20, design=CASES, n=[250, 1000], tau=TAUS, method=METHODS),
+    *grid(20, design=[f"{case}, d=10" for case in CASES], n=[500], tau=TAUS, method=METHODS),
 ]
 
 

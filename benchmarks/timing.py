@@ -1,0 +1,62 @@
+"""Time one whole ``fit`` on case 2, with its regret and peak memory."""
+
+from __future__ import annotations
+
+import ctypes
+import ctypes.util
+import gc
+import threading
+import time
+from typing import Any
+
+import psutil
+import torch
+from threadpoolctl import threadpool_limits
+
+from benchmarks.baseline import PlainSCL
+from benchmarks.harness import METHODS, Cell, seed_of
+from sclearn_torch.datasets import Sample, paper_case
+
+TAU = 0.25
+_PRODUCTS = {"aten::mm", "aten::addmm", "aten::addmm_", "aten::bmm", "aten::mv", "aten::addmv_", "aten::dot"}
+
+
+def _fit(model: Any, cohort: Sample) -> float:
+    start = time.perf_counter()
+    model.fit(cohort.X, cohort.y, cohort.treatment)
+    return time.perf_counter() - start
+
+
+def _fit_watching_memory(model: Any, cohort: Sample) -> tuple[float, float]:
+    """Seconds, and the whole process's largest resident size in GiB, the user's table and the imports included."""
+    gc.collect()
+    getattr(ctypes.CDLL(ctypes.util.find_library("c")), "malloc_trim", int)(0)  # Hand back what earlier fits freed.
+    process, finished = psutil.Process(), threading.Event()
+    sizes = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not finished.wait(0.02):
+            sizes.append(process.memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        return _fit(model, cohort), max(sizes) / 2**30
+    finally:
+        finished.set()
+
+
+def trial(method: str, n: int, d: int, threads: int, device: str, replication: int, profile: bool = False) -> Cell:
+    """With ``profile``, the share of the time spent in matrix products instead."""
+    design = paper_case(2, d)
+    cohort = design.sample(n, seed_of("speed", n, d, replication))
+    model = PlainSCL(TAU) if method == "baseline" else METHODS[method](TAU, device=device)
+    with threadpool_limits(threads):
+        torch.set_num_threads(threads)
+        _fit(METHODS["default"](TAU, device=device), design.sample(100, 0))  # Imports are not timed.
+        if profile:
+            with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profiler:
+                seconds = _fit(model, cohort)
+            products = sum(entry.self_cpu_time_total for entry in profiler.key_averages() if entry.key in _PRODUCTS)
+            return {"products": products / 1e6 / seconds}
+        seconds, memory = _fit_watching_memory(model, cohort)
+    return {"seconds": seconds, "memory": memory, "regret": design.optimal_value(TAU) - design.value(model, TAU)}
