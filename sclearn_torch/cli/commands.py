@@ -51,7 +51,8 @@ def predict(options: Namespace) -> None:
         raise ValueError("--id names 'recommended', which is the column that predict writes. Rename it in the table.")
     X = _covariates(table, rules[stage or 0].encoder, options)
     advice = model.predict(X, stage=stage) if len(rules) > 1 else model.predict(X)
-    write_table(table.cells[options.id].assign(recommended=advice), options.output)
+    # SAS and Stata hold whole numbers as floats, which would gain a ".0".
+    write_table(table.cells[options.id].convert_dtypes(infer_objects=False).assign(recommended=advice), options.output)
 
 
 def evaluate(options: Namespace) -> None:

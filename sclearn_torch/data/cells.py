@@ -16,7 +16,7 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 
 def parse_column(cells: pd.Series, decimal: str | None, missing: tuple[str, ...], categorical: bool) -> pd.Series:
     """A column that is not wholly numeric stays text, and ``fit`` decides whether that is categories or a mistake."""
-    if cells.dtype != object:
+    if cells.dtype != object and not isinstance(cells.dtype, pd.StringDtype):
         marks = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna()
         cells = cells.mask(cells.isin([*missing, *marks])) if missing else cells
         return cells.astype("category") if categorical else cells

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -49,7 +51,13 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
         if message in report.notes:
             return
         report.notes.append(message)
-    warnings.warn(message, category, stacklevel=2)
+    warnings.warn(message, category, stacklevel=_depth_of_caller())
+
+
+def _depth_of_caller() -> int:
+    """The stack level of the user's own line: the one that made the outermost call into this package."""
+    names = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1))]
+    return max(depth for depth, name in enumerate(names, 2) if name.startswith("sclearn_torch."))
 
 
 def tick(doing: str | None = None, *, done: int = 0, remaining: int | None = None) -> None:

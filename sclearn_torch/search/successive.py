@@ -69,10 +69,11 @@ class Search:
         history: list[dict[str, Any]] = []
         attained: Found | None = None
         while not bisection.stopped:
-            tick(f"searching tau={tau:g}", done=bool(history), remaining=bisection.steps_left)
+            tick(f"searching tau={tau:g}", remaining=bisection.steps_left)
             bounds = {"lower": bisection.axis(bisection.low), "upper": bisection.axis(bisection.high)}
             step = self._step(states, bisection.threshold, published or bisection.fresh)
             bisection.record(step.survival)
+            tick(done=1)
             row = {"step": len(history) + 1, **bounds, "threshold": step.threshold, "survival": step.survival}
             for t, report in enumerate(step.reports):
                 row.update({key if len(states) == 1 else f"{key}_{t}": value for key, value in report.items()})

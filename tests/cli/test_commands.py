@@ -71,6 +71,13 @@ def test_codes_and_ordered_outcomes(table):
     assert "site=3" in load("rule").coef_
 
 
+def test_a_stata_files_numeric_identifier_stays_whole(table, capsys):
+    main(FIT)
+    table.assign(patient=range(1001, 1201)).astype({"patient": float}).to_stata("new.dta", write_index=False)
+    assert main(["predict", "rule", "new.dta", "--id", "patient"]) == 0
+    assert "\n1001," in capsys.readouterr().out
+
+
 def test_users_text_is_not_run_by_a_spreadsheet(table, capsys):
     main(FIT)
     table.assign(patient=["=1+1", "-7", "@x", *table["patient"][3:]]).to_csv("new.csv", index=False)

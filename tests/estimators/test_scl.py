@@ -189,8 +189,9 @@ def test_unsupported_settings_are_refused_by_name(curved, settings, message):
 
 
 def test_a_propensity_for_the_wrong_arm_warns(curved):
-    with pytest.warns(UserWarning, match="propensity disagrees"):
-        fit(SCLearner(), curved, propensity=1 - curved.propensity)
+    with pytest.warns(UserWarning, match="propensity disagrees") as caught:
+        SCLearner().fit(curved.X, curved.y, curved.treatment, propensity=1 - curved.propensity)
+    assert caught[0].filename == __file__
 
 
 def test_scikit_learn_routes_treatment_and_propensity_to_each_fold(curved):
