@@ -15,7 +15,7 @@ LEARNERS = {
     "SCL-Linear": ("SCL-Linear", {}),
     "unsmoothed value search": ("value search", {"smoothing": None, "method": "ipw"}),
 }
-CELLS = grid(20, n=[250, 1000, 4000, 16000], tau=[0.4, 0.5, 0.6], learner=LEARNERS)
+CELLS = grid(30, n=[250, 1000, 4000], tau=[0.4, 0.5, 0.6], learner=LEARNERS)
 
 
 def trial(learner: str, n: int, tau: float, replication: int) -> Cell:

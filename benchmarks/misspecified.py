@@ -10,7 +10,7 @@ from benchmarks.regret import trial
 
 DESIGNS = [*MISSPECIFIED, *(f"case {case}, wrong propensity" for case in (1, 2, 3))]
 LEVELS = {"design": DESIGNS, "tau": [0.25, 0.5], "method": ["SCL-Gaussian", "default"]}
-CELLS = [*grid(50, n=[500], **LEVELS), *grid(20, n=[4000], **LEVELS)]  # type: ignore[arg-type]
+CELLS = [*grid(40, n=[500], **LEVELS), *grid(15, n=[4000], **LEVELS)]  # type: ignore[arg-type]
 
 
 def report(results: pd.DataFrame) -> dict[str, pd.DataFrame]:

@@ -42,9 +42,11 @@ def read_delimited(path: Path, encoding: str | None) -> tuple[pd.DataFrame, str 
         records = dict(zip(iter(lambda: reader.line_num + 1, None), reader, strict=False))  # By their first line.
     except csv.Error as error:
         raise ValueError(f"{path}, line {reader.line_num}: {error}. Look for a stray quotation mark.") from None
-    grid = pd.DataFrame(list(records.values()), index=list(records), dtype=object)
-    cells = under_header(grid, str(path))
-    lengths = pd.Series({line: len(record) for line, record in records.items()}).loc[cells.index]
+    lengths = pd.Series({line: len(record) for line, record in records.items()}, dtype=int)
+    width = max(map(len, records.values()), default=0)
+    padded = [record + [""] * (width - len(record)) for record in records.values()]
+    cells = under_header(pd.DataFrame(padded, index=lengths.index, dtype=object), str(path))
+    lengths = lengths.loc[cells.index]
     if (short := lengths < len(cells.columns)).any():
         raise ValueError(
             f"{path}, line {short.idxmax()}: {lengths[short].iloc[0]} cells where the header has "

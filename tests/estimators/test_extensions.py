@@ -117,6 +117,15 @@ def test_three_arms(algorithm):
     assert (model.decision_function(cohort.X).argmax(axis=1) == model.predict(cohort.X)).all()
 
 
+@pytest.mark.parametrize("settings", [{}, {"kernel": "linear", "penalty": "lasso"}], ids=str)
+def test_three_arms_can_be_cross_evaluated(settings):
+    cohort = DESIGNS["three arms"].sample(600, 0)
+    model = SCLearner(0.25, progress=False, **settings)
+    result = cross_evaluate(model, cohort.X, cohort.y, cohort.treatment, n_folds=2, stability_repeats=0)
+    assert result.personalising_helps
+    assert len(result.to_frame()) == 5
+
+
 def test_all_four_arms_of_actg175(actg_path):
     trial = read_actg175(actg_path, arms=(0, 1, 2, 3))
     model = fit(SCLearner(0.25, progress=False), trial, propensity=0.25)
