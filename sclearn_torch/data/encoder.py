@@ -53,6 +53,11 @@ class Encoder:
             X = as_array(X, "X")
             X = X[None] if X.shape == (len(self.columns),) else X
         frame = as_frame(X)
+        # Columns numbered 0, 1, ... may have been reordered since fit, or before it.
+        if not has_names(X) and set(self.names) == set(map(str, getattr(X, "columns", ()))):
+            return frame.rename(columns=lambda name: name.removeprefix("x"))[self.names]
+        if not self.named and set(frame.columns) == set(map(str, range(len(self.columns)))):
+            return frame.add_prefix("x")[self.names]
         if self.named and has_names(X):
             if absent := [name for name in self.names if name not in frame.columns]:
                 raise ValueError(f"X lacks columns that the rule was fitted on: {listed(absent, most=20)}. Add them.")

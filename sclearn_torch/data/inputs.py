@@ -56,7 +56,8 @@ def as_array(values: Any, name: str) -> NDArray[Any]:
 
 
 def has_names(X: Any) -> bool:
-    return hasattr(X, "columns") and not all(isinstance(name, int | np.integer) for name in X.columns)
+    """Whole numbers are names too, unless they are the 0, 1, ... that pandas gives unnamed columns."""
+    return hasattr(X, "columns") and list(X.columns) != list(range(len(X.columns)))
 
 
 def as_frame(X: Any, name: str = "X") -> pd.DataFrame:

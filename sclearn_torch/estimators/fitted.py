@@ -42,6 +42,7 @@ class Rule:
     importance: list[float]
     models: dict[str, str]
     overlap: list[list[list[int]]]
+    propensity_range: list[list[float]]
     n_clipped: int
 
     @classmethod
@@ -69,6 +70,7 @@ class Rule:
             importance.tolist(),
             models,
             weights.histogram(stage).tolist(),
+            weights.extremes(stage),
             weights.n_clipped,
         )
 

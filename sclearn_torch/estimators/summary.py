@@ -35,14 +35,12 @@ class Summary(Report):
 
 
 def _describe(rule: Rule, name: str) -> list[str | pd.DataFrame]:
-    overlap = np.array(rule.overlap)
-    received, n_bins = overlap[0].sum(axis=1), overlap.shape[2]
-    used = [np.flatnonzero(counts.sum(axis=0)) for counts in overlap]
+    received = np.sum(rule.overlap[0], axis=1)
     arms = pd.DataFrame(
         {
             "recommended": [f"{share:.1%}" for share in rule.shares],
             "received": [f"{count / received.sum():.1%}" for count in received],
-            "propensity within": [f"{bins[0] / n_bins:.2f} to {(bins[-1] + 1) / n_bins:.2f}" for bins in used],
+            "propensity": [" to ".join(dict.fromkeys(f"{end:.2f}" for end in ends)) for ends in rule.propensity_range],
         },
         index=[f"arm {label}" for label in rule.arms],
     )

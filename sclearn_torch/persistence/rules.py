@@ -28,7 +28,7 @@ from sclearn_torch.persistence import container, decisions
 
 _ESTIMATORS = {cls.__name__: cls for cls in (SCLearner, DynamicSCLearner, QIQLearner, ValueSearchLearner)}
 _FIT = ("tau", "greater_is_better", "quantile", "ordinary_quantile", "outcome", "n_rows", "history", "warnings")
-_RULE = ("arms", "kind", "shares", "importance", "models", "overlap", "n_clipped")
+_RULE = ("arms", "kind", "shares", "importance", "models", "overlap", "propensity_range", "n_clipped")
 _COLUMN = ("name", "levels", "n_missing", "features")
 
 

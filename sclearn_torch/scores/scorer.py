@@ -73,6 +73,11 @@ class Weights(nn.Module):
         received = stage.arm[:, None] == torch.arange(stage.n_arms, device=chances.device)
         self.inverse = received / chances.clamp(min=floor)
 
+    def extremes(self, stage: Stage) -> list[list[float]]:
+        """Each arm's smallest and largest propensity."""
+        low, high = np.stack(stage.rows.group.gather(host(torch.stack(self.chances.aminmax(dim=0))).numpy()), axis=1)
+        return np.column_stack([low.min(axis=0), high.max(axis=0)]).tolist()
+
     def histogram(self, stage: Stage, n_bins: int = 20) -> np.ndarray:
         """Patients by [arm whose propensity is binned, arm received, bin]."""
         cells = stage.arm * n_bins + (self.chances.T * n_bins).long().clamp(max=n_bins - 1)

@@ -243,6 +243,7 @@ def test_the_summary_shows_the_rule_and_escapes_users_text():
     text, page = str(model.summary()), model.summary()._repr_html_()
     assert f"{np.mean(model.predict(X.to_numpy()) == 'a'):.1%}" in text
     assert all(word in text for word in ("<b>", "<script>", "propensity", "Overlap", "optimistic"))
+    assert "0.20 to 0.70" in str(SCLearner().fit(X, y, arm, propensity=np.linspace(0.2, 0.7, 200)).summary())
     assert "<script>" not in page
     assert "<b>" not in page
 

@@ -118,6 +118,14 @@ def test_predict_matches_columns_by_name_and_takes_one_row(make):
         model.predict(np.ones((2, 3)))
 
 
+@pytest.mark.parametrize("labels", [[0, 1], [1, 0], [2019, 2020]], ids=str)
+def test_numbered_columns_are_matched_by_their_numbers(make, labels):
+    X, y, arm = planted()
+    model = make().fit(X.set_axis(labels, axis=1), y, arm)
+    for probes in (PROBES.set_axis(labels, axis=1)[labels[::-1]], PROBES.to_numpy()):
+        assert model.predict(probes).tolist() == [0, 1]
+
+
 def test_disagreeing_indexes_are_refused(make):
     X, y, arm = planted()
     for arguments in ((y[::-1], arm), (y, arm.sample(frac=1, random_state=0))):

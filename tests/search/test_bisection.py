@@ -2,13 +2,17 @@ import math
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.baseline import PlainSCL
-from sclearn_torch import SCLearner
+from benchmarks.designs import TwoStages
+from sclearn_torch import DynamicSCLearner, SCLearner
+from sclearn_torch.classification.decision import Decision
 from sclearn_torch.search.bisection import Axis, Bisection
-from tests.helpers import fit
+from sclearn_torch.search.successive import Search
+from tests.helpers import PROBES, fit, planted
 
 
 @given(st.floats(0.02, 0.98), st.floats(0.0, 1.0), st.floats(0.5, 2.0))
@@ -63,3 +67,26 @@ def test_later_steps_start_warm(curved):
     history = fit(SCLearner.published(0.25, search_range=(2.0, 2.05)), curved).history_
     assert len(history) > 1
     assert history["tuning_iterations"].iloc[-1] < 0.7 * history["tuning_iterations"].iloc[0]
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+def test_a_step_far_in_the_tail_does_not_stall_the_solver():
+    history = DynamicSCLearner.published(0.25, progress=False).fit(**TwoStages().sample(2000, 910005)).history_
+    assert history["survival"].max() > 0.99
+    assert history["gap_0"].max() <= 1e-3
+
+
+@pytest.mark.parametrize("jump", [10.6, 10.7, 10.8, 10.9])
+def test_a_last_rule_that_clearly_misses_is_not_the_one_returned(monkeypatch, jump):
+    original = Search._step
+
+    def collapse_above_the_jump(search, states, threshold, retune):
+        step = original(search, states, threshold, retune)
+        if threshold > jump:
+            step.survival, step.decisions[0] = 0.2, Decision.constant(0, 2, torch.zeros(1))
+        return step
+
+    monkeypatch.setattr(Search, "_step", collapse_above_the_jump)
+    model = SCLearner(kernel="linear").fit(*planted())
+    assert jump - 0.05 < model.quantile_ <= jump
+    assert model.predict(PROBES).tolist() == [0, 1]
