@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.data.outcomes import Outcome
 from sclearn_torch.nuisance.basis import arm_codes
-from sclearn_torch.nuisance.continuous import AdaptiveErrors, Gaussian, Unskewed
+from sclearn_torch.nuisance.continuous import AdaptiveErrors, Gaussian, TwoPiece, Unskewed
 from sclearn_torch.nuisance.counts import NegativeBinomial
 from sclearn_torch.nuisance.custom import classifier_chances, fit_module
 from sclearn_torch.nuisance.laws import Law, Logistic, Multinomial, Observed, OrderedProbit
@@ -70,6 +70,8 @@ def fit_outcome(stage: Stage, outcome: Outcome, setting: Any) -> FittedLaw:
         laws = [AdaptiveErrors(*_median_and_spread(knots)) if adaptive else Gaussian(*_mean_and_spread(y, rows))]
         if setting == "auto" and (unskewed := Unskewed.matching(*knots[[2, 50, 98]].tolist())):
             laws.append(unskewed)
+        if setting == "auto":
+            laws.append(TwoPiece(*_median_and_spread(knots)))
     elif support.values is None:
         cap = round(5 * knots[-2] / support.step) + 10.0 if adaptive else 1e300
         typical = float(rows.mean((y / support.step).clamp(max=cap))) + 1e-3
@@ -106,7 +108,7 @@ def fit_time(stage: Stage, time: Tensor, seen: Tensor, ties: list[float] | None,
 def _fit_best(
     laws: list[Law], form: Any, name: str, stage: Stage, y: Tensor, seen: Tensor | None, signal: Tensor
 ) -> FittedLaw:
-    """Of one or two laws, the better by held-out likelihood; the second must repay its shared parameters as in AIC."""
+    """The best law by held-out likelihood; a later one must repay its shared parameters as in AIC."""
 
     def fit(law: Law) -> tuple[FittedLaw, Observed]:
         data = law.observe(y, stage.arm, seen)
@@ -114,13 +116,16 @@ def _fit_best(
             return fit_module(form, name, law, stage.x, data, stage.n_arms, stage.rows), data
         return fit_law(law, form, stage.x, data, signal, stage.n_arms, stage.rows, fitting_sample(stage, form)), data
 
-    first, data = fit(laws[0])
-    if len(laws) == 1:
-        return first
-    second, its_data = fit(laws[1])
-    # Bounded, so that one wild row cannot decide.
-    gain = (second.fit_quality(its_data) - first.fit_quality(data)).nan_to_num().clamp(-10, 10)
-    return second if float(stage.rows.mean(gain)) * stage.rows.total > len(second.shared) else first
+    best, data = fit(laws[0])
+    for law in laws[1:]:
+        if isinstance(law, TwoPiece) and getattr(best.law, "symmetric_fits", False):
+            continue
+        rival, its_data = fit(law)
+        # Bounded, so that one wild row cannot decide.
+        gain = (rival.fit_quality(its_data) - best.fit_quality(data)).nan_to_num().clamp(-10, 10)
+        if float(stage.rows.mean(gain)) * stage.rows.total > len(rival.shared):
+            best, data = rival, its_data
+    return best
 
 
 def _mean_and_spread(y: Tensor, rows: Rows) -> tuple[float, float]:

@@ -17,6 +17,7 @@ from sclearn_torch.runtime.rows import Rows
 
 # Bounds on the log scale, in units of the outcome's own spread: ties would otherwise drive it to minus infinity.
 _LOG_SCALE = (-9.0, 9.0)
+_LOG_SKEW = (-1.2, 1.2)
 _DEGREES = (2.0, 3.5, 6.0, 12.0)
 # Error laws are tabulated evenly in asinh(z): finely at the centre, and out to |z| = 200.
 _REACH, _POINTS = 6.0, 481
@@ -27,7 +28,7 @@ class Gaussian(Law):
     """(Y - centre) / spread is normal with mean ``eta[0]`` and log standard deviation ``eta[1]``."""
 
     name = "heteroscedastic Gaussian"
-    reach = ("full", "coarse")
+    reach: tuple[str, ...] = ("full", "coarse")
 
     def __init__(self, centre: float, spread: float) -> None:
         super().__init__()
@@ -74,7 +75,7 @@ class AdaptiveErrors(Gaussian):
 
     def __init__(self, centre: float, spread: float) -> None:
         super().__init__(centre, spread)
-        self.degrees = _DEGREES[1]
+        self.degrees, self.symmetric_fits = _DEGREES[1], True
         self.register_buffer("table", None)
 
     def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
@@ -119,7 +120,7 @@ class AdaptiveErrors(Gaussian):
         for arm in np.flatnonzero(sizes >= _MIN_OWN_SHAPE):
             if np.abs(_above(mass[arm]) - _above(pooled)).max() ** 2 > 1.3 * (1 / sizes[arm] - 1 / total):
                 table[arm], errors = _smoothly_above(mass[arm]), "per-arm nonparametric"
-        self.name = f"{self.family} with {errors} errors"
+        self.name, self.symmetric_fits = f"{self.family} with {errors} errors", "nonparametric" not in errors
         self.table = None if errors == "Gaussian" else torch.from_numpy(table).to(eta.device)
 
     def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
@@ -128,6 +129,38 @@ class AdaptiveErrors(Gaussian):
         position = _position(self.standardise(eta, self.rescale(threshold))[0])
         cell, arm = position.long().clamp(max=_POINTS - 2), arm.clamp(max=len(self.table) - 1)
         return torch.lerp(self.table[arm, cell], self.table[arm, cell + 1], position - cell)
+
+
+class TwoPiece(AdaptiveErrors):
+    """Errors stretched by exp(``eta[2]``) above their mode and shrunk by as much below it, by arm.
+
+    A symmetric likelihood wastes what the short side of skewed errors says about the location.
+    """
+
+    family = "two-piece location-scale"
+    reach = ("full", "coarse", "arm")
+
+    def standardise(self, eta: Tensor, y: Any) -> tuple[Tensor, Tensor]:
+        z, log_scale = super().standardise(eta, y)
+        return z * torch.exp(-z.sign() * eta[..., 2].clamp(*_LOG_SKEW)), log_scale
+
+    def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
+        return super().log_likelihood(eta, shared, data) - eta[:, 2].clamp(*_LOG_SKEW).cosh().log()
+
+    def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
+        even, nu = super().slopes(eta, shared, data, weight), self.degrees
+        (u, log_scale), skew = self.standardise(eta, data.y), eta[:, 2].clamp(*_LOG_SKEW)
+        side, lean, free = u.sign(), skew.tanh(), skew == eta[:, 2]
+        by_skew = (side * u**2 * (1 + 1 / nu) / (1 + u**2 / nu) - lean) * free
+        gradient = torch.stack([even.gradient[:, 0] * torch.exp(-side * skew), even.gradient[:, 1], by_skew], dim=1)
+        scale, moment = even.weights[1, 1], 4 * _log_density(u.new_zeros(()), nu).exp() * (1 + 1 / nu) / (1 + 3 / nu)
+        weights = {
+            **even.weights,
+            (0, 2): moment * torch.exp(-log_scale) / skew.cosh() * free,
+            (1, 2): scale * lean * free,
+            (2, 2): scale + 1 - lean**2,
+        }
+        return Slopes(even.value - skew.cosh().log(), gradient, weights)
 
 
 class Unskewed(AdaptiveErrors):
