@@ -25,6 +25,7 @@ from sclearn_torch.runtime.rows import Rows
 FORMS = ("auto", "linear", "constant")
 TIME_FORMS = (*FORMS, "lognormal", "piecewise")
 _FEW_COUNTS = 30
+_ROWS_FOR_SKEW = 40
 
 
 def fitting_sample(stage: Stage, form: Any) -> Tensor | slice:
@@ -70,7 +71,7 @@ def fit_outcome(stage: Stage, outcome: Outcome, setting: Any) -> FittedLaw:
         laws = [AdaptiveErrors(*_median_and_spread(knots)) if adaptive else Gaussian(*_mean_and_spread(y, rows))]
         if setting == "auto" and (unskewed := Unskewed.matching(*knots[[2, 50, 98]].tolist())):
             laws.append(unskewed)
-        if setting == "auto":
+        if setting == "auto" and rows.total >= _ROWS_FOR_SKEW * stage.n_arms:
             laws.append(TwoPiece(*_median_and_spread(knots)))
     elif support.values is None:
         cap = round(5 * knots[-2] / support.step) + 10.0 if adaptive else 1e300
