@@ -21,7 +21,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
 }
 CELLS = [
     *grid(500, function=["evaluate"], n=[1000], design=["case 1", "case 3"], setting=["default"]),
-    *grid(500, function=["evaluate"], n=[1000], design=["case 2"], setting=SETTINGS),
+    *grid(1000, function=["evaluate"], n=[1000], design=["case 2"], setting=SETTINGS),
     *grid(200, function=["cross_evaluate"], n=[500], design=["case 2"], setting=["default"]),
     *grid(
         200, function=["cross_evaluate"], n=[500], design=["arm 1 slightly better", "arms equal"], setting=["default"]
@@ -55,6 +55,7 @@ def report(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
     table = {
         "runs": groups.size(),
         "coverage": groups["covered"].mean().map("{:.1%}".format),
+        "in the first 500": groups["covered"].agg(lambda runs: f"{runs[:500].mean():.1%}" if len(runs) > 500 else ""),
         "mean width": groups["width"].mean().map("{:.2f}".format),
         "gain claimed": groups["claimed"].mean().map("{:.1%}".format),
     }
