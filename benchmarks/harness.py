@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import json
 import os
-import re
 import sys
 import warnings
 import zlib
@@ -110,8 +109,9 @@ def show(tables: dict[str, pd.DataFrame], publish: bool) -> None:
         text = "".join(f"| {' | '.join(row)} |\n" for row in rows)
         print(f"\n{name}\n{text}")
         if publish:
-            before, _, after = re.split(rf"(?<=<!-- {name} -->\n)(.*?)(?=<!-- end -->)", PAGE.read_text(), flags=re.S)
-            PAGE.write_text(before + text + after)
+            opening, closing = f"<!-- {name} -->\n", "<!-- end -->"
+            before, rest = PAGE.read_text("utf-8").split(opening)
+            PAGE.write_text(f"{before}{opening}\n{text}\n{rest[rest.index(closing) :]}", "utf-8")
 
 
 def mean_and_error(values: pd.Series, digits: int = 3) -> str:
