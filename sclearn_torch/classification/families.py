@@ -1,4 +1,4 @@
-"""One feature map with a path of penalties: cross-validate all of them in a batch, then fit one."""
+"""One feature map with a path of penalties, and the fit of one of them to all rows."""
 
 from __future__ import annotations
 
@@ -12,14 +12,19 @@ from torch import Tensor, nn
 
 from sclearn_torch.classification.decision import Decision, margins_of
 from sclearn_torch.classification.features import Features
-from sclearn_torch.classification.solver import Loss, Solution, Solver
+from sclearn_torch.classification.loss import Loss
+from sclearn_torch.classification.solver import Solution, Solver
+from sclearn_torch.classification.splitting import Start
 from sclearn_torch.classification.whitening import Whitened
 from sclearn_torch.runtime.rows import Rows
 
 
 @dataclass(frozen=True)
 class Workspace:
-    """The rows that all families share: every one for the final fit, and ``sample`` of them for tuning."""
+    """The rows that all families share: every one for the final fit, and ``sample`` of them for tuning.
+
+    ``noisy`` says that the rewards are not shrunk, so no rule comes near to separating the classes.
+    """
 
     x: Tensor
     rows: Rows
@@ -28,6 +33,7 @@ class Workspace:
     budget: float
     tuning_tolerance: float
     tolerance: float
+    noisy: bool
 
     @cached_property
     def tuning_x(self) -> Tensor:
@@ -72,57 +78,46 @@ class Family:
     ) -> None:
         self.space, self.features, self.path, self.label = space, features, path, label
         self.relative, self.share = relative, share
-        self._final: Solver | None = None
-        self._final_choice: int | None = None
-        self._validated: Tensor | None = None
+        self._final: tuple[Whitened, Solver] | None = None
 
     @cached_property
-    def _tuner(self) -> Solver:
-        space = self.space
-        return Solver(self._whiten(space.tuning_x, space.tuning_rows, space.budget * self.share))
+    def tuning_basis(self) -> Whitened:
+        return self._whiten(self.space.tuning_x, self.space.tuning_rows, self.space.budget * self.share)
 
     def _whiten(self, x: Tensor, rows: Rows, budget: float) -> Whitened:
         return Whitened(self.features, x, rows, budget, self.anchor * math.sqrt(rows.total))
 
-    def _solve(self, solver: Solver, loss: Loss, path: Tensor, mean_weight: Tensor, tolerance: float) -> Solution:
+    def solve(self, solver: Solver, loss: Loss, path: Tensor, mean_weight: Tensor, tolerance: float) -> Solution:
         return solver.solve(loss, self._per_row(path / mean_weight if self.relative else path, solver), tolerance)
 
     def _per_row(self, costs: Tensor, solver: Solver) -> Tensor:
         """The penalty per row that was tuned on the sample carries over to all rows."""
         return costs * (self.space.tuning_rows.total / solver.basis.rows.total)
 
-    def validate(self, loss: Loss, mean_weight: Tensor) -> tuple[Tensor, int]:
-        """Out-of-fold margins (path, sample, margins), and the iterations spent. ``loss`` is masked by fold."""
-        solver = self._tuner
-        solution = self._solve(
-            solver, loss, mean_weight.new_tensor(self.path), mean_weight, self.space.tuning_tolerance
-        )
-        self._validated = solution.theta.mean(dim=1)
-        margins = (solver.basis.expand(solution.theta) * self.space.held_out[:, None]).sum(dim=1)
-        return margins.transpose(1, 2), solution.iterations
-
-    def fit(self, loss: Loss, mean_weight: Tensor, choice: int) -> Trained:
-        """Fit one point of the path to all rows, from its last fit or else from the folds' average."""
-        space, tuned = self.space, self._tuner.basis
+    def fit(self, loss: Loss, mean_weight: Tensor, choice: int, tuned: Start | None) -> Trained:
+        """Fit one point of the path to all rows, from where tuning left it or else from its last fit."""
+        space, sampled = self.space, not isinstance(self.space.sample, slice)
         if self._final is None:
-            sampled = not isinstance(space.sample, slice)
-            self._final = Solver(self._whiten(space.x, space.rows, space.budget) if sampled else tuned)
-        if choice != self._final_choice and self._validated is not None and self._tuner.pace is not None:
-            guess = margins_of(tuned.decision(self._validated[choice]), space.x).T
-            self._final.start_from(guess, self._tuner.pace[choice : choice + 1])
-        self._final_choice = choice
+            basis = self._whiten(space.x, space.rows, space.budget) if sampled else self.tuning_basis
+            self._final = basis, Solver(basis, noisy=space.noisy)
+        basis, solver = self._final
+        if tuned is not None and sampled:
+            solver.start = Start(basis.coordinates(self.tuning_basis.decision(tuned.theta)), None, tuned.pace)
+        elif tuned is not None:
+            solver.start = tuned
         value = self.path[choice]
-        solution = self._solve(self._final, loss, mean_weight.new_tensor([value]), mean_weight, space.tolerance)
+        solution = self.solve(solver, loss, mean_weight.new_tensor([value]), mean_weight, space.tolerance)
         report = {**self.label, "cost": value, "iterations": solution.iterations, "gap": float(solution.gap)}
-        return self._finish(self._final, solution.theta[0, 0], report)
+        return self._finish(basis, solution, report)
 
-    def _finish(self, solver: Solver, theta: Tensor, report: dict[str, Any]) -> Trained:
-        return Trained(solver.basis.decision(theta), solver.basis.expand(theta).T, report)
+    def _finish(self, basis: Whitened, solution: Solution, report: dict[str, Any]) -> Trained:
+        theta = solution.theta[0, 0]
+        return Trained(basis.decision(theta), basis.expand(theta).T, report)
 
     def release(self) -> None:
         """Free the all-rows features when another family has been chosen."""
         if not isinstance(self.space.sample, slice):
-            self._final, self._final_choice = None, None
+            self._final = None
 
 
 class SparseFamily(Family):
@@ -135,8 +130,9 @@ class SparseFamily(Family):
     _RIDGE_COST = 3.0
     _SCAD = 3.7
 
-    def _solve(self, solver: Solver, loss: Loss, path: Tensor, mean_weight: Tensor, tolerance: float) -> Solution:
+    def solve(self, solver: Solver, loss: Loss, path: Tensor, mean_weight: Tensor, tolerance: float) -> Solution:
         basis, strength = solver.basis, path[:, None, None, None]
+        assert isinstance(basis, Whitened)
         costs = self._per_row(torch.full_like(path, self._RIDGE_COST) / mean_weight, solver)
         unit = mean_weight * math.sqrt(basis.rows.total) / self.anchor
         solution = solver.solve(loss, costs, tolerance, unit * strength.expand(-1, 1, 1, self.features.width))
@@ -148,8 +144,9 @@ class SparseFamily(Family):
             solution = again._replace(iterations=again.iterations + solution.iterations)
         return solution
 
-    def _finish(self, solver: Solver, theta: Tensor, report: dict[str, Any]) -> Trained:
-        dense = solver.basis.decision(theta)
-        decision = Decision(self.features, dense.weight * solver.active_anchors()[:, None], dense.bias)
+    def _finish(self, basis: Whitened, solution: Solution, report: dict[str, Any]) -> Trained:
+        assert solution.active is not None
+        dense = basis.decision(solution.theta[0, 0])
+        decision = Decision(self.features, dense.weight * solution.active[0].T, dense.bias)
         report["penalty"] = report.pop("cost")
         return Trained(decision, margins_of(decision, self.space.x), report)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from sclearn_torch.classification.decision import NetworkDecision, margins_of, winners
 from sclearn_torch.classification.families import Trained
-from sclearn_torch.classification.solver import Loss
+from sclearn_torch.classification.loss import Loss
 from sclearn_torch.classification.tuning import constant_rule, is_trivial, regrets, simplest_adequate
 from sclearn_torch.runtime.descent import descend, probe
 from sclearn_torch.runtime.rows import Rows
@@ -29,10 +29,11 @@ class NetworkClassifier:
         regret, mean_regret = regrets(rewards, self.rows)
         if is_trivial(mean_regret):
             return constant_rule(mean_regret, self.x)
-        hinge = Loss.hinge(regret / mean_regret.sum())
+        hinge = Loss.hinge(regret / mean_regret.sum(), self.rows)
 
         def loss(batch: Tensor) -> Tensor:
-            return Loss(*(part[:, batch] for part in hinge)).at(self.decision(self.x[batch]).T).sum(dim=0)
+            short = hinge.target[batch] - self.decision(self.x[batch]).T
+            return torch.maximum(hinge.low[0][:, batch] * short, hinge.high[0][:, batch] * short).sum(dim=0)
 
         steps = descend(self.decision, loss, self.training, self.validation, self.rows.seed, "kernel")
         margins = margins_of(self.decision, self.x)

@@ -45,7 +45,7 @@ class Plan:
             return 4.0 * n_rows * margins * 10
         maps = 1 if self.kernel == "linear" else len(self.gammas or PAPER_GRID)
         path = len(_SPARSE_PATH if self.penalty else self.costs or PAPER_GRID)
-        return 4.0 * n_rows * margins * self.n_folds * (maps * (2 * path + 2) + 3 * path)
+        return 4.0 * n_rows * margins * self.n_folds * ((maps + 5) * path + 6)
 
     def classifier(
         self, x: Tensor, rows: Rows, n_classes: int, focus: list[int], subsets: list[list[int]] | None = None
@@ -54,9 +54,8 @@ class Plan:
         if isinstance(self.kernel, nn.Module):
             return NetworkClassifier(self.kernel, x, rows, n_classes, fall_back=not self.published)
         sample = slice(None) if self.published else rows.sample(*_TUNING_ROWS)
-        space = Workspace(
-            x, rows, sample, min(self.n_folds, rows.total), self.budget, 2e-2, 1e-3 if self.published else 3e-3
-        )
+        n_folds, tolerance = min(self.n_folds, rows.total), 1e-3 if self.published else 3e-3
+        space = Workspace(x, rows, sample, n_folds, self.budget, 2e-2, tolerance, noisy=self.published)
         everything, relative = list(range(x.shape[1])), not self.published
         if self.penalty is not None:
             label = {"rule": f"linear ({self.penalty})"}

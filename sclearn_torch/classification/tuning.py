@@ -10,7 +10,8 @@ from torch import Tensor
 
 from sclearn_torch.classification.decision import Decision, margins_of, winners
 from sclearn_torch.classification.families import Family, Trained, Workspace
-from sclearn_torch.classification.solver import Loss
+from sclearn_torch.classification.loss import Loss
+from sclearn_torch.classification.validation import CrossValidation
 from sclearn_torch.runtime.devices import host
 from sclearn_torch.runtime.rows import Rows
 
@@ -72,6 +73,7 @@ class HingeClassifier:
             self.candidates.append(None)
             self.levels.append(min(self.levels) - 1)
         self.chosen: int | None = None
+        self._validation: CrossValidation | None = None
 
     def train(self, rewards: Tensor, noise: Tensor, retune: bool) -> Trained:
         regret, mean_regret = regrets(rewards, self.space.rows)
@@ -88,15 +90,17 @@ class HingeClassifier:
         if candidate is None:
             trained = constant_rule(mean_regret, self.space.x)
         else:
-            trained = candidate[0].fit(Loss.hinge(regret), mean_weight, candidate[1])
+            tuned = self._validation.start(*candidate) if spent and self._validation is not None else None
+            trained = candidate[0].fit(Loss.hinge(regret, self.space.rows), mean_weight, candidate[1], tuned)
         trained.report["tuning_iterations"] = spent
         return trained
 
     def _tune(self, regret: Tensor, noise: Tensor, mean_weight: Tensor) -> tuple[int, int]:
         space, rows = self.space, self.space.tuning_rows
-        loss = Loss.hinge(regret).masked(1 - space.held_out)
-        results = [family.validate(loss, mean_weight) for family in self.families]
-        choices = [winners(margins) for margins, _ in results]
+        loss = Loss.hinge(regret, rows)
+        self._validation = self._validation or CrossValidation(self.families, loss.low.shape[1])
+        margins, spent = self._validation(loss, mean_weight)
+        choices = [winners(margins)]
         if self.fall_back:
             choices.append(rows.group.sum(regret.sum(dim=1)).argmin().expand(1, regret.shape[1]))
         picks = torch.cat(choices)
@@ -109,4 +113,4 @@ class HingeClassifier:
             # On the scale of the tuning rows' total, the standard error that all rows together would give.
             error = math.sqrt(float(rows.group.sum(measured.square().sum())) * rows.total / space.rows.total)
             chosen = chosen if gain > _DETECTABLE * error else len(picks) - 1
-        return chosen, sum(spent for _, spent in results)
+        return chosen, spent

@@ -19,7 +19,8 @@ from sclearn_torch.runtime.rows import Rows
 class Block(NamedTuple):
     """Some rows of U, transposed: ``matrix`` itself, or ``rotation @ matrix + offset`` when recomputed.
 
-    A recomputed block is never multiplied out. Rotating the few coefficients costs far less than rotating the rows.
+    A recomputed block is not multiplied out for a product, as rotating the few coefficients costs far less than
+    rotating the rows. A held one may have a leading axis of bases, which its arguments then have too.
     """
 
     matrix: Tensor
@@ -29,15 +30,23 @@ class Block(NamedTuple):
     def expand(self, theta: Tensor) -> Tensor:
         """Values (problems, rows) of coefficients (problems, rank)."""
         if self.rotation is None or self.offset is None:
-            return torch.mm(theta, self.matrix)
+            return theta @ self.matrix
         return torch.addmm(theta @ self.offset, theta @ self.rotation, self.matrix)
 
     def reduce(self, values: Tensor) -> Tensor:
         """The adjoint of ``expand``."""
-        product = torch.nn.functional.linear(values, self.matrix)
+        # BLAS is up to twice as fast with the longer side of the result innermost.
+        wide = values.shape[-2] > self.matrix.shape[-2]
+        product = (self.matrix @ values.mT).mT if wide else values @ self.matrix.mT
         if self.rotation is None or self.offset is None:
             return product
         return torch.addmm(values.sum(dim=1, keepdim=True) * self.offset.T, product, self.rotation.T)
+
+    def written_out(self) -> Tensor:
+        """Shape (rank, rows)."""
+        if self.rotation is None or self.offset is None:
+            return self.matrix
+        return torch.addmm(self.offset, self.rotation, self.matrix)
 
 
 class Whitened:
@@ -66,7 +75,9 @@ class Whitened:
             tick()
         moments = host(group.sum(moments))
         mean = moments[-1] / rows.total
-        eigenvalues, axes = torch.linalg.eigh(moments[:-1] - rows.total * mean.outer(mean))
+        scatter = moments[:-1] - rows.total * mean.outer(mean)
+        # float32 takes half the time, and resolves eigenvalues down to about 1e-6 of the largest.
+        eigenvalues, axes = map(host, torch.linalg.eigh(scatter.float() if features.cut > 1e-5 else scatter))
         eigenvalues, axes = eigenvalues.flip(0) + anchor**2, axes.flip(1)
         keep = eigenvalues > max(features.cut * float(eigenvalues[0]), 1e-9 * rows.total)
         rotation = torch.cat([axes.new_zeros(1, width), (axes[:, keep] / eigenvalues[keep].sqrt()).T])
@@ -74,14 +85,14 @@ class Whitened:
         offset[0] = rows.total**-0.5
         stiffness = torch.cat([mean.new_zeros(1), 1 / (eigenvalues[keep] * getattr(features, "norm", 1.0))])
         # stiffness @ theta**2 is the squared norm of the function in the kernel's space.
-        self.rotation, self.offset, self.stiffness = (
-            t.float().to(x.device) for t in (rotation, offset[:, None], stiffness)
+        self.rotation, self.offset, self.stiffness, self._mean = (
+            t.float().to(x.device) for t in (rotation, offset[:, None], stiffness, mean)
         )
         self.rank = len(stiffness)
 
         fits = 4 * len(x) * self.rank <= budget
         self.slices = blocks(len(x), self.rank, x.device) if fits else raw_slices
-        self._held: list[Block] = []
+        self.held: list[Block] = []
         for block in self.slices:
             if 4 * block.stop * self.rank > budget:
                 break
@@ -90,7 +101,7 @@ class Whitened:
                 rows_here = slice(block.start + part_rows.start, block.start + part_rows.stop)
                 part = first if rows_here == raw_slices[0] else self._raw(rows_here)
                 matrix[:, part_rows] = torch.addmm(self.offset, self.rotation, part)
-            self._held.append(Block(matrix))
+            self.held.append(Block(matrix))
             tick()
         self.anchor = Block(anchor * self.rotation) if anchor else None
 
@@ -98,8 +109,12 @@ class Whitened:
         return self.features(self.x[block]).T.sub_(self.shift)
 
     def __iter__(self) -> Iterator[Block]:
-        yield from self._held
-        for block in self.slices[len(self._held) :]:
+        yield from self.held
+        yield from self.recomputed()
+
+    def recomputed(self) -> Iterator[Block]:
+        """The blocks after those ``held``."""
+        for block in self.slices[len(self.held) :]:
             yield Block(self._raw(block), self.rotation, self.offset)
 
     def expand(self, theta: Tensor) -> Tensor:
@@ -111,3 +126,9 @@ class Whitened:
         """The function with coefficients (margins, rank), in terms of the features themselves."""
         weight = theta @ self.rotation
         return Decision(self.features, weight.T.contiguous(), (theta @ self.offset - weight @ self.shift)[:, 0])
+
+    def coordinates(self, decision: Decision) -> Tensor:
+        """The inverse of ``decision``, for any function of the same features; dropped directions are lost."""
+        weight, axes = decision.weight.T, self.rotation[1:]
+        level = (weight @ (self.shift[:, 0] + self._mean) + decision.bias) * math.sqrt(self.rows.total)
+        return torch.cat([level[:, None], weight @ axes.T / axes.square().sum(dim=1)], dim=1)

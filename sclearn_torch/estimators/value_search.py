@@ -13,7 +13,8 @@ from torch import Tensor
 
 from sclearn_torch.classification.decision import Decision
 from sclearn_torch.classification.features import LinearFeatures
-from sclearn_torch.classification.solver import Loss, Solver
+from sclearn_torch.classification.loss import Loss
+from sclearn_torch.classification.solver import Solver
 from sclearn_torch.classification.whitening import Whitened
 from sclearn_torch.data.cohort import Cohort, Stage, Study
 from sclearn_torch.data.inputs import check_choice, check_tau
@@ -171,7 +172,7 @@ def _conditional_quantiles(stage: Stage, y: Tensor, arm: int) -> Tensor:
     centre = y[own].median()
     spread = (y[own] - centre).abs().mean().clamp(min=1e-300)
     levels = ((torch.arange(_N_LEVELS, device=y.device) + 0.5) / _N_LEVELS)[:, None, None]
-    loss = Loss(((y[own] - centre) / spread).float()[None], (levels - 1) * rows.weight, levels * rows.weight)
+    loss = Loss(((y[own] - centre) / spread).float(), (levels - 1) * rows.weight, levels * rows.weight, rows)
     basis = Whitened(LinearFeatures(list(range(stage.x.shape[1]))), stage.x[own], rows)
     theta = Solver(basis).solve(loss, stage.x.new_tensor([30.0]), 3e-3).theta[0, :, 0]
     return (centre + spread * basis.decision(theta)(stage.x).double()).sort(dim=1).values

@@ -11,9 +11,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from sclearn_torch.classification import solver as solver_module
 from sclearn_torch.classification.decision import simplex
 from sclearn_torch.classification.features import LinearFeatures, fourier_features
-from sclearn_torch.classification.solver import Loss, Solver
+from sclearn_torch.classification.loss import Loss
+from sclearn_torch.classification.solver import Solver
+from sclearn_torch.classification.splitting import Splitting, Start
+from sclearn_torch.classification.stacking import Stacked, worth_stacking
 from sclearn_torch.classification.whitening import Whitened
 from tests.helpers import CPU, rows_of
+
+both_ways = pytest.mark.parametrize("noisy", [True, False])
 
 
 def problem(n=300, seed=0, shift=0.0):
@@ -21,7 +26,7 @@ def problem(n=300, seed=0, shift=0.0):
     x = rng.normal(size=(n, 2))
     contrast = x[:, 0] + x[:, 1] ** 2 - 1 + shift + rng.normal(size=n)
     regret = torch.tensor(np.stack([contrast.clip(min=0), (-contrast).clip(min=0)]), dtype=torch.float32)
-    return torch.tensor(x, dtype=torch.float32), np.sign(contrast), np.abs(contrast), Loss.hinge(regret)
+    return torch.tensor(x, dtype=torch.float32), np.sign(contrast), np.abs(contrast), Loss.hinge(regret, rows_of(n))
 
 
 def objective(features, slopes, intercept, label, weight, cost):
@@ -33,14 +38,15 @@ def libsvm_objective(features, label, weight, cost):
     return objective(features, svm.coef_[0], svm.intercept_[0], label, weight, cost)
 
 
+@both_ways
 @pytest.mark.parametrize("gamma", [None, 0.05, 0.5])
-def test_every_cost_and_fold_reaches_libsvms_objective(gamma):
+def test_every_cost_and_fold_reaches_libsvms_objective(gamma, noisy):
     x, label, weight, loss = problem()
     features = LinearFeatures([0, 1]) if gamma is None else fourier_features([0, 1], gamma, 1.0, 0, CPU)
     amplitude = getattr(features, "norm", 1.0) ** 0.5
     basis, costs = Whitened(features, x, rows_of(len(x))), [0.0125, 0.05, 0.5]
     kept = np.arange(len(x)) % 3 != np.arange(3)[:, None]
-    solution = Solver(basis).solve(loss.masked(torch.tensor(kept).float()), torch.tensor(costs), 5e-4)
+    solution = Solver(basis, noisy=noisy).solve(loss.masked(torch.tensor(kept).float()), torch.tensor(costs), 5e-4)
     for i, cost in enumerate(costs):
         for k, rows in enumerate(kept):
             decision = basis.decision(solution.theta[i, k])
@@ -50,14 +56,59 @@ def test_every_cost_and_fold_reaches_libsvms_objective(gamma):
             assert ours == pytest.approx(libsvm_objective(data, label[rows], weight[rows], cost), rel=1e-3)
 
 
-@given(st.integers(0, 10**6), st.floats(-2, 1), st.sampled_from([0.3, 0.03, 0.003]))
-def test_the_gap_bounds_the_distance_from_the_optimum(seed, log_cost, tolerance):
+@given(st.integers(0, 10**6), st.floats(-2, 1), st.sampled_from([0.3, 0.03, 0.003]), st.booleans())
+def test_the_gap_bounds_the_distance_from_the_optimum(seed, log_cost, tolerance, noisy):
     x, label, weight, loss = problem(60, seed)
-    cost = 10**log_cost
-    solution = Solver(Whitened(LinearFeatures([0, 1]), x, rows_of(60))).solve(loss, torch.tensor([cost]), tolerance)
+    cost, solver = 10**log_cost, Solver(Whitened(LinearFeatures([0, 1]), x, rows_of(60)), noisy=noisy)
+    solution = solver.solve(loss, torch.tensor([cost]), tolerance)
     best = libsvm_objective(x.double().numpy(), label, weight, cost) / cost
     assert float(solution.gap) <= tolerance
     assert -1e-4 <= 1 - best / float(solution.objective) <= float(solution.gap) + 1e-4
+
+
+@both_ways
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_stacked_bases_of_unequal_rank_solve_as_they_do_alone(n_classes, noisy):
+    x, rows, costs = problem()[0], rows_of(300), torch.tensor([0.05, 0.5])
+    reward = torch.stack([x[:, 0], x[:, 1] ** 2 - 1, -x[:, 1]][:n_classes]) + problem(seed=1)[0][:, 0] * x[:, 1].sign()
+    loss = Loss.hinge(reward.amax(dim=0) - reward, rows).masked(torch.arange(300) % 3 != torch.arange(3)[:, None])
+    maps = [fourier_features([0, 1], 0.5, 1.0, 0, CPU), LinearFeatures([0, 1]), LinearFeatures([1])]
+    bases = [Whitened(features, x, rows) for features in maps]
+    stack = Stacked(bases)
+    together = Solver(stack, noisy=noisy).solve(loss, costs.repeat(3), 3e-4)
+    values = stack.expand(together.theta).chunk(3)
+    for basis, theta, objective, its in zip(
+        bases, together.theta.chunk(3), together.objective.chunk(3), values, strict=True
+    ):
+        torch.testing.assert_close(objective, Solver(basis).solve(loss, costs, 3e-4).objective, rtol=5e-4, atol=0)
+        torch.testing.assert_close(its, basis.expand(theta[..., : basis.rank]), rtol=0, atol=1e-4)
+
+
+def test_only_small_bases_are_stacked():
+    x = problem(500)[0]
+    bases = [Whitened(fourier_features([0, 1], gamma, 1.0, 0, CPU), x, rows_of(500)) for gamma in (5, 0.05, 0.01)]
+    assert worth_stacking(bases, 40) == [[2, 1], [0]]
+    assert worth_stacking(bases, 4000) == [[2], [1], [0]]
+
+
+@both_ways
+def test_a_few_heavy_rows_do_not_hold_the_solver_up(noisy):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1000, 2))
+    contrast = rng.normal(size=1000) * np.where(rng.random(1000) < 0.01, 1.0, 1e-3)
+    loss = Loss.hinge(torch.tensor(np.stack([contrast, -contrast]).clip(min=0)).float(), rows_of(1000))
+    solver = Solver(Whitened(LinearFeatures([0, 1]), torch.tensor(x).float(), rows_of(1000)), noisy=noisy)
+    solution = solver.solve(loss, torch.tensor([0.5]), 1e-3)
+    assert solution.iterations <= 150
+    best = libsvm_objective(x, np.sign(contrast), np.abs(contrast), 0.5) / 0.5
+    assert float(solution.objective) == pytest.approx(best, rel=1e-3)
+
+
+def test_a_function_learned_on_a_sample_keeps_its_values_in_the_basis_of_all_rows():
+    x, features = problem(2000)[0] + 1, fourier_features([0, 1], 0.2, 1.0, 0, CPU)
+    part, whole = Whitened(features, x[:500], rows_of(500)), Whitened(features, x, rows_of(2000))
+    decision = part.decision(Solver(part).solve(problem(500)[3], torch.tensor([0.1]), 1e-2).theta[0, 0])
+    torch.testing.assert_close(whole.expand(whole.coordinates(decision)).T, decision(x), rtol=0, atol=0.02)
 
 
 def test_the_fourier_rule_agrees_with_the_exact_kernel():
@@ -98,18 +149,20 @@ def test_stopping_short_warns(monkeypatch):
         Solver(Whitened(LinearFeatures([0, 1]), x, rows_of(300))).solve(loss, torch.tensor([1.0]), 1e-7)
 
 
-def test_recomputed_features_give_the_same_solution_as_held_ones():
-    x, _, _, loss = problem(20_000)
+@both_ways
+def test_recomputed_features_give_the_same_solution_as_held_ones(noisy):
+    x, _, _, loss = problem(50_000)
     features, values = fourier_features([0, 1], 0.5, 1.0, 0, CPU), []
-    for budget in (np.inf, 3e6, 0):
+    for budget in (np.inf, 5e6, 0):
         basis = Whitened(features, x, rows_of(len(x)), budget)
-        assert sum(4 * block.matrix.numel() for block in basis._held) <= budget
-        values.append(basis.expand(Solver(basis).solve(loss, torch.tensor([0.01]), 1e-3).theta))
+        assert sum(4 * block.matrix.numel() for block in basis.held) <= budget
+        values.append(basis.expand(Solver(basis, noisy=noisy).solve(loss, torch.tensor([0.01]), 1e-3).theta))
     for other in values[1:]:
         torch.testing.assert_close(other, values[0], atol=5e-3, rtol=0)
 
 
-def test_three_classes_reach_a_general_optimisers_objective():
+@both_ways
+def test_three_classes_reach_a_general_optimisers_objective(noisy):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(30, 2))
     reward = x @ rng.normal(size=(2, 3)) + rng.normal(size=(30, 3))
@@ -125,11 +178,13 @@ def test_three_classes_reach_a_general_optimisers_objective():
         constraints={"type": "ineq", "fun": slack},
     )
     basis = Whitened(LinearFeatures([0, 1]), torch.tensor(x).float(), rows_of(30))
-    solution = Solver(basis).solve(Loss.hinge(torch.tensor(regret.T).float()), torch.tensor([0.2]), 1e-4)
+    loss = Loss.hinge(torch.tensor(regret.T).float(), rows_of(30))
+    solution = Solver(basis, noisy=noisy).solve(loss, torch.tensor([0.2]), 1e-4)
     assert float(solution.objective) == pytest.approx(best.fun, rel=1e-3)
 
 
-def test_the_lasso_reaches_the_linear_programmes_objective_and_its_zeros():
+@both_ways
+def test_the_lasso_reaches_the_linear_programmes_objective_and_its_zeros(noisy):
     rng = np.random.default_rng(3)
     x = rng.normal(size=(200, 6))
     contrast = x[:, 0] - x[:, 1] + rng.normal(size=200)
@@ -141,14 +196,18 @@ def test_the_lasso_reaches_the_linear_programmes_objective_and_its_zeros():
         -np.ones(200),
         bounds=[(0, None)] * 12 + [(None, None)] + [(0, None)] * 200,
     )
-    loss = Loss.hinge(torch.tensor(np.stack([contrast.clip(min=0), (-contrast).clip(min=0)])).float())
-    solver = Solver(Whitened(LinearFeatures(list(range(6))), torch.tensor(x).float(), rows_of(200), anchor=4.0))
-    solution = solver.solve(loss, torch.tensor([30.0]), 3e-4, torch.full((1, 1, 1, 6), strength / 4.0))
+    loss = Loss.hinge(torch.tensor(np.stack([contrast.clip(min=0), (-contrast).clip(min=0)])).float(), rows_of(200))
+    basis = Whitened(LinearFeatures(list(range(6))), torch.tensor(x).float(), rows_of(200), anchor=4.0)
+    solution = Solver(basis, noisy=noisy).solve(
+        loss, torch.tensor([30.0]), 3e-4, torch.full((1, 1, 1, 6), strength / 4.0)
+    )
     assert float(solution.objective) == pytest.approx(best.fun, rel=1e-3)
-    assert solver.active_anchors().tolist() == (best.x[:6] + best.x[6:12] > 1e-9).tolist() == [True] * 2 + [False] * 4
+    assert solution.active[0, 0].tolist() == (best.x[:6] + best.x[6:12] > 1e-9).tolist() == [True] * 2 + [False] * 4
 
 
-def test_the_inner_loop_reads_nothing_back_and_uses_no_float64():
+@pytest.mark.parametrize("evened", [True, False])
+@pytest.mark.parametrize("budget", [0, np.inf])
+def test_the_inner_loop_reads_nothing_back_and_uses_no_float64(budget, evened):
     seen = []
 
     class Watch(TorchDispatchMode):
@@ -158,10 +217,12 @@ def test_the_inner_loop_reads_nothing_back_and_uses_no_float64():
             return result
 
     x, _, _, loss = problem()
-    solver = Solver(Whitened(fourier_features([0, 1], 0.5, 1.0, 0, CPU), x, rows_of(300), budget=0))
+    basis, pace = Whitened(fourier_features([0, 1], 0.5, 1.0, 0, CPU), x, rows_of(300), budget), torch.ones(2, 1, 1)
+    stiffness, start = basis.stiffness / torch.tensor([[0.1], [1.0]]), Start(torch.ones(basis.rank), None, pace)
     with Watch():
-        solver.prepare(loss, torch.tensor([0.1, 1.0]))
-        solver.iterate(3)
+        splitting = Splitting(basis, loss, stiffness, None, pace, start, evened=evened)
+        splitting.change_pace(pace / 2)
+        splitting.iterate(3)
     assert any(name.startswith("clamp") for name, _ in seen)
     assert not [name for name, _ in seen if name.startswith(("_local_scalar", "nonzero", "item", "is_nonzero"))]
     assert torch.float64 not in {dtype for _, dtype in seen}

@@ -1,0 +1,81 @@
+"""Piecewise linear losses of a function's values, many problems at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sclearn_torch.runtime.rows import Rows
+
+# Added to every row's relative weight, so that a row which weighs nothing still has a step size.
+_LEAST_STEP = 0.3
+
+
+class Scaled(NamedTuple):
+    """A loss of scale * (target - f), its bounds already divided by the scale. None is a scale of one."""
+
+    target: Tensor
+    scale: Tensor | None
+    low: Tensor
+    high: Tensor
+
+    def take(self, rows: slice) -> Scaled:
+        scale = None if self.scale is None else self.scale[rows]
+        return Scaled(self.target[rows], scale, self.low[..., rows], self.high[..., rows])
+
+
+@dataclass(frozen=True)
+class Loss:
+    """max(low * (target - f), high * (target - f)) summed over rows, with low <= 0 <= high.
+
+    A hinge has a target of +-1 and one bound zero, and a quantile regression has y as its target. ``target`` is (n,)
+    and the bounds are (folds, margins, n). What is derived from them is cached, as several solvers share one loss.
+    """
+
+    target: Tensor
+    low: Tensor
+    high: Tensor
+    rows: Rows
+
+    @classmethod
+    def hinge(cls, regret: Tensor, rows: Rows) -> Loss:
+        """From the cost of choosing each class, (classes, n), zero for the best: sum_k regret_k (1 + margin_k)_+.
+
+        This is Fisher consistent, and with two classes the usual weighted hinge.
+        """
+        if len(regret) > 2:
+            return cls(torch.full_like(regret[0], -1.0), -regret[None], torch.zeros_like(regret)[None], rows)
+        return cls(torch.where(regret[0] > 0, 1.0, -1.0).to(regret.dtype), -regret[None, 1:], regret[None, :1], rows)
+
+    def masked(self, mask: Tensor) -> Loss:
+        """One problem per row of ``mask`` (folds, n); a held-out row is a zero weight."""
+        return replace(self, low=self.low * mask[:, None], high=self.high * mask[:, None])
+
+    @cached_property
+    def _row_weight(self) -> Tensor:
+        return (self.high - self.low).mean(dim=(0, 1))
+
+    @cached_property
+    def mean_weight(self) -> Tensor:
+        return (self.rows.group.sum(self._row_weight.sum()) / self.rows.total).clamp(min=1e-30)
+
+    @cached_property
+    def at_zero(self) -> Tensor:
+        """The loss of f = 0, averaged over folds."""
+        total = torch.maximum(self.low * self.target, self.high * self.target).sum()
+        return (self.rows.group.sum(total) / len(self.low)).clamp(min=1e-30)
+
+    @cached_property
+    def leaning(self) -> Tensor:
+        """How hard each row pulls f up, (margins, n), in mean weights."""
+        return (self.low + self.high).mean(dim=0) / self.mean_weight
+
+    @cached_property
+    def evened(self) -> Scaled:
+        """With a scale whose square follows each row's weight and averages one."""
+        scale = ((self._row_weight / self.mean_weight + _LEAST_STEP) / (1 + _LEAST_STEP)).sqrt_()
+        return Scaled(self.target, scale, self.low / scale, self.high / scale)

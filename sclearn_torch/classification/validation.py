@@ -1,0 +1,43 @@
+"""Cross-validate every family's whole path, small families in one batch."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from sclearn_torch.classification.families import Family
+from sclearn_torch.classification.loss import Loss
+from sclearn_torch.classification.solver import Solver
+from sclearn_torch.classification.splitting import Start
+from sclearn_torch.classification.stacking import Stacked, worth_stacking
+
+
+class CrossValidation:
+    """The ``families`` are of one class, and their paths of one length. Each call starts from the one before."""
+
+    def __init__(self, families: list[Family], n_margins: int) -> None:
+        self.families, self.space = families, families[0].space
+        bases = [family.tuning_basis for family in families]
+        self.batches: list[tuple[list[Family], Solver]] = []
+        for group in worth_stacking(bases, len(families[0].path) * self.space.n_folds * n_margins):
+            basis = Stacked([bases[j] for j in group]) if len(group) > 1 else bases[group[0]]
+            self.batches.append(([families[j] for j in group], Solver(basis, noisy=self.space.noisy)))
+
+    def __call__(self, loss: Loss, mean_weight: Tensor) -> tuple[Tensor, int]:
+        """Out-of-fold margins (candidates, sample, margins), and the iterations spent, counted for each family."""
+        space, spent = self.space, 0
+        loss = loss.masked(1 - space.held_out)
+        margins: dict[Family, Tensor] = {}
+        for families, solver in self.batches:
+            path = mean_weight.new_tensor([value for family in families for value in family.path])
+            solution = families[0].solve(solver, loss, path, mean_weight, space.tuning_tolerance)
+            held_out = solver.basis.expand(solution.theta).mul_(space.held_out[:, None]).sum(dim=1)
+            margins.update(zip(families, held_out.chunk(len(families)), strict=True))
+            spent += solution.iterations * len(families)
+        return torch.cat([margins[family] for family in self.families]).transpose(1, 2), spent
+
+    def start(self, family: Family, choice: int) -> Start:
+        """Where the last call left that point of the family's path."""
+        families, solver = next(batch for batch in self.batches if family in batch[0])
+        assert solver.start is not None
+        return solver.start.pooled(families.index(family) * len(family.path) + choice, family.tuning_basis.rank)
