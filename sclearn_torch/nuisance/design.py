@@ -34,11 +34,10 @@ class Design:
     def take(self, keep: Tensor, prior: Prior) -> Design:
         return Design(self.basis, self.terms, self.layout[:, keep], prior.take(keep), self.n_arms, self.n_channels)
 
-    def matrices(self, columns: Tensor, arm: Tensor) -> list[Tensor]:
-        """Each channel's (coefficients, n) matrix for the given arms, from the basis's (n, width) columns."""
-        channel, contrast, column, _ = self.layout.to(columns.device)
-        matrix = columns.T.contiguous()[column].mul_(arm_codes(self.n_arms, columns).T[:, arm][contrast])
-        return list(matrix.split(torch.bincount(channel, minlength=self.n_channels).tolist()))
+    def matrix(self, columns: Tensor, arm: Tensor) -> Tensor:
+        """The (coefficients, n) matrix for the given arms, from the basis's (n, width) columns."""
+        _, contrast, column, _ = self.layout.to(columns.device)
+        return columns.T.contiguous()[column].mul_(arm_codes(self.n_arms, columns).T[:, arm][contrast])
 
     def spread_out(self, theta: Tensor, like: Tensor) -> Tensor:
         """Coefficients (fits, count) as (fits, basis width, arms, channels), on the device of ``like``."""

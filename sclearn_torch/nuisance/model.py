@@ -12,6 +12,7 @@ from sclearn_torch.nuisance.continuous import Gaussian
 from sclearn_torch.nuisance.design import Design, make_design
 from sclearn_torch.nuisance.laws import Law, Observed
 from sclearn_torch.nuisance.newton import Curvature, Prior, learn_prior, maximise
+from sclearn_torch.nuisance.regressors import Regressors
 from sclearn_torch.runtime.devices import blocks, host
 from sclearn_torch.runtime.rows import Rows
 
@@ -84,34 +85,27 @@ class _Likelihood:
     """The log-likelihood of the coefficients, followed by the shared parameters unless these are ``frozen``."""
 
     law: Law
-    matrices: list[Tensor]
+    regressors: Regressors
     data: Observed
     rows: Rows
     efficiency: float
     frozen: Tensor | None = None
 
     def unpack(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        sizes = [len(matrix) for matrix in self.matrices]
-        *parts, shared = theta.to(self.rows.weight.device).split([*sizes, len(theta) - sum(sizes)])
-        eta = torch.stack([part @ matrix for part, matrix in zip(parts, self.matrices, strict=True)], dim=1)
-        return eta, shared if self.frozen is None else self.frozen
+        theta, count = theta.to(self.rows.weight.device), self.regressors.count
+        return self.regressors.indices(theta[:count]), theta[count:] if self.frozen is None else self.frozen
 
     def __call__(self, theta: Tensor) -> Curvature:
-        weight, matrices = self.rows.weight, self.matrices
+        weight, regressors, count = self.rows.weight, self.regressors, self.regressors.count
         slopes = self.law.slopes(*self.unpack(theta), self.data, weight)
         # One matrix crosses the wire: the information, bordered by the gradient and the value.
         packed = weight.new_zeros(len(theta) + 1, len(theta) + 1)
-        ends = [sum(len(matrix) for matrix in matrices[:j]) for j in range(len(matrices) + 1)]
-        spans = [slice(ends[j], ends[j + 1]) for j in range(len(matrices))]
-        for j, matrix in enumerate(matrices):
-            packed[-1, spans[j]] = matrix @ (weight * slopes.gradient[:, j])
-        for (j, k), bend in slopes.weights.items():
-            block = (matrices[j] * (weight * bend)) @ matrices[k].T
-            packed[spans[j], spans[k]], packed[spans[k], spans[j]] = block, block.T
+        packed[-1, :count] = regressors.totals(weight[:, None] * slopes.gradient)
+        packed[:count, :count] = regressors.information({pair: weight * bend for pair, bend in slopes.weights.items()})
         if slopes.shared is not None and self.frozen is None:
-            own, cross = slice(ends[-1], -1), (matrices[0] * weight) @ slopes.shared[2]
+            own, cross = slice(count, -1), regressors.first_channel_totals(weight[:, None] * slopes.shared[2])
             packed[-1, own], packed[own, own] = slopes.shared[:2]
-            packed[spans[0], own], packed[own, spans[0]] = cross, cross.T
+            packed[:count, own], packed[own, :count] = cross, cross.T
         packed[-1, -1] = weight @ slopes.value
         packed = host(self.rows.group.sum(packed)) * self.efficiency
         return Curvature(float(packed[-1, -1]), packed[-1, :-1], packed[:-1, :-1])
@@ -123,8 +117,10 @@ def fit_law(
     """Fit on the rows of ``sample`` and give indices for all rows. ``form`` is as in ``make_design``."""
     fold, part, seen = rows.folds(N_FOLDS), rows.take(sample), data.take(sample)
     design = make_design(form, law.reach, x[sample], signal[sample], seen.arm, n_arms, part)
-    columns = design.basis(x[sample])
-    likelihood = _Likelihood(law, design.matrices(columns, seen.arm), seen, part, part.efficiency)
+    by_arm = seen.arm.argsort(stable=True)
+    order = by_arm if isinstance(sample, slice) else sample[by_arm]
+    part, seen, columns = replace(part, weight=part.weight[by_arm]), data.take(order), design.basis(x[order])
+    likelihood = _Likelihood(law, Regressors(design, columns, seen.arm), seen, part, part.efficiency)
     shared = host(law.start(seen, part))
     n_shared = len(shared)
     theta = torch.cat([shared.new_zeros(design.layout.shape[1]), shared])
@@ -144,7 +140,7 @@ def fit_law(
             count = len(theta) - n_shared
             design = design.take(keep[:count], prior.take(torch.arange(count, device=keep.device)))
             theta, prior = theta[keep], prior.take(keep)
-            likelihood = replace(likelihood, matrices=design.matrices(columns, seen.arm))
+            likelihood = replace(likelihood, regressors=Regressors(design, columns, seen.arm))
         law.adapt(likelihood.unpack(theta)[0], seen, part)
         theta = maximise(likelihood, theta, prior.precision, 1e-3 if form == "auto" else 1e-7)
 
@@ -153,13 +149,13 @@ def fit_law(
     # A propensity (one "arm") that came out linear is the usual parametric model, which needs no cross-fitting.
     cross_fitted = form == "auto" and (n_arms > 1 or design.shape in ("quadratic", "smooth"))
     if cross_fitted:
-        parts = [replace(part, weight=part.weight * (fold[sample] != k)) for k in range(N_FOLDS)]
+        parts = [replace(part, weight=part.weight * (fold[order] != k)) for k in range(N_FOLDS)]
         held_out = [replace(likelihood, rows=others, frozen=shared) for others in parts]
         fits = torch.stack([maximise(others, fits[0], design.prior.precision, 0.05) for others in held_out])
     index = LinearIndex.of(design, fits, x)
     label = f"{design.shape} terms" + (", cross-fitted" if cross_fitted else "")
     fitted = FittedLaw(law, index, index(x, fold if cross_fitted else None), shared, label, design.covariates)
-    law.calibrate(fitted.own(data.arm)[sample], seen, part)
+    law.calibrate(fitted.own(data.arm)[order], seen, part)
     return fitted
 
 

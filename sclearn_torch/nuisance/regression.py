@@ -39,7 +39,7 @@ class Regression(nn.Module):
         target = target / (rows.mean(target**2).sqrt() + 1e-12)
         design = make_design(self.form, ("full",), x, target, arm, stage.n_arms, rows)
         columns = design.basis(x)
-        (matrix,) = design.matrices(columns, arm)
+        matrix = design.matrix(columns, arm)
         gram = host(group.sum((matrix * rows.weight) @ matrix.T))
         moment = host(group.sum(matrix @ (rows.weight * target)))
 
@@ -56,7 +56,7 @@ class Regression(nn.Module):
 
         theta, prior, keep = learn_prior(likelihood, torch.zeros_like(moment), design.prior)
         self.design = design.take(keep, prior)
-        (self.matrix,) = self.design.matrices(columns, arm)
+        self.matrix = self.design.matrix(columns, arm)
         grams = host(group.sum(torch.stack([(self.matrix * weight) @ self.matrix.T for weight in self.weights])))
         self.factors = torch.stack([factorise(part, noise(theta) * self.design.prior.precision) for part in grams])
         self.columns = columns if isinstance(self.sample, slice) else None

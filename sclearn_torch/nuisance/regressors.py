@@ -1,0 +1,62 @@
+"""Products with a design's matrix, taken one arm at a time."""
+
+from __future__ import annotations
+
+from itertools import accumulate, pairwise
+
+import torch
+from torch import Tensor
+
+from sclearn_torch.nuisance.basis import arm_codes
+from sclearn_torch.nuisance.design import Design
+
+
+class Regressors:
+    """For rows sorted by ``arm``, with the basis's (n, width) ``columns``.
+
+    A coefficient's column is a basis column times a code of the arm, so within one arm only the basis columns differ.
+    Working on those divides the cost of the information by the square of the number of arms.
+    """
+
+    def __init__(self, design: Design, columns: Tensor, arm: Tensor) -> None:
+        channel, contrast, column, _ = design.layout
+        width, self.n_channels = design.basis.width, design.n_channels
+        distinct, slot = (channel * width + column).unique(return_inverse=True)
+        ends = accumulate(torch.bincount(distinct // width, minlength=self.n_channels).tolist(), initial=0)
+        self._spans = [slice(*pair) for pair in pairwise(ends)]
+        self._sizes = torch.bincount(arm, minlength=design.n_arms).tolist()
+        self._matrices = [own.T[(distinct % width).to(own.device)] for own in columns.split(self._sizes)]
+        self._slot, self._cell = slot.to(arm.device), (slot * self.n_channels + channel).to(arm.device)
+        self._codes = arm_codes(design.n_arms, columns)[:, contrast.to(arm.device)]
+        self.count = len(slot)
+
+    def indices(self, theta: Tensor) -> Tensor:
+        """Each row's indices under its own arm, (n, channels)."""
+        by_arm = theta.new_zeros(len(self._codes), len(self._matrices[0]) * self.n_channels)
+        by_arm = by_arm.index_add_(1, self._cell, self._codes * theta).unflatten(1, (-1, self.n_channels))
+        return torch.cat([own.T @ matrix for own, matrix in zip(by_arm, self._matrices, strict=True)], dim=1).T
+
+    def totals(self, values: Tensor) -> Tensor:
+        """The adjoint of ``indices``: from (n, channels) to one sum per coefficient."""
+        return (self._by_arm(values).flatten(1)[:, self._cell] * self._codes).sum(dim=0)
+
+    def first_channel_totals(self, values: Tensor) -> Tensor:
+        """From (n, k) values that each belong to channel 0, shape (coefficients, k)."""
+        codes = self._codes * (self._cell % self.n_channels == 0)
+        return (self._by_arm(values)[:, self._slot] * codes[:, :, None]).sum(dim=0)
+
+    def _by_arm(self, values: Tensor) -> Tensor:
+        parts = zip(self._matrices, values.split(self._sizes), strict=True)
+        return torch.stack([(own.T @ matrix.T).T for matrix, own in parts])
+
+    def information(self, weights: dict[tuple[int, int], Tensor]) -> Tensor:
+        """From each row's information between channels j <= k, that between coefficients."""
+        size, spans = len(self._matrices[0]), self._spans
+        grams = self._codes.new_zeros(len(self._codes), size, size)
+        for (j, k), weight in weights.items():
+            for gram, matrix, own in zip(grams, self._matrices, weight.split(self._sizes), strict=True):
+                gram[spans[j], spans[k]] = block = (matrix[spans[j]] * own) @ matrix[spans[k]].T
+                if j != k:
+                    gram[spans[k], spans[j]] = block.T
+        spread = grams.index_select(1, self._slot).mul_(self._codes[:, :, None]).mT.index_select(1, self._slot)
+        return spread.mul_(self._codes[:, :, None]).sum(dim=0)

@@ -1,0 +1,29 @@
+import pytest
+import torch
+
+from sclearn_torch.nuisance.design import make_design
+from sclearn_torch.nuisance.regressors import Regressors
+from tests.helpers import rows_of
+
+
+@pytest.mark.parametrize("arms", [[0], [0, 1], [0, 1, 2], [0, 2]], ids=str)
+def test_products_arm_by_arm_equal_those_of_the_whole_matrix(arms):
+    def normal(*shape):
+        return torch.randn(*shape, generator=generator, dtype=torch.float64)
+
+    generator, n = torch.Generator().manual_seed(0), 60
+    x, arm = normal(n, 2), torch.tensor(arms).repeat_interleave(n // len(arms))
+    design = make_design("auto", ("full", "coarse", "arm"), x, x[:, 0], arm, max(arms) + 1, rows_of(n))
+    design = design.take((normal(design.layout.shape[1]) > 0) | (design.layout[2] == 0), design.prior)
+    columns, channel = design.basis(x), design.layout[0]
+    regressors, whole = Regressors(design, columns, arm), design.matrix(columns, arm)
+    by_channel = [whole * (channel == j)[:, None] for j in range(3)]
+
+    theta, values = normal(len(whole)), normal(n, 3)
+    torch.testing.assert_close(regressors.indices(theta), torch.stack([theta @ part for part in by_channel], dim=1))
+    torch.testing.assert_close(regressors.totals(values), sum(part @ values[:, j] for j, part in enumerate(by_channel)))
+    torch.testing.assert_close(regressors.first_channel_totals(values), by_channel[0] @ values)
+    weights = {pair: normal(n) for pair in [(0, 0), (0, 2), (1, 1), (2, 2)]}
+    both = {**weights, (2, 0): weights[0, 2]}
+    expected = sum((by_channel[j] * weight) @ by_channel[k].T for (j, k), weight in both.items())
+    torch.testing.assert_close(regressors.information(weights), expected)
