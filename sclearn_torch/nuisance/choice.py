@@ -119,7 +119,7 @@ def _fit_best(
 
     best, data = fit(laws[0])
     for law in laws[1:]:
-        if isinstance(law, TwoPiece) and getattr(best.law, "symmetric_fits", False):
+        if not law.may_improve_on(best.law):
             continue
         rival, its_data = fit(law)
         # Bounded, so that one wild row cannot decide.

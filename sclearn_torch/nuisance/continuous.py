@@ -140,6 +140,9 @@ class TwoPiece(AdaptiveErrors):
     family = "two-piece location-scale"
     reach = ("full", "coarse", "arm")
 
+    def may_improve_on(self, fitted: Law) -> bool:
+        return not (isinstance(fitted, AdaptiveErrors) and fitted.symmetric_fits)
+
     def standardise(self, eta: Tensor, y: Any) -> tuple[Tensor, Tensor]:
         z, log_scale = super().standardise(eta, y)
         return z * torch.exp(-z.sign() * eta[..., 2].clamp(*_LOG_SKEW)), log_scale

@@ -62,6 +62,10 @@ class Law(nn.Module):
     def calibrate(self, eta: Tensor, data: Observed, rows: Rows) -> None:
         """Adjust to out-of-fold indices, once all fitting is done."""
 
+    def may_improve_on(self, fitted: Law) -> bool:
+        """Whether this law is worth fitting as a rival to that one."""
+        return True
+
     def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
         raise NotImplementedError
 
