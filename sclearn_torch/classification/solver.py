@@ -54,7 +54,7 @@ class Solver:
     @torch.inference_mode()  # On small problems most of the time is per-operation bookkeeping, which this trims.
     def solve(self, loss: Loss, costs: Tensor, tolerance: float, penalty: Tensor | None = None) -> Solution:
         """``penalty`` bounds the basis's anchor rows, broadcasting to (costs, folds, margins, features)."""
-        basis, n_margins = self.basis, loss.low.shape[1]
+        basis, n_margins, agreed = self.basis, loss.low.shape[1], loss.rows.group.agreed
         stiffness = (basis.stiffness[..., None, :] / costs.view(*basis.stiffness.shape[:-1], -1, 1)).flatten(0, -2)
         if n_margins > 1:  # Simplex vertices form a tight frame: sum_k margin_k^2 = |f|^2 * classes / (classes - 1).
             stiffness *= (n_margins - 1) / n_margins
@@ -65,10 +65,10 @@ class Solver:
         while True:
             theta, objective, gap = splitting.iterate(stride)
             iterations += stride
-            worst = float(gap.max())  # The host waits for the device only between runs of iterations.
+            worst = float(agreed(gap.max()))  # The host waits for the device only between runs of iterations.
             if not worst > tolerance or iterations >= MAX_ITERATIONS:
                 break
-            wanted = (2 * objective.mean(dim=1) / loss.at_zero).clamp(*_PACES).view(-1, 1, 1)
+            wanted = agreed(2 * objective.mean(dim=1) / loss.at_zero).clamp(*_PACES).view(-1, 1, 1)
             if not evened and iterations >= _SLOW and worst > 2 * tolerance and float(wanted.max()) > _NOISY_PACE:
                 evened, start = True, Start(theta, splitting.duals(), pace)
                 splitting = Splitting(basis, loss, stiffness, penalty, pace, start, evened=True)

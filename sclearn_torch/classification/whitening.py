@@ -77,7 +77,9 @@ class Whitened:
         mean = moments[-1] / rows.total
         scatter = moments[:-1] - rows.total * mean.outer(mean)
         # float32 takes half the time, and resolves eigenvalues down to about 1e-6 of the largest.
-        eigenvalues, axes = map(host, torch.linalg.eigh(scatter.float() if features.cut > 1e-5 else scatter))
+        spectrum = torch.linalg.eigh(scatter.float() if features.cut > 1e-5 else scatter)
+        # Eigenvectors are not unique, and sums over processes mean nothing unless all use the same.
+        eigenvalues, axes = (host(group.agreed(part)) for part in spectrum)
         eigenvalues, axes = eigenvalues.flip(0) + anchor**2, axes.flip(1)
         keep = eigenvalues > max(features.cut * float(eigenvalues[0]), 1e-9 * rows.total)
         rotation = torch.cat([axes.new_zeros(1, width), (axes[:, keep] / eigenvalues[keep].sqrt()).T])

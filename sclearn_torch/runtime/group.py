@@ -74,6 +74,10 @@ class Group:
         self.bytes_sent += message.numel() * message.element_size()
         return message.to(tensor.device)
 
+    def agreed(self, tensor: Tensor) -> Tensor:
+        """The first process's copy of what each has worked out for itself, and other hardware may round otherwise."""
+        return self.sum(torch.zeros_like(tensor) if self.rank else tensor)
+
     def add(self, *numbers: float) -> list[float]:
         """Sum plain numbers."""
         return [sum(column) for column in zip(*self.gather(numbers), strict=True)]

@@ -39,8 +39,16 @@ def start_pair(code, cwd):
 
 
 @pytest.mark.filterwarnings("ignore:.*chance of being followed")
-def test_two_processes_find_the_single_process_rule(tmp_path):
+def test_two_processes_find_the_single_process_rule_even_if_their_eigenvectors_differ_in_sign(tmp_path):
     code = """
+        import torch
+
+        def on_other_hardware(matrix, eigh=torch.linalg.eigh):
+            values, axes = eigh(matrix)
+            return values, axes * (-1) ** torch.arange(len(axes))
+
+        if os.environ["RANK"] == "1":
+            torch.linalg.eigh = on_other_hardware
         found = {}
         for name, algorithm in FITS.items():
             model = SCLearner(0.25, algorithm=algorithm, device="cpu", trainer_options={"strategy": "ddp"})
