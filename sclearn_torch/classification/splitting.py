@@ -45,11 +45,13 @@ class Start(NamedTuple):
     duals: list[Tensor] | None
     pace: Tensor
 
-    def pooled(self, cost: int, rank: int) -> Start:
-        """One cost's average over the folds, in its own basis's leading ``rank`` columns."""
+    def pooled(self, cost: int, basis: Whitened) -> Start:
+        """One cost's average over the folds, for the ``basis`` that it belongs to."""
         one = slice(cost, cost + 1)
         duals = self.duals and [dual[one].mean(dim=1, keepdim=True) for dual in self.duals]
-        return Start(self.theta[cost, ..., :rank].mean(dim=0), duals, self.pace[one])
+        if duals and len(duals) == 1:  # A stack has one block, however its bases are cut.
+            duals = [duals[0][..., rows] for rows in basis.slices]
+        return Start(self.theta[cost, ..., : basis.rank].mean(dim=0), duals, self.pace[one])
 
 
 class _Part:

@@ -40,4 +40,4 @@ class CrossValidation:
         """Where the last call left that point of the family's path."""
         families, solver = next(batch for batch in self.batches if family in batch[0])
         assert solver.start is not None
-        return solver.start.pooled(families.index(family) * len(family.path) + choice, family.tuning_basis.rank)
+        return solver.start.pooled(families.index(family) * len(family.path) + choice, family.tuning_basis)

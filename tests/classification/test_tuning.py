@@ -54,3 +54,13 @@ def test_shrinkage_drops_noise_and_keeps_a_bias_as_rows_grow():
 
 def test_the_soft_rule_is_the_normal_cdf_of_the_scaled_margin():
     assert soft_shares(torch.tensor([[0.0], [0.196]]), 0.1)[:, 1].tolist() == pytest.approx([0.5, 0.975], abs=1e-4)
+
+
+def test_stacked_tuning_hands_its_start_to_a_fit_that_recomputes_blocks():
+    x = normal(9000, 1)
+    rewards = normal(9000, 2, seed=1) + torch.stack([torch.zeros(9000), x[:, 0]], dim=1)
+    margins = []
+    for budget in (2.0**30, 0.0):
+        classifier = Plan("gaussian", 1.0, True, None, [0.05], [0.02, 0.05], budget).classifier(x, rows_of(9000), 2, [])
+        margins.append(classifier.train(rewards, rewards, retune=True).margins)
+    torch.testing.assert_close(*margins, rtol=0, atol=5e-3)

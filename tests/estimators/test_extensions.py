@@ -157,6 +157,7 @@ def test_a_kernel_rule_is_refitted_on_the_variables_that_its_gradients_pick():
     ("design", "settings"),
     [
         ("survival, light", {}),
+        ("case 2", {"algorithm": "published"}),
         ("three arms", {"kernel": "linear", "penalty": "scad"}),
         ("case 3, d=10", {"select_variables": True, "memory_budget": 0}),
         ("binary", {"kernel": torch.nn.Linear(2, 1), "outcome_model": torch.nn.Linear(4, 1)}),
