@@ -18,7 +18,7 @@ from benchmarks.harness import METHODS, Cell, seed_of
 from sclearn_torch.datasets import Sample, paper_case
 
 TAU = 0.25
-_PRODUCTS = {"aten::mm", "aten::addmm", "aten::addmm_", "aten::bmm", "aten::mv", "aten::addmv_", "aten::dot"}
+_PRODUCTS = {f"aten::{name}" for name in ("mm", "addmm", "addmm_", "bmm", "baddbmm", "baddbmm_", "mv", "addmv_", "dot")}
 
 
 def _fit(model: Any, cohort: Sample) -> float:
