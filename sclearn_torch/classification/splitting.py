@@ -29,6 +29,7 @@ from sclearn_torch.classification.bordered import Bordered, Copied
 from sclearn_torch.classification.loss import Loss, Scaled
 from sclearn_torch.classification.stacking import Stacked
 from sclearn_torch.classification.whitening import Whitened
+from sclearn_torch.runtime.devices import CPU
 
 RELAXATION = 1.8
 # Iterates circle the optimum, so the mean of the last few lies far closer to it than the last one.
@@ -160,7 +161,9 @@ class Splitting:
             self._inverse = pad(-1 / (1 + self._relative[..., :-1]), (0, 1))
         else:
             matrices = torch.diag_embed(self._relative[:, 0]).add_(self._gram)[:, :-1, :-1]
-            self._inverse = pad(torch.linalg.inv_ex(matrices).inverse.neg_(), (0, 1, 0, 1))
+            # On the CPU, as MPS may lack Cholesky. LU is no way out: with MKL a batch fails after set_num_threads.
+            inverse = torch.cholesky_inverse(torch.linalg.cholesky_ex(matrices.to(CPU)).L)
+            self._inverse = pad(-inverse, (0, 1, 0, 1)).to(matrices.device)
 
     def change_pace(self, pace: Tensor) -> None:
         rho = pace * self.loss.mean_weight

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -102,6 +104,18 @@ def test_a_few_heavy_rows_do_not_hold_the_solver_up(noisy):
     assert solution.iterations <= 150
     best = libsvm_objective(x, np.sign(contrast), np.abs(contrast), 0.5) / 0.5
     assert float(solution.objective) == pytest.approx(best, rel=1e-3)
+
+
+def test_a_wide_basis_solves_alike_on_one_thread_and_on_two(request):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    x, loss = torch.randn(300, 10, generator=torch.Generator().manual_seed(0)), problem()[3]
+    basis, found = Whitened(fourier_features(list(range(10)), 0.5, 1.0, 0, CPU), x, rows_of(300)), []
+    assert basis.rank > 200
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        stiffness, pace = basis.stiffness / torch.tensor([[0.1], [1.0], [10.0]]), torch.ones(3, 1, 1)
+        found.append(Splitting(basis, loss, stiffness, None, pace, None, evened=True).iterate(10)[1])
+    torch.testing.assert_close(*found, rtol=1e-4, atol=0)
 
 
 def test_a_function_learned_on_a_sample_keeps_its_values_in_the_basis_of_all_rows():
