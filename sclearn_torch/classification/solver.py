@@ -17,7 +17,7 @@ from sclearn_torch.runtime.reporting import tick, warn
 
 MAX_ITERATIONS = 3000
 _FIRST_PACE = 0.6
-_PACES = (0.05, 1.0)
+_PACES = (0.01, 1.0)
 # Up to this rank a Gram matrix costs about one iteration.
 _CHEAP_RANK = 64
 _SLOW = 50

@@ -106,6 +106,14 @@ def test_a_few_heavy_rows_do_not_hold_the_solver_up(noisy):
     assert float(solution.objective) == pytest.approx(best, rel=1e-3)
 
 
+def test_a_nearly_separable_problem_takes_small_enough_steps():
+    x = problem(20_000)[0]
+    contrast = torch.tanh(x[:, 0] + x[:, 1] ** 2 - 1)
+    loss = Loss.hinge(torch.stack([contrast, -contrast]).clamp(min=0), rows_of(len(x)))
+    solver = Solver(Whitened(fourier_features([0, 1], 0.35, 1.0, 0, CPU), x, rows_of(len(x))), noisy=False)
+    assert solver.solve(loss, torch.tensor([50.0]), 3e-3).iterations <= 150
+
+
 def test_a_wide_basis_solves_alike_on_one_thread_and_on_two(request):
     request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
     x, loss = torch.randn(300, 10, generator=torch.Generator().manual_seed(0)), problem()[3]
