@@ -16,12 +16,15 @@ from sclearn_torch.classification.whitening import Whitened
 from sclearn_torch.runtime.reporting import tick, warn
 
 MAX_ITERATIONS = 3000
+# The pace is the step size over the mean weight: its first value, and its range.
 _FIRST_PACE = 0.6
 _PACES = (0.01, 1.0)
 # Up to this rank a Gram matrix costs about one iteration.
 _CHEAP_RANK = 64
+# A solve is slow after this many iterations, and its problem noisy if it wants a pace above the next.
 _SLOW = 50
 _NOISY_PACE = 0.5
+# The mean change in the rows' pull, in mean weights, up to which a warm start usually needs only five iterations.
 _NEAR = 0.25
 
 
