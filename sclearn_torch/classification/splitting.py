@@ -223,7 +223,7 @@ class Splitting:
         if self._gram is not None and self.basis.anchor is None:
             return self._by_cost(block.reduce(torch.cat([part.low, part.high])[:, 0])).unflatten(1, (2, -1))
         sides = torch.cat([part.dual.clamp(max=0), part.dual.clamp(min=0)], dim=1)
-        return block.reduce(sides.view(*self._stack, -1, sides.shape[-1])).reshape(self.shape[0], 2, self.shape[1], -1)
+        return block.reduce(sides.view(*self._stack, 2 * self._flat[-1], -1)).reshape(len(sides), 2, self.shape[1], -1)
 
     def _dual_bound(self, averaged: Tensor, sides: list[Tensor]) -> Tensor:
         """A lower bound on each optimum, the better of those from the averaged p and from the last.

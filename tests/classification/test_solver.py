@@ -17,7 +17,7 @@ from sclearn_torch.classification.loss import Loss
 from sclearn_torch.classification.solver import Solver
 from sclearn_torch.classification.splitting import Splitting, Start
 from sclearn_torch.classification.stacking import Stacked, worth_stacking
-from sclearn_torch.classification.whitening import Whitened
+from sclearn_torch.classification.whitening import Block, Whitened
 from tests.helpers import CPU, rows_of
 
 both_ways = pytest.mark.parametrize("noisy", [True, False])
@@ -112,6 +112,16 @@ def test_a_nearly_separable_problem_takes_small_enough_steps():
     loss = Loss.hinge(torch.stack([contrast, -contrast]).clamp(min=0), rows_of(len(x)))
     solver = Solver(Whitened(fourier_features([0, 1], 0.35, 1.0, 0, CPU), x, rows_of(len(x))), noisy=False)
     assert solver.solve(loss, torch.tensor([50.0]), 3e-3).iterations <= 150
+
+
+@pytest.mark.parametrize("evened", [True, False])
+def test_a_process_may_hold_none_of_the_tuning_rows(evened):
+    x, _, _, loss = problem()
+    basis = Whitened(LinearFeatures([0, 1]), x, rows_of(300))
+    basis.held, basis.slices = [Block(basis.held[0].matrix[:, :0]), *basis.held], [slice(0, 0), *basis.slices]
+    splitting = Splitting(basis, loss, basis.stiffness[None], None, torch.ones(1, 1, 1), None, evened=evened)
+    expected = Solver(Whitened(LinearFeatures([0, 1]), x, rows_of(300))).solve(loss, torch.ones(1), 1e-3).objective
+    torch.testing.assert_close(splitting.iterate(100)[1], expected, rtol=2e-3, atol=0)
 
 
 def test_a_wide_basis_solves_alike_on_one_thread_and_on_two(request):
