@@ -55,6 +55,11 @@ class Loss:
         """One problem per row of ``mask`` (folds, n); a held-out row is a zero weight."""
         return replace(self, low=self.low * mask[:, None], high=self.high * mask[:, None])
 
+    def at(self, values: Tensor | float, index: Tensor | slice = slice(None)) -> Tensor:
+        """Each row's loss where f is ``values``, for the rows at ``index``; shaped like the bounds."""
+        short = self.target[index] - values
+        return torch.maximum(self.low[..., index] * short, self.high[..., index] * short)
+
     @cached_property
     def _row_weight(self) -> Tensor:
         return (self.high - self.low).mean(dim=(0, 1))
@@ -66,8 +71,7 @@ class Loss:
     @cached_property
     def at_zero(self) -> Tensor:
         """The loss of f = 0, averaged over folds."""
-        total = torch.maximum(self.low * self.target, self.high * self.target).sum()
-        return (self.rows.group.sum(total) / len(self.low)).clamp(min=1e-30)
+        return (self.rows.group.sum(self.at(0.0).sum()) / len(self.low)).clamp(min=1e-30)
 
     @cached_property
     def leaning(self) -> Tensor:

@@ -32,8 +32,7 @@ class NetworkClassifier:
         hinge = Loss.hinge(regret / mean_regret.sum(), self.rows)
 
         def loss(batch: Tensor) -> Tensor:
-            short = hinge.target[batch] - self.decision(self.x[batch]).T
-            return torch.maximum(hinge.low[0][:, batch] * short, hinge.high[0][:, batch] * short).sum(dim=0)
+            return hinge.at(self.decision(self.x[batch]).T, batch).sum(dim=(0, 1))
 
         steps = descend(self.decision, loss, self.training, self.validation, self.rows.seed, "kernel")
         margins = margins_of(self.decision, self.x)
