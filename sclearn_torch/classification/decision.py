@@ -2,6 +2,10 @@
 
 With two classes there is one margin, positive for class 1. With more there is one per class, <W_k, f(x)> for the
 simplex vertices W_k, so they add up to zero and the largest wins.
+
+References
+----------
+Zhang and Liu (2014). Multicategory angle-based large-margin classification. Biometrika 101, 625-640.
 """
 
 from __future__ import annotations
@@ -11,11 +15,12 @@ import math
 import torch
 from torch import Tensor, nn
 
-from sclearn_torch.classification.features import Features, LinearFeatures
+from sclearn_torch.classification.features import FOURIER_WIDTH, Features, LinearFeatures
 from sclearn_torch.runtime.devices import blocks
 from sclearn_torch.runtime.rows import Rows
 
-_STEP = 0.05
+# Gradients are differences over this many standard deviations, at this many rows: enough to rank the columns.
+_STEP, _GRADIENT_ROWS = 0.05, 1000
 
 
 class Decision(nn.Module):
@@ -66,7 +71,7 @@ def simplex(n_classes: int, like: Tensor) -> Tensor:
 @torch.no_grad()
 def margins_of(decision: nn.Module, x: Tensor) -> Tensor:
     """Shape (n, margins), a block at a time."""
-    return torch.cat([decision(x[block]) for block in blocks(len(x), 256, x.device)])
+    return torch.cat([decision(x[block]) for block in blocks(len(x), FOURIER_WIDTH, x.device)])
 
 
 def winners(margins: Tensor) -> Tensor:
@@ -75,7 +80,7 @@ def winners(margins: Tensor) -> Tensor:
 
 
 def soft_shares(margins: Tensor, bandwidth: float) -> Tensor:
-    """The paper's Phi(f / h), shape (n, classes); beyond two classes, of half the lead over the best rival."""
+    """Phi(f / h) of the paper's equation (6), (n, classes); beyond two, of half the lead over the best rival."""
     if margins.shape[1] == 1:
         margins = torch.cat([-margins, margins], dim=1)
     first, second = margins.topk(2, dim=1).values.T[:, :, None]
@@ -88,7 +93,7 @@ def gradient_energy(decision: nn.Module, x: Tensor, rows: Rows) -> Tensor:
 
     Central differences, so that the decision function need not be one that autograd can follow.
     """
-    sample = rows.sample(1000, 0)
+    sample = rows.sample(_GRADIENT_ROWS, 0)
     points, energy = x[sample], []
     for step in torch.diag(x.new_full((x.shape[1],), _STEP)):
         change = margins_of(decision, points + step) - margins_of(decision, points - step)

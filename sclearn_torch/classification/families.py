@@ -1,4 +1,10 @@
-"""One feature map with a path of penalties, and the fit of one of them to all rows."""
+"""One feature map with a path of penalties, and the fit of one of them to all rows.
+
+References
+----------
+Fan and Li (2001). Variable selection via nonconcave penalized likelihood and its oracle properties. JASA 96.
+Zou and Li (2008). One-step sparse estimates in nonconcave penalized likelihood models. Ann. Statist. 36, 1509-1533.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +16,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from sclearn_torch.classification.admm import Start
 from sclearn_torch.classification.decision import Decision, margins_of
 from sclearn_torch.classification.features import Features
 from sclearn_torch.classification.loss import Loss
 from sclearn_torch.classification.solver import Solution, Solver
-from sclearn_torch.classification.splitting import Start
 from sclearn_torch.classification.whitening import Whitened
 from sclearn_torch.runtime.rows import Rows
 
@@ -64,7 +70,7 @@ class Family:
     ``relative`` costs are divided by the mean weight, so that they mean the same at every threshold.
     """
 
-    anchor = 0.0
+    penalty_scale = 0.0
 
     def __init__(
         self,
@@ -85,7 +91,7 @@ class Family:
         return self._whiten(self.space.tuning_x, self.space.tuning_rows, self.space.budget * self.share)
 
     def _whiten(self, x: Tensor, rows: Rows, budget: float) -> Whitened:
-        return Whitened(self.features, x, rows, budget, self.anchor * math.sqrt(rows.total))
+        return Whitened(self.features, x, rows, budget, self.penalty_scale * math.sqrt(rows.total))
 
     def solve(self, solver: Solver, loss: Loss, path: Tensor, mean_weight: Tensor, tolerance: float) -> Solution:
         return solver.solve(loss, self._per_row(path / mean_weight if self.relative else path, solver), tolerance)
@@ -102,7 +108,7 @@ class Family:
             self._final = basis, Solver(basis, noisy=space.noisy)
         basis, solver = self._final
         if tuned is not None and sampled:
-            solver.start = Start(basis.coordinates(self.tuning_basis.decision(tuned.theta)), None, tuned.pace)
+            solver.start = Start(basis.coordinates(self.tuning_basis.decision(tuned.theta)), None, tuned.step_size)
         elif tuned is not None:
             solver.start = tuned
         value = self.path[choice]
@@ -126,15 +132,16 @@ class SparseFamily(Family):
     A light ridge stays on, which keeps the solution unique and the duality gap finite.
     """
 
-    anchor = 0.3
+    # Times sqrt(n), the length of a standardised column, so that penalty rows and data converge at a like rate.
+    penalty_scale = 0.3
     _RIDGE_COST = 3.0
-    _SCAD = 3.7
+    _SCAD = 3.7  # Fan and Li's choice of a.
 
     def solve(self, solver: Solver, loss: Loss, path: Tensor, mean_weight: Tensor, tolerance: float) -> Solution:
         basis, strength = solver.basis, path[:, None, None, None]
         assert isinstance(basis, Whitened)
         costs = self._per_row(torch.full_like(path, self._RIDGE_COST) / mean_weight, solver)
-        unit = mean_weight * math.sqrt(basis.rows.total) / self.anchor
+        unit = mean_weight * math.sqrt(basis.rows.total) / self.penalty_scale
         solution = solver.solve(loss, costs, tolerance, unit * strength.expand(-1, 1, 1, self.features.width))
         # SCAD by local linear approximation: lassos that spare the coefficients already found to be large.
         for _ in range(2 if self.label["rule"] == "linear (scad)" else 0):

@@ -1,4 +1,11 @@
-"""Feature maps whose inner product is a kernel."""
+"""Feature maps whose inner product is a kernel.
+
+References
+----------
+Rahimi and Recht (2007). Random features for large-scale kernel machines. NIPS 20.
+Avron, Sindhwani, Yang and Mahoney (2016). Quasi-Monte Carlo feature maps for shift-invariant kernels. JMLR 17.
+Kanter (1975). Stable densities under change of scale and total variation inequalities. Ann. Probab. 3, 697-707.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +18,11 @@ import torch
 from numpy.typing import NDArray
 from scipy.stats import qmc
 from torch import Tensor, nn
+
+# Features per kernel. Half as many reproduce a Gaussian kernel in up to three columns.
+FOURIER_WIDTH = 256
+# Beyond this a feature is noise in float32, whatever its exact frequency.
+_TOP_FREQUENCY = 1e3
 
 
 class LinearFeatures(nn.Module):
@@ -59,10 +71,11 @@ def fourier_features(
 ) -> FourierFeatures:
     """Features for exp(-gamma * |x - z|^(2 * power)): Gaussian at power 1, Laplacian at 0.5."""
     if width is None:
-        width = 128 if len(columns) <= 3 and power == 1 else 256
+        width = FOURIER_WIDTH // 2 if len(columns) <= 3 and power == 1 else FOURIER_WIDTH
     frequencies = _unit_frequencies(len(columns), width // 2, power, seed) * gamma ** (0.5 / power)
-    # Beyond this a feature is noise in float32, whatever its exact frequency.
-    return FourierFeatures(columns, torch.from_numpy(frequencies.clip(-1e3, 1e3)).float().to(device))
+    return FourierFeatures(
+        columns, torch.from_numpy(frequencies.clip(-_TOP_FREQUENCY, _TOP_FREQUENCY)).float().to(device)
+    )
 
 
 @lru_cache(maxsize=8)

@@ -1,4 +1,9 @@
-"""Piecewise linear losses of a function's values, many problems at a time."""
+"""Piecewise linear losses of a function's values, many problems at a time.
+
+References
+----------
+Lee, Lin and Wahba (2004). Multicategory support vector machines. JASA 99, 67-81.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +18,8 @@ from sclearn_torch.runtime.rows import Rows
 
 # Added to every row's relative weight, so that a row which weighs nothing still has a step size.
 _LEAST_STEP = 0.3
+# Keeps a loss that is zero everywhere from being divided by.
+_TINY = 1e-30
 
 
 class Scaled(NamedTuple):
@@ -45,7 +52,7 @@ class Loss:
     def hinge(cls, regret: Tensor, rows: Rows) -> Loss:
         """From the cost of choosing each class, (classes, n), zero for the best: sum_k regret_k (1 + margin_k)_+.
 
-        This is Fisher consistent, and with two classes the usual weighted hinge.
+        This is Fisher consistent (Lee, Lin and Wahba), and with two classes the paper's equation (5).
         """
         if len(regret) > 2:
             return cls(torch.full_like(regret[0], -1.0), -regret[None], torch.zeros_like(regret)[None], rows)
@@ -66,20 +73,20 @@ class Loss:
 
     @cached_property
     def mean_weight(self) -> Tensor:
-        return (self.rows.group.sum(self._row_weight.sum()) / self.rows.total).clamp(min=1e-30)
+        return (self.rows.group.sum(self._row_weight.sum()) / self.rows.total).clamp(min=_TINY)
 
     @cached_property
     def at_zero(self) -> Tensor:
         """The loss of f = 0, averaged over folds."""
-        return (self.rows.group.sum(self.at(0.0).sum()) / len(self.low)).clamp(min=1e-30)
+        return (self.rows.group.sum(self.at(0.0).sum()) / len(self.low)).clamp(min=_TINY)
 
     @cached_property
-    def leaning(self) -> Tensor:
-        """How hard each row pulls f up, (margins, n), in mean weights."""
+    def subgradient(self) -> Tensor:
+        """Each row's slope at f = 0, negated: (margins, n), in mean weights."""
         return (self.low + self.high).mean(dim=0) / self.mean_weight
 
     @cached_property
-    def evened(self) -> Scaled:
+    def row_scaled(self) -> Scaled:
         """With a scale whose square follows each row's weight and averages one."""
         scale = ((self._row_weight / self.mean_weight + _LEAST_STEP) / (1 + _LEAST_STEP)).sqrt_()
         return Scaled(self.target, scale, self.low / scale, self.high / scale)

@@ -14,6 +14,9 @@ from sclearn_torch.classification.tuning import constant_rule, is_trivial, regre
 from sclearn_torch.runtime.descent import descend, probe
 from sclearn_torch.runtime.rows import Rows
 
+# One of this many folds is held out.
+_VALIDATION_FOLDS = 5
+
 
 class NetworkClassifier:
     """A fifth of the rows stops the descent early and, with ``fall_back``, checks it against the single-class rule."""
@@ -22,7 +25,7 @@ class NetworkClassifier:
         self.x, self.rows, self.fall_back = x, rows, fall_back
         self.decision = NetworkDecision(copy.deepcopy(module).float().to(x.device), n_classes)
         probe(self.decision.module, x[:2], (n_classes - 1, n_classes), "kernel")
-        checked = rows.folds(5, salt=2) == 0
+        checked = rows.folds(_VALIDATION_FOLDS, salt=2) == 0
         self.training, self.validation = (~checked).nonzero()[:, 0], checked.nonzero()[:, 0]
 
     def train(self, rewards: Tensor, noise: Tensor, retune: bool) -> Trained:

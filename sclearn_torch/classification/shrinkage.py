@@ -1,4 +1,9 @@
-"""How much of a noisy addition to the rewards is signal: a James-Stein factor from its smooth part."""
+"""How much of a noisy addition to the rewards is signal: a James-Stein factor from its smooth part.
+
+References
+----------
+James and Stein (1961). Estimation with quadratic loss. Fourth Berkeley Symposium 1, 361-379.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +15,10 @@ from sclearn_torch.classification.whitening import Whitened
 from sclearn_torch.runtime.devices import host
 from sclearn_torch.runtime.rows import Rows
 
-_MAX_DIRECTIONS = 96
+# A bias may lie in a few smooth directions or in many, so the leading ones are tried in sets of these sizes.
+_SIZES = (3, 8, 24, 96)
+# The floor and growth of the sample; see Rows.sample.
+_ROWS = (20_000, 50)
 # Standard deviations of chance that the energy must exceed, since the best of several projections is taken.
 _GUARD = 1.0
 
@@ -23,10 +31,10 @@ class Shrinkage:
     """
 
     def __init__(self, maps: list[Features], x: Tensor, rows: Rows) -> None:
-        self.sample = rows.sample(20_000, 50)
+        self.sample = rows.sample(*_ROWS)
         self.rows = rows.take(self.sample)
         wholes = (Whitened(features, x[self.sample], self.rows) for features in maps)
-        self.directions = [torch.cat([block.matrix[:_MAX_DIRECTIONS] for block in whole], dim=1) for whole in wholes]
+        self.directions = [torch.cat([block.matrix[: _SIZES[-1]] for block in whole], dim=1) for whole in wholes]
 
     def __call__(self, addition: Tensor) -> float:
         """``addition`` is (n, classes); only differences between classes count."""
@@ -37,7 +45,7 @@ class Shrinkage:
         for directions in self.directions:
             sums = torch.cat([directions @ noise, (directions * power) @ directions.T], dim=1)
             projection, covariance = host(self.rows.group.sum(sums)).split([noise.shape[1], len(directions)], dim=1)
-            for size in {min(size, len(directions)) for size in (3, 8, 24, _MAX_DIRECTIONS)}:
+            for size in {min(size, len(directions)) for size in _SIZES}:
                 block = covariance[:size, :size]
                 chance = block.trace() + _GUARD * (2 * block.square().sum() / (noise.shape[1] - 1)).sqrt()
                 observed = float(projection[:size].square().sum())

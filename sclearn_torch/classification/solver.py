@@ -9,23 +9,29 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
+from sclearn_torch.classification.admm import ADMM, Start
 from sclearn_torch.classification.loss import Loss
-from sclearn_torch.classification.splitting import Splitting, Start
 from sclearn_torch.classification.stacking import Stacked
 from sclearn_torch.classification.whitening import Whitened
 from sclearn_torch.runtime.reporting import tick, warn
 
 MAX_ITERATIONS = 3000
-# The pace is the step size over the mean weight: its first value, and its range.
-_FIRST_PACE = 0.6
-_PACES = (0.01, 1.0)
+# The step size, relative to the mean weight: its first value, and its range.
+_FIRST_STEP_SIZE = 0.6
+_STEP_SIZES = (0.01, 1.0)
 # Up to this rank a Gram matrix costs about one iteration.
 _CHEAP_RANK = 64
-# A solve is slow after this many iterations, and its problem noisy if it wants a pace above the next.
+# A solve is slow after this many iterations, and its problem noisy if it wants a step size above the next.
 _SLOW = 50
-_NOISY_PACE = 0.5
-# The mean change in the rows' pull, in mean weights, up to which a warm start usually needs only five iterations.
+_NOISY_STEP_SIZE = 0.5
+# The mean change in the rows' subgradients, in mean weights, up to which a warm start usually needs one short run.
 _NEAR = 0.25
+# ADMM is only sure to converge once its step size stays fixed, so adaptation ends here.
+_ADAPT_UNTIL = 200
+# A change of step size costs a factorisation, which a log ratio smaller than this does not repay.
+_WORTH_CHANGING = 0.4
+# Iterations between checks of the gap. Up to _FEW_ROWS, a check costs about as much as a short run.
+_SHORT_RUN, _LONG_RUN, _FEW_ROWS = 5, 10, 5000
 
 
 class Solution(NamedTuple):
@@ -52,32 +58,40 @@ class Solver:
     def __init__(self, basis: Whitened | Stacked, *, noisy: bool = True) -> None:
         self.basis, self.noisy = basis, noisy
         self.start: Start | None = None
-        self._leaning: Tensor | None = None
+        self._subgradient: Tensor | None = None
 
     @torch.inference_mode()  # On small problems most of the time is per-operation bookkeeping, which this trims.
     def solve(self, loss: Loss, costs: Tensor, tolerance: float, penalty: Tensor | None = None) -> Solution:
-        """``penalty`` bounds the basis's anchor rows, broadcasting to (costs, folds, margins, features)."""
+        """``penalty`` bounds the basis's penalty rows, broadcasting to (costs, folds, margins, features)."""
         basis, n_margins, agreed = self.basis, loss.low.shape[1], loss.rows.group.agreed
-        stiffness = (basis.stiffness[..., None, :] / costs.view(*basis.stiffness.shape[:-1], -1, 1)).flatten(0, -2)
+        ridge = (basis.ridge[..., None, :] / costs.view(*basis.ridge.shape[:-1], -1, 1)).flatten(0, -2)
         if n_margins > 1:  # Simplex vertices form a tight frame: sum_k margin_k^2 = |f|^2 * classes / (classes - 1).
-            stiffness *= (n_margins - 1) / n_margins
-        pace = torch.full_like(costs, _FIRST_PACE).view(-1, 1, 1) if self.start is None else self.start.pace
-        evened = self.noisy and basis.rank <= _CHEAP_RANK
-        splitting, self.start = Splitting(basis, loss, stiffness, penalty, pace, self.start, evened=evened), None
-        iterations, stride = 0, self._first_stride(loss)
+            ridge *= (n_margins - 1) / n_margins
+        step_size = (
+            torch.full_like(costs, _FIRST_STEP_SIZE).view(-1, 1, 1) if self.start is None else self.start.step_size
+        )
+        row_scaled = self.noisy and basis.rank <= _CHEAP_RANK
+        admm, self.start = ADMM(basis, loss, ridge, penalty, step_size, self.start, row_scaled=row_scaled), None
+        iterations, interval = 0, self._first_interval(loss)
         while True:
-            theta, objective, gap = splitting.iterate(stride)
-            iterations += stride
+            theta, objective, gap = admm.iterate(interval)
+            iterations += interval
             worst = float(agreed(gap.max()))  # The host waits for the device only between runs of iterations.
             if not worst > tolerance or iterations >= MAX_ITERATIONS:
                 break
-            wanted = agreed(2 * objective.mean(dim=1) / loss.at_zero).clamp(*_PACES).view(-1, 1, 1)
-            if not evened and iterations >= _SLOW and worst > 2 * tolerance and float(wanted.max()) > _NOISY_PACE:
-                evened, start = True, Start(theta, splitting.duals(), pace)
-                splitting = Splitting(basis, loss, stiffness, penalty, pace, start, evened=True)
-            elif iterations < 200 and float((wanted / pace).log().abs().max()) > 0.4:
-                splitting.change_pace(pace := wanted)
-            stride = 5 if worst < 2 * tolerance and iterations < 100 else max(10, iterations // 5)
+            wanted = agreed(2 * objective.mean(dim=1) / loss.at_zero).clamp(*_STEP_SIZES).view(-1, 1, 1)
+            if (
+                not row_scaled
+                and iterations >= _SLOW
+                and worst > 2 * tolerance
+                and float(wanted.max()) > _NOISY_STEP_SIZE
+            ):
+                row_scaled, start = True, Start(theta, admm.duals(), step_size)
+                admm = ADMM(basis, loss, ridge, penalty, step_size, start, row_scaled=True)
+            elif iterations < _ADAPT_UNTIL and float((wanted / step_size).log().abs().max()) > _WORTH_CHANGING:
+                admm.change_step_size(step_size := wanted)
+            nearly_done = worst < 2 * tolerance and iterations < 2 * _SLOW
+            interval = _SHORT_RUN if nearly_done else max(_LONG_RUN, iterations // _SHORT_RUN)
             tick()
         if math.isnan(worst):
             raise FloatingPointError("The solver met values that are not finite. Look for extreme values in X and y.")
@@ -87,14 +101,14 @@ class Solver:
                 f"{tolerance:g}. The rule may fall short of the best; smaller costs converge sooner.",
                 ConvergenceWarning,
             )
-        active = None if penalty is None else splitting.active_anchors()
-        self.start = Start(theta, splitting.duals(), pace)
+        active = None if penalty is None else admm.active_coefficients()
+        self.start = Start(theta, admm.duals(), step_size)
         return Solution(theta, objective, gap, iterations, active)
 
-    def _first_stride(self, loss: Loss) -> int:
+    def _first_interval(self, loss: Loss) -> int:
         """On few rows a check of the gap costs about five iterations, so it waits unless the loss has barely moved."""
-        if loss.rows.total > 5000:
-            return 5
-        before, self._leaning = self._leaning, loss.leaning
-        near = before is not None and float(loss.rows.mean((loss.leaning - before).abs().mean(dim=0))) < _NEAR
-        return 5 if near else 10
+        if loss.rows.total > _FEW_ROWS:
+            return _SHORT_RUN
+        before, self._subgradient = self._subgradient, loss.subgradient
+        near = before is not None and float(loss.rows.mean((loss.subgradient - before).abs().mean(dim=0))) < _NEAR
+        return _SHORT_RUN if near else _LONG_RUN

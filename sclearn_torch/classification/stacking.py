@@ -17,21 +17,21 @@ _SMALL = 2**21
 class Stacked:
     """Stands in for a ``Whitened``, with a leading axis of bases. Those of lower rank end in columns of zeros."""
 
-    anchor = None
+    penalty_rows = None
 
     def __init__(self, bases: list[Whitened]) -> None:
         self.rows, self.rank = bases[0].rows, max(basis.rank for basis in bases)
         self.slices = [slice(0, len(self.rows))]
         matrices = (torch.cat([block.written_out() for block in basis], dim=1) for basis in bases)
         self.held = [Block(torch.stack([pad(matrix, (0, 0, 0, self.rank - len(matrix))) for matrix in matrices]))]
-        self.stiffness = torch.stack([pad(basis.stiffness, (0, self.rank - basis.rank), value=1.0) for basis in bases])
+        self.ridge = torch.stack([pad(basis.ridge, (0, self.rank - basis.rank), value=1.0) for basis in bases])
 
     def recomputed(self) -> Iterator[Block]:
         return iter(())
 
     def expand(self, theta: Tensor) -> Tensor:
         """Values (..., n) of coefficients (..., rank), whose first axis runs through one basis after another."""
-        return self.held[0].expand(theta.reshape(len(self.stiffness), -1, self.rank)).view(*theta.shape[:-1], -1)
+        return self.held[0].expand(theta.reshape(len(self.ridge), -1, self.rank)).view(*theta.shape[:-1], -1)
 
 
 def worth_stacking(bases: list[Whitened], problems: int) -> list[list[int]]:

@@ -1,4 +1,9 @@
-"""Choose among candidate decision functions by cross-validated regret, and fit the choice."""
+"""Choose among candidate decision functions by cross-validated regret, and fit the choice.
+
+References
+----------
+Breiman, Friedman, Olshen and Stone (1984). Classification and Regression Trees: the one-standard-error rule.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +22,8 @@ from sclearn_torch.runtime.rows import Rows
 
 # A rule that gains less than this many standard errors over the single-class rule is not worth its risk.
 _DETECTABLE = 0.7
+# A mean regret below this is rounding error.
+_ROUNDING = 1e-12
 
 
 class Classifier(Protocol):
@@ -41,7 +48,7 @@ def constant_rule(mean_regret: Tensor, x: Tensor) -> Trained:
 
 def is_trivial(mean_regret: Tensor) -> bool:
     """One class is best for every row, or nothing is at stake."""
-    return float(mean_regret.min()) <= 1e-12
+    return float(mean_regret.min()) <= _ROUNDING
 
 
 def simplest_adequate(losses: Tensor, levels: list[int], rows: Rows, slack: float) -> int:

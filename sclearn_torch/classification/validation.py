@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from sclearn_torch.classification.admm import Start
 from sclearn_torch.classification.families import Family
 from sclearn_torch.classification.loss import Loss
 from sclearn_torch.classification.solver import Solver
-from sclearn_torch.classification.splitting import Start
 from sclearn_torch.classification.stacking import Stacked, worth_stacking
 
 

@@ -11,9 +11,14 @@ from torch import Tensor
 
 from sclearn_torch.classification.decision import Decision
 from sclearn_torch.classification.features import Features
-from sclearn_torch.runtime.devices import blocks, host
+from sclearn_torch.runtime.devices import FLOAT32_BYTES, blocks, host
 from sclearn_torch.runtime.reporting import tick
 from sclearn_torch.runtime.rows import Rows
+
+# float32 takes half the time, and safely resolves eigenvalues down to this share of the largest.
+_FLOAT32_RESOLVES = 1e-5
+# A direction with less variance than this is constant but for rounding.
+_LEAST_VARIANCE = 1e-9
 
 
 class Block(NamedTuple):
@@ -52,12 +57,12 @@ class Block(NamedTuple):
 class Whitened:
     """U = [constant, centred features on their principal axes], with U'U = I over all processes' rows.
 
-    ``budget`` is the bytes that may be held. With ``anchor`` > 0, one extra row per feature follows the data and
-    reads off ``anchor`` times its coefficient, which lets the solver treat an L1 penalty as one more loss.
+    ``budget`` is the bytes that may be held. With ``penalty_scale`` > 0, one extra row per feature follows the data and
+    reads off ``penalty_scale`` times its coefficient, which lets the solver treat an L1 penalty as one more loss.
     """
 
     def __init__(
-        self, features: Features, x: Tensor, rows: Rows, budget: float = math.inf, anchor: float = 0.0
+        self, features: Features, x: Tensor, rows: Rows, budget: float = math.inf, penalty_scale: float = 0.0
     ) -> None:
         self.features, self.x, self.rows = features, x, rows
         group, width = rows.group, features.width
@@ -76,27 +81,26 @@ class Whitened:
         moments = host(group.sum(moments))
         mean = moments[-1] / rows.total
         scatter = moments[:-1] - rows.total * mean.outer(mean)
-        # float32 takes half the time, and resolves eigenvalues down to about 1e-6 of the largest.
-        spectrum = torch.linalg.eigh(scatter.float() if features.cut > 1e-5 else scatter)
+        spectrum = torch.linalg.eigh(scatter.float() if features.cut > _FLOAT32_RESOLVES else scatter)
         # Eigenvectors are not unique, and sums over processes mean nothing unless all use the same.
         eigenvalues, axes = (host(group.agreed(part)) for part in spectrum)
-        eigenvalues, axes = eigenvalues.flip(0) + anchor**2, axes.flip(1)
-        keep = eigenvalues > max(features.cut * float(eigenvalues[0]), 1e-9 * rows.total)
+        eigenvalues, axes = eigenvalues.flip(0) + penalty_scale**2, axes.flip(1)
+        keep = eigenvalues > max(features.cut * float(eigenvalues[0]), _LEAST_VARIANCE * rows.total)
         rotation = torch.cat([axes.new_zeros(1, width), (axes[:, keep] / eigenvalues[keep].sqrt()).T])
         offset = -rotation @ mean
         offset[0] = rows.total**-0.5
-        stiffness = torch.cat([mean.new_zeros(1), 1 / (eigenvalues[keep] * getattr(features, "norm", 1.0))])
-        # stiffness @ theta**2 is the squared norm of the function in the kernel's space.
-        self.rotation, self.offset, self.stiffness, self._mean = (
-            t.float().to(x.device) for t in (rotation, offset[:, None], stiffness, mean)
+        ridge = torch.cat([mean.new_zeros(1), 1 / (eigenvalues[keep] * getattr(features, "norm", 1.0))])
+        # ridge @ theta**2 is the squared norm of the function in the kernel's space.
+        self.rotation, self.offset, self.ridge, self._mean = (
+            t.float().to(x.device) for t in (rotation, offset[:, None], ridge, mean)
         )
-        self.rank = len(stiffness)
+        self.rank = len(ridge)
 
-        fits = 4 * len(x) * self.rank <= budget
+        fits = FLOAT32_BYTES * len(x) * self.rank <= budget
         self.slices = blocks(len(x), self.rank, x.device) if fits else raw_slices
         self.held: list[Block] = []
         for block in self.slices:
-            if 4 * block.stop * self.rank > budget:
+            if FLOAT32_BYTES * block.stop * self.rank > budget:
                 break
             matrix = x.new_empty(self.rank, block.stop - block.start)
             for part_rows in blocks(matrix.shape[1], width, x.device):
@@ -105,7 +109,7 @@ class Whitened:
                 matrix[:, part_rows] = torch.addmm(self.offset, self.rotation, part)
             self.held.append(Block(matrix))
             tick()
-        self.anchor = Block(anchor * self.rotation) if anchor else None
+        self.penalty_rows = Block(penalty_scale * self.rotation) if penalty_scale else None
 
     def _raw(self, block: slice) -> Tensor:
         return self.features(self.x[block]).T.sub_(self.shift)

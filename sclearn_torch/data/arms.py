@@ -14,6 +14,10 @@ from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.reporting import warn
 
 MAX_ARMS = 10
+# Probabilities typed to two digits may miss a total of one by this much.
+_ROUNDED_TOTAL = 0.02
+# A chi-square that chance passes once in 100,000 tests.
+_CONTRADICTION = 20
 
 
 def learn_arms(series: pd.Series, name: str, min_rows: int, group: Group) -> NDArray[Any]:
@@ -44,7 +48,7 @@ def learn_arms(series: pd.Series, name: str, min_rows: int, group: Group) -> NDA
             )
     spellings = [label.strip().casefold() if isinstance(label, str) else label for label in labels]
     if len(set(spellings)) < len(labels):
-        warn(f"{name} has arms that differ only in case or spaces ({listed(labels, 10)}). They are kept apart.")
+        warn(f"{name} has arms that differ only in case or spaces ({listed(labels, MAX_ARMS)}). They are kept apart.")
     return label_array(labels)
 
 
@@ -60,7 +64,7 @@ def encode_arms(series: pd.Series, arms: NDArray[Any], name: str) -> NDArray[np.
     position = {label: code for code, label in enumerate(arms.tolist())}
     if unknown := [label for label in uniques if label not in position]:
         raise ValueError(
-            f"{name} holds {listed(unknown)}, but the arms given in these data are {listed(arms, 10)}. "
+            f"{name} holds {listed(unknown)}, but the arms given in these data are {listed(arms, MAX_ARMS)}. "
             "Use the same labels, and data in which every recommended arm was given."
         )
     return np.array([position[label] for label in uniques], dtype=np.int64)[codes]
@@ -72,7 +76,9 @@ def known_propensity(values: Any, arms: NDArray[Any], n_rows: int, name: str) ->
     by_label = isinstance(values, pd.Series) and len(values) == len(labels) != n_rows
     if isinstance(values, Mapping) or by_label or (isinstance(values, pd.DataFrame) and values.shape[1] > 1):
         if set(values.keys()) != set(labels):
-            raise ValueError(f"{name} must be labelled by the arms {listed(labels, 10)}, not {listed(values.keys())}.")
+            raise ValueError(
+                f"{name} must be labelled by the arms {listed(labels, MAX_ARMS)}, not {listed(values.keys())}."
+            )
         values = np.stack([np.asarray(values[label]) for label in labels], axis=-1)
     try:
         chances = as_array(values, name).astype(np.float64)
@@ -96,8 +102,10 @@ def known_propensity(values: Any, arms: NDArray[Any], n_rows: int, name: str) ->
             "Correct it, or leave out the patients who could not have had every arm."
         )
     totals = chances.sum(axis=1, keepdims=True)
-    if np.abs(totals - 1).max() > 0.02:
-        raise ValueError(f"{name} must add up to 1 over the arms {listed(labels, 10)}. Give one probability per arm.")
+    if np.abs(totals - 1).max() > _ROUNDED_TOTAL:
+        raise ValueError(
+            f"{name} must add up to 1 over the arms {listed(labels, MAX_ARMS)}. Give one probability per arm."
+        )
     return chances / totals
 
 
@@ -111,7 +119,7 @@ def check_propensity(
         # Score tests of the overall share, and of the slope (which catches "chance of the arm received").
         for direction in (np.ones_like(chance), chance - chance.mean()):
             score, spread = group.add(float(surprise @ direction), float(variance @ direction**2))
-            if score**2 > 20 * spread + 1e-9:
+            if score**2 > _CONTRADICTION * spread + 1e-9:
                 warn(
                     f"{name} disagrees with who received arm {label!r}. With two arms it must be the chance of "
                     f"{plain(arms[-1])!r} for every row; to be explicit, pass a dict from arm to probability."

@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sclearn_torch.data.inputs import listed
-from sclearn_torch.data.tails import Tails, Taming, learn_taming, mean_and_deviation
+from sclearn_torch.data.tails import Tails, Transform, learn_transform, mean_and_deviation
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.reporting import warn
 
@@ -30,6 +30,13 @@ _DATE = re.compile(
     r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/. ]?([A-Za-z]{3,9}|(?<!\d)\d\d?(?!\d))[-/., ]*\d\d(\d\d)?( .*)?"
 )
 _NEARLY_NUMBER = re.compile(r"[-+\u2212]?[$€£]?\s?\d[\d\s.,']*\s?[%€]?")
+# An indicator's scale has a floor, which keeps the few members of a rare category from lying far from everyone else.
+_LEAST_SCALE = 0.25
+# An identifier is nearly unique among enough rows to tell. So few levels are categories however few the rows.
+_ROWS_TO_JUDGE, _NEARLY_UNIQUE, _FEW_LEVELS = 20, 0.9, 10
+_PROBED_VALUES = 5000
+# Standard deviations at which values are cut off, so that float32 can square them.
+_HUGE = 1e12
 
 
 @dataclass(frozen=True)
@@ -43,11 +50,11 @@ class Column:
     levels: list[str] | None
     n_missing: int
     features: list[Feature] = field(default_factory=list)
-    taming: Taming | None = None
+    transform: Transform | None = None
 
     @property
     def feature_names(self) -> list[str]:
-        number = self.name if self.taming is None else self.taming.formula(self.name)
+        number = self.name if self.transform is None else self.transform.formula(self.name)
         names = {"number": number, "level": f"{self.name}=", "missing": f"{self.name} is missing"}
         return [names[kind] + level for kind, level, _, _ in self.features]
 
@@ -57,7 +64,7 @@ class Column:
             return
         if self.levels is None:
             values = _numbers(series, self.name)
-            values = values if self.taming is None else self.taming(values)
+            values = values if self.transform is None else self.transform(values)
             missing = unknown = np.isnan(values)
         else:
             codes, names = _levels(series)
@@ -76,39 +83,38 @@ class Column:
                 out[:, j] = (missing - mean) / scale
                 continue
             raw = values if kind == "number" else np.isin(codes, [c for c, name in enumerate(names) if name == level])
-            out[:, j] = np.where(unknown, 0.0, np.clip((raw - mean) / scale, -1e12, 1e12))
+            out[:, j] = np.where(unknown, 0.0, np.clip((raw - mean) / scale, -_HUGE, _HUGE))
 
 
 def learn_column(series: pd.Series, name: str, tails: Tails, group: Group) -> Column:
     categorical = any(group.gather(_is_categorical(series, name)))
     n_rows, n_missing = group.add(len(series), int(series.isna().sum()))
-    levels = taming = None
+    levels = transform = None
     if categorical:
         levels, features = _learn_levels(series, name, group)
     else:
-        taming, features = _learn_number(_numbers(series, name), name, tails, group)
+        transform, features = _learn_number(_numbers(series, name), name, tails, group)
     if n_missing == n_rows:
         warn(f"Column {name!r} is missing in every row, so the rule does not use it.")
     elif n_missing:
         features.append(_indicator("missing", "", n_missing / n_rows))
-    return Column(name, levels, int(n_missing), features, taming)
+    return Column(name, levels, int(n_missing), features, transform)
 
 
 def _indicator(kind: str, level: str, share: float) -> Feature:
-    # The floor keeps the few members of a rare category from lying far from everyone else.
-    return kind, level, share, max(math.sqrt(share * (1 - share)), 0.25)
+    return kind, level, share, max(math.sqrt(share * (1 - share)), _LEAST_SCALE)
 
 
 def _learn_number(
     values: NDArray[np.float64], name: str, tails: Tails, group: Group
-) -> tuple[Taming | None, list[Feature]]:
+) -> tuple[Transform | None, list[Feature]]:
     values = values[~np.isnan(values)]
-    if len(values) >= 20 and _IDENTIFIER.search(name) and (values == values.round()).all():  # noqa: SIM102
-        if len(np.unique(values)) > 0.9 * len(values):
+    if len(values) >= _ROWS_TO_JUDGE and _IDENTIFIER.search(name) and (values == values.round()).all():  # noqa: SIM102
+        if len(np.unique(values)) > _NEARLY_UNIQUE * len(values):
             raise ValueError(f"Column {name!r} looks like an identifier. Drop it, or rename it if it is a measurement.")
-    taming = learn_taming(values, name, tails, group)
-    mean, scale = mean_and_deviation(values if taming is None else taming(values), group)
-    return taming, [("number", "", mean, scale)] if scale > 1e-13 * abs(mean) else []
+    transform = learn_transform(values, name, tails, group)
+    mean, scale = mean_and_deviation(values if transform is None else transform(values), group)
+    return transform, [("number", "", mean, scale)] if scale > 1e-13 * abs(mean) else []
 
 
 def _learn_levels(series: pd.Series, name: str, group: Group) -> tuple[list[str], list[Feature]]:
@@ -120,7 +126,7 @@ def _learn_levels(series: pd.Series, name: str, group: Group) -> tuple[list[str]
             for level, count in part:
                 counts[level] += count
     distinct = max(len(names), len(counts))
-    if distinct > most or distinct > max(10, counts.total() / 2):
+    if distinct > most or distinct > max(_FEW_LEVELS, counts.total() / 2):
         raise ValueError(
             f"Column {name!r} has {distinct} different values, so it looks like an identifier or free text. Drop it, "
             f"or group its values; a column of dtype 'category' may have up to {MAX_DECLARED_LEVELS} repeated ones."
@@ -149,7 +155,7 @@ def _is_categorical(series: pd.Series, name: str) -> bool:
     if series.dtype.kind in "biuf":
         return False
     try:
-        uniques = pd.Series(series.dropna().unique()[:5000], dtype=object)
+        uniques = pd.Series(series.dropna().unique()[:_PROBED_VALUES], dtype=object)
     except TypeError:
         raise ValueError(f"Column {name!r} holds lists or other containers. Give each value its own column.") from None
     text = uniques.astype(str).str.strip()

@@ -18,8 +18,19 @@ from sclearn_torch.runtime.group import Group
 
 KINDS = ("auto", "continuous", "count", "ordinal", "binary")
 MAX_ORDINAL_LEVELS = 100
-_MAX_TIED_TIMES = 60
+# Times count as discrete when there are at most so many, with on average so many rows at each.
+_MAX_TIED_TIMES, _ROWS_PER_TIED_TIME = 60, 5
 _MANY = 1000
+# When two patients tie less often than this, smoothing would change nothing.
+_RARE_TIES = 0.01
+# So few values are a scale; fewer if they start at zero, as a count does. Up to the last, a scale if not a count.
+_SCALE_LEVELS, _SCALE_LEVELS_FROM_ZERO, _LONG_SCALE_LEVELS = 10, 5, 30
+# A count's lowest value is at most this share of its median, and its median is under this many units.
+_COUNT_SPREAD, _LARGEST_COUNT = 0.3, 1e4
+# How far from a whole number a multiple of the unit may lie.
+_ROUNDING = 1e-6
+_MIN_EVENTS = 5
+_FINGERPRINTED_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -55,7 +66,7 @@ class Outcome:
     @property
     def fingerprint(self) -> str:
         """A short hash of the outcomes in their order."""
-        return hashlib.sha256(self.y[:100_000].cpu().numpy().tobytes()).hexdigest()[:12]
+        return hashlib.sha256(self.y[:_FINGERPRINTED_ROWS].cpu().numpy().tobytes()).hexdigest()[:12]
 
     def ordinary(self, quantile: float) -> Any:
         """The ordinary quantile that goes with a smoothed one: the next value up, under the user's label."""
@@ -79,7 +90,7 @@ def read_outcome(
     observed = None
     if event is not None:
         observed = torch.from_numpy(_read_event(event, y, kind, group)).to(device)
-        tied = values is not None and len(values) <= min(_MAX_TIED_TIMES, group.add(len(y))[0] / 5)
+        tied = values is not None and len(values) <= min(_MAX_TIED_TIMES, group.add(len(y))[0] / _ROWS_PER_TIED_TIME)
         kind, support = "survival", Support(values.tolist(), values[0]) if values is not None and tied else None
     else:
         if kind == "auto":
@@ -115,8 +126,8 @@ def _distinct(ordered: NDArray[np.float64], group: Group) -> tuple[NDArray[np.fl
     ties, pairs = group.add(float(counts @ (counts - 1)), len(ordered) * (len(ordered) - 1.0))
     chance = ties / max(pairs, 1)
     # Only a tied outcome's values are shared between processes: a continuous one's would be the column itself.
-    private = group.distributed and chance < 0.005
-    if private or (max(group.gather(len(starts))) > _MANY and chance < 0.01):
+    private = group.distributed and chance < _RARE_TIES / 2
+    if private or (max(group.gather(len(starts))) > _MANY and chance < _RARE_TIES):
         return None, chance
     return np.unique(np.concatenate(group.gather(ordered[starts[:_MANY]]))), chance
 
@@ -126,7 +137,11 @@ def _count_step(values: NDArray[np.float64]) -> float | None:
     step = float(np.diff(values).min()) if len(values) > 1 else 1.0
     for unit in (round(step, 12 - math.ceil(math.log10(step))), 1.0):
         multiples = values / unit
-        if values[0] >= 0 and np.abs(multiples - multiples.round()).max() < 1e-6 and np.median(multiples) < 1e4:
+        if (
+            values[0] >= 0
+            and np.abs(multiples - multiples.round()).max() < _ROUNDING
+            and np.median(multiples) < _LARGEST_COUNT
+        ):
             return unit
     return None
 
@@ -136,14 +151,14 @@ def _guess_kind(values: NDArray[np.float64] | None, tie_chance: float, categoric
         return "binary"
     if categorical:
         return "ordinal"
-    if values is None or tie_chance < 0.01:
+    if values is None or tie_chance < _RARE_TIES:
         return "continuous"
-    if len(values) <= (5 if values[0] == 0 else 10):
+    if len(values) <= (_SCALE_LEVELS_FROM_ZERO if values[0] == 0 else _SCALE_LEVELS):
         return "ordinal"
     # A count is spread widely relative to its size; a rounded measurement such as height is not.
-    if _count_step(values) is not None and values[0] <= 0.3 * np.median(values):
+    if _count_step(values) is not None and values[0] <= _COUNT_SPREAD * np.median(values):
         return "count"
-    return "ordinal" if len(values) <= 30 else "continuous"
+    return "ordinal" if len(values) <= _LONG_SCALE_LEVELS else "continuous"
 
 
 def _support(kind: str, y: NDArray[np.float64], values: NDArray[np.float64] | None, group: Group) -> Support | None:
@@ -151,7 +166,7 @@ def _support(kind: str, y: NDArray[np.float64], values: NDArray[np.float64] | No
         return None
     if kind == "count":
         step = (None if values is None else _count_step(values)) or 1.0
-        if any(group.gather(bool((y < 0).any() or (np.abs(y / step - np.round(y / step)) > 1e-6).any()))):
+        if any(group.gather(bool((y < 0).any() or (np.abs(y / step - np.round(y / step)) > _ROUNDING).any()))):
             raise ValueError("outcome='count' needs y to be whole numbers from 0 up. Use outcome='continuous'.")
         return Support(None, step)
     most = 2 if kind == "binary" else MAX_ORDINAL_LEVELS
@@ -170,6 +185,8 @@ def _read_event(event: Any, y: NDArray[np.float64], kind: str, group: Group) -> 
             "Give a time of zero a small positive value, such as half a day."
         )
     (n_events,) = group.add(int(observed.sum()))
-    if n_events < 5:
-        raise ValueError(f"event marks {n_events:.0f} events and at least 5 are needed. Check that 1 means an event.")
+    if n_events < _MIN_EVENTS:
+        raise ValueError(
+            f"event marks {n_events:.0f} events and at least {_MIN_EVENTS} are needed. Check that 1 means an event."
+        )
     return observed

@@ -14,12 +14,18 @@ from sclearn_torch.runtime.reporting import warn
 
 # "keep" only warns; "limit" pulls wild values in; "compress" also puts a very skewed column on a log-like scale.
 Tails = Literal["keep", "limit", "compress"]
+# The body of a column lies between the outer two of these quantiles.
+_BODY = np.array([0.1, 0.5, 0.9])
+# A column is very skewed when one half of its body is this many times as long as the other.
 _SKEWED = 5.0
+# A value is wild this many lengths of the body beyond it.
 _FENCE = 3.0
+# Tails are judged on at least the first number of values, and on about the second at most.
+_LEAST_VALUES, _SORTED_VALUES = 20, 100_000
 
 
 @dataclass(frozen=True)
-class Taming:
+class Transform:
     """With ``kind`` "limit", x is clipped to [first, second]; with "compress", it is asinh((x - first) / second)."""
 
     kind: str
@@ -41,17 +47,17 @@ def mean_and_deviation(values: NDArray[np.float64], group: Group) -> tuple[float
     return mean, math.sqrt(group.add(float(np.square(values - mean).sum()))[0] / max(count - 1, 1))
 
 
-def learn_taming(values: NDArray[np.float64], name: str, tails: Tails, group: Group) -> Taming | None:
+def learn_transform(values: NDArray[np.float64], name: str, tails: Tails, group: Group) -> Transform | None:
     """``values`` has none missing. An ordinary column gets None."""
     (count,) = group.add(len(values))
-    if count < 20:
+    if count < _LEAST_VALUES:
         return None
-    ordered = np.sort(values[:: max(int(count) // 100_000, 1)])
-    low, middle, high = group.quantiles(ordered, np.array([0.1, 0.5, 0.9])).tolist()
+    ordered = np.sort(values[:: max(int(count) // _SORTED_VALUES, 1)])
+    low, middle, high = group.quantiles(ordered, _BODY).tolist()
     short, long = sorted((middle - low, high - middle))
     if tails == "compress" and 0 < _SKEWED * short < long:
-        return Taming("compress", middle, short / 2)
-    limit = Taming("limit", low - _FENCE * (high - low), high + _FENCE * (high - low))
+        return Transform("compress", middle, short / 2)
+    limit = Transform("limit", low - _FENCE * (high - low), high + _FENCE * (high - low))
     (n_wild,) = group.add(int(((values < limit.first) | (values > limit.second)).sum()))
     if (
         low == high

@@ -49,7 +49,7 @@ def _describe(rule: Rule, name: str) -> list[str | pd.DataFrame]:
     parts.append(f"Overlap: {rule.n_clipped:,} of {received.sum():,} rows had a propensity small enough to be clipped.")
     if imputed := [f"{column.name} ({column.n_missing:,})" for column in rule.encoder.columns if column.n_missing]:
         parts.append(f"Missing values were imputed by the mean, with an indicator, in: {', '.join(imputed)}.")
-    if skewed := [c.name for c in rule.encoder.columns if c.taming is not None and c.taming.kind == "compress"]:
+    if skewed := [c.name for c in rule.encoder.columns if c.transform is not None and c.transform.kind == "compress"]:
         parts.append(f"Very skewed, so put on a log-like scale: {listed(skewed, most=20)}.")
     if constant := [column.name for column in rule.encoder.columns if not column.features]:
         parts.append(f"Constant, so not used: {listed(constant, most=20)}.")

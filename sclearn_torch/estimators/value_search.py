@@ -1,4 +1,9 @@
-"""Direct search over linear rules for the best estimated quantile (Wang, Zhou, Song and Sherwood, 2018)."""
+"""Direct search over linear rules for the best estimated quantile (Wang, Zhou, Song and Sherwood, 2018).
+
+References
+----------
+Storn and Price (1997). Differential evolution. Journal of Global Optimization 11, 341-359.
+"""
 
 from __future__ import annotations
 
@@ -26,9 +31,10 @@ from sclearn_torch.runtime.reporting import reporting, tick
 from sclearn_torch.scores.outcomes import smoothed_root
 from sclearn_torch.scores.scorer import Weights, read_models
 
-_N_LEVELS = 25
-_N_THRESHOLDS = 128
-_PATIENCE = 10
+# Quantile regressions per arm, thresholds at which scores are tabulated, and generations without a gain.
+_N_LEVELS, _N_THRESHOLDS, _PATIENCE = 25, 128, 10
+# The regressions' cost leaves them all but unpenalised; the second is their duality gap.
+_COST, _TOLERANCE = 30.0, 3e-3
 
 
 class ValueSearchLearner(SingleStageLearner):
@@ -174,5 +180,5 @@ def _conditional_quantiles(stage: Stage, y: Tensor, arm: int) -> Tensor:
     levels = ((torch.arange(_N_LEVELS, device=y.device) + 0.5) / _N_LEVELS)[:, None, None]
     loss = Loss(((y[own] - centre) / spread).float(), (levels - 1) * rows.weight, levels * rows.weight, rows)
     basis = Whitened(LinearFeatures(list(range(stage.x.shape[1]))), stage.x[own], rows)
-    theta = Solver(basis).solve(loss, stage.x.new_tensor([30.0]), 3e-3).theta[0, :, 0]
+    theta = Solver(basis).solve(loss, stage.x.new_tensor([_COST]), _TOLERANCE).theta[0, :, 0]
     return (centre + spread * basis.decision(theta)(stage.x).double()).sort(dim=1).values

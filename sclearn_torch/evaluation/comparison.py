@@ -14,10 +14,12 @@ from torch import Tensor
 
 from sclearn_torch.evaluation.curves import Curves, Policy, Quantile, difference_interval
 from sclearn_torch.evaluation.result import OBSERVED, RULE
+from sclearn_torch.runtime.devices import weighted_counts
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.scores.censored import Censored, too_short
 
-_CURVE_POINTS = 41
+_CURVE_LEVELS = np.linspace(0.01, 0.99, 41)
+# With fewer, a normal interval is not to be trusted.
 _FEW_FOLLOWERS = 20
 
 
@@ -63,7 +65,7 @@ def compare(curves: Curves, rule: list[Tensor], tau: float, confidence: float) -
         row.update(difference=found[RULE].value - quantile.value, difference_low=low, difference_high=high, mean=mean)
         for t, stage in enumerate(cohort.stages):
             given = stage.arm if policy is None else policy[t]
-            shares = torch.bincount(given, stage.rows.weight, stage.n_arms) / stage.rows.total
+            shares = weighted_counts(given, stage.rows.weight, stage.n_arms) / stage.rows.total
             where = f"stage {t} " if len(cohort.stages) > 1 else ""
             row.update(
                 {f"share {where}on {arm}": share for arm, share in zip(stage.arms, shares.tolist(), strict=True)}
@@ -71,9 +73,9 @@ def compare(curves: Curves, rule: list[Tensor], tau: float, confidence: float) -
         rows[name] = row
 
     grid = curves.points
-    if len(grid) > _CURVE_POINTS:
+    if len(grid) > len(_CURVE_LEVELS):
         followed = outcome.ordered[outcome.ordered <= grid[-1]]
-        grid = np.unique(np.quantile(followed, np.linspace(0.01, 0.99, _CURVE_POINTS), method="lower"))
+        grid = np.unique(np.quantile(followed, _CURVE_LEVELS, method="lower"))
     survival = {}
     for name, policy in policies.items():
         curves.survival(found[name].value, policy, retune=True)

@@ -1,4 +1,11 @@
-"""Estimated survival curves of the outcome under fixed rules, and their quantiles with sampling errors."""
+"""Estimated survival curves of the outcome under fixed rules, and their quantiles with sampling errors.
+
+References
+----------
+Woodruff (1952). Confidence intervals for medians and other position measures. JASA 47, 635-646.
+Zou and Donner (2008). Construction of confidence limits about effect measures: a general approach. Stat. Med. 27.
+Lunceford and Davidian (2004). Stratification and weighting via the propensity score. Stat. Med. 23, 2937-2960.
+"""
 
 from __future__ import annotations
 
@@ -19,8 +26,12 @@ from sclearn_torch.scores.scorer import Scorer, Values
 
 # One tensor of arm codes per stage, for the patients who faced it; None is the care that was observed.
 Policy = list[Tensor] | None
+# Cells over which a restricted mean is integrated.
 _MEAN_GRID = 40
+# With fewer rows than this for each of the propensity's terms, projecting on them would remove real error too.
 _ROWS_PER_PROJECTED_TERM = 10
+# Up to this many rows, the scores at this many thresholds are kept.
+_CACHED_ROWS, _CACHED = 100_000, 64
 
 
 @dataclass(frozen=True)
@@ -51,7 +62,7 @@ class Curves:
             points = np.union1d(points, [outcome.support.bracket(point)[0] for point in points])
         # The curves change, or are interpolated, only between these thresholds.
         self.points = points if ceiling >= points[-1] else np.append(points[points < ceiling], ceiling)
-        cached = 64 if self.rows.total <= 100_000 else 2
+        cached = _CACHED if self.rows.total <= _CACHED_ROWS else 2
         self._final: Callable[[float], Values] = lru_cache(cached)(lambda q: scorer.final(q, smoothed=False))
 
     def path_weights(self, policy: list[Tensor]) -> Tensor:

@@ -13,7 +13,16 @@ from torch import Tensor, nn
 from sclearn_torch.runtime.rows import Rows
 
 SHAPES = ("constant", "linear", "quadratic", "smooth")
-N_RIPPLES = 192
+# Columns of the smooth term in all covariates together, and its kernel's gamma times their number.
+N_FOURIER, _JOINT_GAMMA = 192, 2
+# Products are of covariates cut off at this many standard deviations, so that one outlier cannot carry a term.
+_PRODUCT_LIMIT = 5
+# Covariates are squashed by the normal distribution function at this scale, which leaves their tails some room.
+SQUASH = 1.5
+# A curve has 2 n^(1/4) waves within these bounds: the rate for a function with one and a half derivatives.
+_RESOLUTION_RATE, _RESOLUTIONS = 0.25, (4, 20)
+# A surface's degree is this share of a curve's, less where several pairs share the rows, and at most the last.
+_SURFACE_SHARE, _SURFACE_CROWDING, _TOP_DEGREE = 0.75, 0.4, 12
 
 
 class Term(NamedTuple):
@@ -28,47 +37,49 @@ class Basis(nn.Module):
     """A constant, the ``linear`` covariates, ``products`` x_i x_j, and ``waves`` cos(k pi u_i) cos(l pi u_j).
 
     A wave is (i, k, j, l), and u squashes a covariate into (0, 1). Its amplitude falls with frequency, so that a
-    ridge penalty on a term's waves is a smoothness penalty. Last come ``ripples`` in all covariates at once.
+    ridge penalty on a term's waves is a smoothness penalty. Last come ``n_fourier`` columns in all covariates.
     """
 
-    def __init__(self, linear: list[int], products: list[list[int]], waves: list[list[int]], ripples: int = 0) -> None:
+    def __init__(
+        self, linear: list[int], products: list[list[int]], waves: list[list[int]], n_fourier: int = 0
+    ) -> None:
         super().__init__()
-        self.linear, self.products, self.waves, self.ripples = linear, products, waves, ripples
-        self.width = 1 + len(linear) + len(products) + len(waves) + ripples
+        self.linear, self.products, self.waves, self.n_fourier = linear, products, waves, n_fourier
+        self.width = 1 + len(linear) + len(products) + len(waves) + n_fourier
 
     def restricted(self, columns: list[int]) -> Basis:
-        """The basis of these columns alone, which must include the constant, and all ripples or none."""
+        """The basis of these columns alone, which must include the constant, and all Fourier columns or none."""
         kept, first = set(columns), 1
         parts: list[list[Any]] = []
         for entries in (self.linear, self.products, self.waves):
             parts.append([entry for j, entry in enumerate(entries, first) if j in kept])
             first += len(entries)
-        return Basis(parts[0], parts[1], parts[2], self.ripples * (first in kept))
+        return Basis(parts[0], parts[1], parts[2], self.n_fourier * (first in kept))
 
     def forward(self, x: Tensor) -> Tensor:
         x = x.double()
         parts = [x.new_ones(len(x), 1), x[:, self.linear]]
         if self.products:
             left, right = (list(side) for side in zip(*self.products, strict=True))
-            tame = x.clamp(-5, 5)
-            parts.append(tame[:, left] * tame[:, right] - x.new_tensor([i == j for i, j in self.products]))
+            bounded = x.clamp(-_PRODUCT_LIMIT, _PRODUCT_LIMIT)
+            parts.append(bounded[:, left] * bounded[:, right] - x.new_tensor([i == j for i, j in self.products]))
         if self.waves:
             factors = sorted({(wave[side], wave[side + 1]) for wave in self.waves for side in (0, 2)})
             curved = sorted({i for i, _ in factors})
-            squashed = torch.special.ndtr(x[:, curved] / 1.5)[:, [curved.index(i) for i, _ in factors]]
+            squashed = torch.special.ndtr(x[:, curved] / SQUASH)[:, [curved.index(i) for i, _ in factors]]
             table = (squashed * x.new_tensor([math.pi * k for _, k in factors])).cos_().T.contiguous()
             first, second = ([factors.index((w[side], w[side + 1])) for w in self.waves] for side in (0, 2))
             amplitude = x.new_tensor([2 / math.hypot(wave[1], wave[3]) for wave in self.waves])
             parts.append((table[first] * table[second]).T * amplitude)
-        if self.ripples:
-            parts.append(ripples(x, self.ripples))
+        if self.n_fourier:
+            parts.append(fourier_columns(x, self.n_fourier))
         return torch.cat(parts, dim=1)
 
 
-def ripples(x: Tensor, count: int = N_RIPPLES) -> Tensor:
+def fourier_columns(x: Tensor, count: int = N_FOURIER) -> Tensor:
     """Fourier features of a Gaussian kernel on every covariate, for effects that no one or two of them explain."""
     directions = np.random.default_rng(0).standard_normal((x.shape[1], count // 2))
-    angles = x @ x.new_tensor(directions * math.sqrt(4 / x.shape[1]))
+    angles = x @ x.new_tensor(directions * math.sqrt(2 * _JOINT_GAMMA / x.shape[1]))
     return torch.cat([angles.cos(), angles.sin()], dim=1)
 
 
@@ -79,10 +90,10 @@ def linear_basis(covariates: list[int]) -> tuple[Basis, list[Term]]:
     return Basis(covariates, [], []), terms
 
 
-def flexible_basis(x: Tensor, rows: Rows, focus: list[int], entangled: bool) -> tuple[Basis, list[Term]]:
+def flexible_basis(x: Tensor, rows: Rows, focus: list[int], joint: bool) -> tuple[Basis, list[Term]]:
     """Linear in every covariate; quadratic and smooth in those of ``focus``, more finely as rows grow.
 
-    ``entangled`` adds one smooth term in all covariates together.
+    ``joint`` adds one smooth term in all covariates together.
     """
     everything = list(range(x.shape[1]))
     curved = [i for i, bends in zip(focus, has_three_values(x[:, focus], rows), strict=True) if bends]
@@ -94,17 +105,19 @@ def flexible_basis(x: Tensor, rows: Rows, focus: list[int], entangled: bool) -> 
     terms += [Term("quadratic", [offset + j], sorted(set(pair))) for j, pair in enumerate(products)]
     offset += len(products)
 
-    resolution = min(max(round(2 * rows.total**0.25), 4), 20)
+    resolution = int(np.clip(round(2 * rows.total**_RESOLUTION_RATE), *_RESOLUTIONS))
     groups = [[[i, k, i, 0] for k in range(1, resolution + 1)] for i in curved]
     pairs = list(combinations(curved[:3], 2))
-    degree = max(min(round(0.75 * resolution / len(pairs) ** 0.4), 12), 3) if pairs else 0
+    degree = (
+        max(min(round(_SURFACE_SHARE * resolution / len(pairs) ** _SURFACE_CROWDING), _TOP_DEGREE), 3) if pairs else 0
+    )
     groups += [[[i, k, j, m] for k in range(1, degree) for m in range(1, degree + 1 - k)] for i, j in pairs]
     for group in groups:
         terms.append(Term("smooth", list(range(offset, offset + len(group))), sorted({group[0][0], group[0][2]})))
         offset += len(group)
-    if entangled:
-        terms.append(Term("smooth", list(range(offset, offset + N_RIPPLES)), []))
-    return Basis(everything, products, [wave for group in groups for wave in group], N_RIPPLES * entangled), terms
+    if joint:
+        terms.append(Term("smooth", list(range(offset, offset + N_FOURIER)), []))
+    return Basis(everything, products, [wave for group in groups for wave in group], N_FOURIER * joint), terms
 
 
 def has_three_values(x: Tensor, rows: Rows) -> list[bool]:

@@ -24,8 +24,21 @@ from sclearn_torch.runtime.rows import Rows
 
 FORMS = ("auto", "linear", "constant")
 TIME_FORMS = (*FORMS, "lognormal", "piecewise")
+# A count that stays within this may be better described as ordered categories.
 _FEW_COUNTS = 30
+# Rows per arm below which skewness cannot be estimated.
 _ROWS_FOR_SKEW = 40
+# The floor and growth of the sample that flexible terms are fitted to; see Rows.sample.
+_FITTING_ROWS = (10_000, 25)
+# An arm with a smaller share would have too few rows in that sample.
+_RARE_ARM = 0.005
+_PERCENTILES = np.linspace(0, 1, 101)
+# Counts are fitted as at most this multiple of the 99th percentile, plus the next, so that a wild one cannot decide.
+_COUNT_CAP = (5, 10.0)
+# Piecewise hazards have sqrt(events per arm) / 1.5 pieces, up to 16.
+_PIECE_DIVISOR, _MOST_PIECES = 1.5, 16
+# A row's vote between two laws, in log-likelihood, is bounded so that a wild one cannot decide.
+_MOST_GAIN = 10
 
 
 def fitting_sample(stage: Stage, form: Any) -> Tensor | slice:
@@ -33,8 +46,8 @@ def fitting_sample(stage: Stage, form: Any) -> Tensor | slice:
     if form != "auto":
         return slice(None)
     counts = stage.rows.group.sum(torch.bincount(stage.arm, minlength=stage.n_arms))
-    rare = counts < 0.005 * stage.rows.total
-    return stage.rows.sample(10_000, 25, always=rare[stage.arm])
+    rare = counts < _RARE_ARM * stage.rows.total
+    return stage.rows.sample(*_FITTING_ROWS, always=rare[stage.arm])
 
 
 def fit_propensity(stage: Stage, setting: Any) -> tuple[Tensor, str]:
@@ -47,7 +60,7 @@ def fit_propensity(stage: Stage, setting: Any) -> tuple[Tensor, str]:
     law = Multinomial(arm_codes(stage.n_arms, stage.x)[:, 1:] / 2)
     data = law.observe(stage.arm, torch.zeros_like(stage.arm))
     # Sampled without regard to arm, since favouring a rare one would bias its own probability.
-    sample = stage.rows.sample(10_000, 25) if setting == "auto" else slice(None)
+    sample = stage.rows.sample(*_FITTING_ROWS) if setting == "auto" else slice(None)
     if isinstance(setting, nn.Module):
         fitted = fit_module(setting, "propensity_model", law, stage.x, data, 1, stage.rows)
     else:
@@ -60,7 +73,7 @@ def fit_outcome(stage: Stage, outcome: Outcome, setting: Any) -> FittedLaw:
     """The law of an uncensored outcome given covariates and arm."""
     y, rows = outcome.y[stage.index], stage.rows
     ordered = outcome.ordered if isinstance(stage.index, slice) else np.sort(host(y).numpy())
-    knots = rows.group.quantiles(ordered, np.linspace(0, 1, 101))
+    knots = rows.group.quantiles(ordered, _PERCENTILES)
     support, adaptive = outcome.support, setting == "auto" or isinstance(setting, nn.Module)
 
     def occurring() -> list[float]:
@@ -74,7 +87,7 @@ def fit_outcome(stage: Stage, outcome: Outcome, setting: Any) -> FittedLaw:
         if setting == "auto" and rows.total >= _ROWS_FOR_SKEW * stage.n_arms:
             laws.append(TwoPiece(*_median_and_spread(knots)))
     elif support.values is None:
-        cap = round(5 * knots[-2] / support.step) + 10.0 if adaptive else 1e300
+        cap = round(_COUNT_CAP[0] * knots[-2] / support.step) + _COUNT_CAP[1] if adaptive else 1e300
         typical = float(rows.mean((y / support.step).clamp(max=cap))) + 1e-3
         laws = [NegativeBinomial(support.step, typical, cap)]
         if setting == "auto" and knots[-1] <= _FEW_COUNTS * support.step and knots[0] < knots[-1]:
@@ -88,7 +101,7 @@ def fit_time(stage: Stage, time: Tensor, seen: Tensor, ties: list[float] | None,
     """The law of a right-censored time. ``ties`` lists the times when there are few, each then bounding a piece."""
     rows = stage.rows
     (n_seen,) = rows.group.add(int(seen.sum()))
-    n_pieces = min(max(round(math.sqrt(n_seen / stage.n_arms) / 1.5), 1), 16)
+    n_pieces = min(max(round(math.sqrt(n_seen / stage.n_arms) / _PIECE_DIVISOR), 1), _MOST_PIECES)
     cuts = rows.group.quantiles(np.sort(host(time[seen]).numpy()), np.arange(1, n_pieces) / n_pieces)
     starts = time.new_tensor([0.0, *(np.unique(cuts) if ties is None else ties[:-1])])
     log_time = time.clamp(min=1e-3 * float(rows.mean(time))).log()
@@ -122,8 +135,7 @@ def _fit_best(
         if not law.may_improve_on(best.law):
             continue
         rival, its_data = fit(law)
-        # Bounded, so that one wild row cannot decide.
-        gain = (rival.fit_quality(its_data) - best.fit_quality(data)).nan_to_num().clamp(-10, 10)
+        gain = (rival.fit_quality(its_data) - best.fit_quality(data)).nan_to_num().clamp(-_MOST_GAIN, _MOST_GAIN)
         if float(stage.rows.mean(gain)) * stage.rows.total > len(rival.shared):
             best, data = rival, its_data
     return best
@@ -143,4 +155,6 @@ def _median_and_spread(percentiles: NDArray[np.float64]) -> tuple[float, float]:
 def _ranks(y: Tensor, percentiles: NDArray[np.float64]) -> Tensor:
     """Approximate normal scores, which screening uses so that tails and skew do not matter."""
     knots = y.new_tensor(percentiles)
-    return torch.special.ndtri((torch.bucketize(y, knots) + torch.bucketize(y, knots, right=True)).double() / 202)
+    return torch.special.ndtri(
+        (torch.bucketize(y, knots) + torch.bucketize(y, knots, right=True)).double() / (2 * len(knots))
+    )

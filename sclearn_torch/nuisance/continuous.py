@@ -1,4 +1,11 @@
-"""Location-scale laws for a continuous outcome: Gaussian errors, or errors of whatever shape the data show."""
+"""Location-scale laws for a continuous outcome: Gaussian errors, or errors of whatever shape the data show.
+
+References
+----------
+Lange, Little and Taylor (1989). Robust statistical modeling using the t distribution. JASA 84, 881-896.
+Fernandez and Steel (1998). On Bayesian modeling of fat tails and skewness. JASA 93, 359-371.
+Azzalini (1981). A note on the estimation of a distribution function and quantiles by a kernel method. Biometrika 68.
+"""
 
 from __future__ import annotations
 
@@ -12,16 +19,29 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from sclearn_torch.nuisance.laws import Law, Observed, Slopes, normal_log_density
-from sclearn_torch.runtime.devices import host
+from sclearn_torch.runtime.devices import host, weighted_counts
 from sclearn_torch.runtime.rows import Rows
 
 # Bounds on the log scale, in units of the outcome's own spread: ties would otherwise drive it to minus infinity.
 _LOG_SCALE = (-9.0, 9.0)
+# One side may be up to eleven times as long as the other.
 _LOG_SKEW = (-1.2, 1.2)
+# Degrees of freedom of the Student errors that are tried beside the Gaussian.
 _DEGREES = (2.0, 3.5, 6.0, 12.0)
 # Error laws are tabulated evenly in asinh(z): finely at the centre, and out to |z| = 200.
 _REACH, _POINTS = 6.0, 481
+# Rows that an arm needs for an error law of its own.
 _MIN_OWN_SHAPE = 40
+# Outcomes are fitted as at most this many spreads from the centre.
+_WILD = 1e4
+# Error laws are compared with their scales matched at this level, about one standard deviation out.
+_MATCHED_LEVEL = 0.85
+# Kolmogorov statistics that chance passes about one time in ten: of one sample, and squared, of an arm against all.
+_KOLMOGOROV, _KOLMOGOROV_SQUARED = 1.2, 1.3
+# A log-like scale is tried when one tail is this many times as long as the other.
+_LOPSIDED = 2.5
+# The bandwidth of a smoothed distribution function is this times n^(-1/3), the best rate for one (Azzalini).
+_BANDWIDTH = 0.6
 
 
 class Gaussian(Law):
@@ -80,15 +100,17 @@ class AdaptiveErrors(Gaussian):
 
     def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
         data = super().observe(y, arm, seen)
-        return data._replace(y=data.y.clamp(-1e4, 1e4))
+        return data._replace(y=data.y.clamp(-_WILD, _WILD))
 
     def adapt(self, eta: Tensor, data: Observed, rows: Rows) -> None:
         z = self.standardise(eta, data.y)[0]
         options = (*_DEGREES, math.inf)
         fits = []
         for degrees in options:
-            # The fitted scale suits the current degrees; match the interquartile range to compare fairly.
-            stretch = float(scipy.special.stdtrit(degrees, 0.85) / scipy.special.stdtrit(self.degrees, 0.85))
+            # The fitted scale suits the current degrees; match a central range to compare fairly.
+            stretch = float(
+                scipy.special.stdtrit(degrees, _MATCHED_LEVEL) / scipy.special.stdtrit(self.degrees, _MATCHED_LEVEL)
+            )
             fits.append(_log_density(z * stretch, degrees) + math.log(stretch))
         evidence = (rows.mean(torch.stack(fits, dim=1)) * rows.total * rows.efficiency).tolist()
         evidence[-1] += 1.0
@@ -106,19 +128,21 @@ class AdaptiveErrors(Gaussian):
         return self._slopes(eta, z, log_scale, _log_density(z, nu), pull, *fisher)
 
     def calibrate(self, eta: Tensor, data: Observed, rows: Rows) -> None:
-        """Tabulate each arm's error law. The Kolmogorov distances here are ones that chance seldom reaches."""
+        """Tabulate each arm's error law."""
         n_arms = max(rows.group.gather(int(data.arm.max()))) + 1
         cell = data.arm * _POINTS + _position(self.standardise(eta, data.y)[0]).round().long()
-        mass = host(rows.group.sum(torch.bincount(cell, rows.weight, n_arms * _POINTS))).view(n_arms, -1).numpy()
+        mass = host(rows.group.sum(weighted_counts(cell, rows.weight, n_arms * _POINTS))).view(n_arms, -1).numpy()
         mass *= rows.efficiency
         pooled, sizes, total = mass.sum(axis=0), mass.sum(axis=1), mass.sum()
         shared = scipy.special.stdtr(self.degrees, -np.sinh(np.linspace(-_REACH, _REACH, _POINTS)))
         errors = "Gaussian" if math.isinf(self.degrees) else f"Student t({self.degrees:g})"
-        if np.abs(_above(pooled) - shared).max() * math.sqrt(total) > 1.2:
+        if np.abs(_above(pooled) - shared).max() * math.sqrt(total) > _KOLMOGOROV:
             shared, errors = _smoothly_above(pooled), "nonparametric"
         table = np.tile(shared, (n_arms, 1))
         for arm in np.flatnonzero(sizes >= _MIN_OWN_SHAPE):
-            if np.abs(_above(mass[arm]) - _above(pooled)).max() ** 2 > 1.3 * (1 / sizes[arm] - 1 / total):
+            if np.abs(_above(mass[arm]) - _above(pooled)).max() ** 2 > _KOLMOGOROV_SQUARED * (
+                1 / sizes[arm] - 1 / total
+            ):
                 table[arm], errors = _smoothly_above(mass[arm]), "per-arm nonparametric"
         self.name, self.symmetric_fits = f"{self.family} with {errors} errors", "nonparametric" not in errors
         self.table = None if errors == "Gaussian" else torch.from_numpy(table).to(eta.device)
@@ -183,7 +207,7 @@ class Unskewed(AdaptiveErrors):
         The origin comes from the percentiles, so the choice does not depend on the outcome's units or zero.
         """
         short, long = sorted((middle - low, high - middle))
-        if not 0 < 2.5 * short < long:
+        if not 0 < _LOPSIDED * short < long:
             return None
         gap = short**2 / (long - short)
         return cls(low - gap if middle - low == short else high + gap, gap / 2, low, middle, high)
@@ -202,7 +226,7 @@ def _above(mass: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def _smoothly_above(mass: NDArray[np.float64]) -> NDArray[np.float64]:
-    width = 0.6 * mass.sum() ** (-1 / 3) * (_POINTS - 1) / (2 * _REACH)
+    width = _BANDWIDTH * mass.sum() ** (-1 / 3) * (_POINTS - 1) / (2 * _REACH)
     kernel = scipy.special.ndtr(np.arange(1 - _POINTS, _POINTS) / width)
     return np.correlate(kernel, mass / mass.sum())[::-1]
 

@@ -12,6 +12,9 @@ from torch import Tensor
 from sclearn_torch.nuisance.laws import Law, Observed, Slopes
 from sclearn_torch.runtime.devices import host
 
+# Far beyond any data, yet within what the gamma functions compute accurately.
+_LOG_MEAN, _LOG_SIZE = (-25, 25), (-12, 14)
+
 
 class NegativeBinomial(Law):
     """Y / step has mean ``typical * exp(eta[0])`` and size ``exp(eta[1])``, one size per arm.
@@ -31,7 +34,7 @@ class NegativeBinomial(Law):
         return super().observe((y / self.step).round().clamp(max=self.cap), arm)
 
     def _moments(self, eta: Tensor) -> tuple[Tensor, Tensor]:
-        return self.typical * eta[..., 0].clamp(-25, 25).exp(), eta[..., 1].clamp(-12, 14).exp()
+        return self.typical * eta[..., 0].clamp(*_LOG_MEAN).exp(), eta[..., 1].clamp(*_LOG_SIZE).exp()
 
     def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
         (mean, size), y = self._moments(eta), data.y

@@ -4,51 +4,83 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from sclearn_torch.nuisance.basis import SHAPES, Basis, Term, arm_codes, flexible_basis, linear_basis
-from sclearn_torch.nuisance.newton import Prior
+from sclearn_torch.nuisance.newton import WEAK_PRECISION, Prior
 from sclearn_torch.nuisance.screening import screen
 from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.runtime.rows import Rows
 
-# Too weak to move an estimate, but enough to keep it finite under separation and collinearity.
-WEAK_PRECISION = 1e-2
+# The paper's models are penalised above this many covariates, or with fewer rows than this per parameter.
 _MAX_UNPENALISED = 5
 _ROWS_PER_PARAMETER = 5
+# A term's precision starts at this per column, a prior deviation of 0.3 for the whole term; it is then learned.
+_FIRST_PRECISION = 10.0
+# The log Bayes factor that a term in the level needs.
+_LEVEL_EVIDENCE = 0.5
+# A spread follows only the lowest waves of a curve.
+_COARSE_WAVES = 4
+
+
+class Layout(NamedTuple):
+    """Per coefficient: its channel (ascending), arm contrast, basis column, and index into the terms."""
+
+    channel: Tensor
+    contrast: Tensor
+    column: Tensor
+    term: Tensor
+
+    def take(self, keep: Tensor) -> Layout:
+        return Layout(*(field[keep] for field in self))
+
+
+class _Coefficient(NamedTuple):
+    """One entry of a ``Layout`` and of its ``Prior``."""
+
+    channel: int
+    contrast: int
+    column: int
+    term: int
+    prior_term: int
+    precision: float
+    min_evidence: float
 
 
 @dataclass(frozen=True)
 class Design:
-    """``layout`` is (4, coefficients): channel (ascending), arm contrast, basis column, and index into ``terms``."""
-
     basis: Basis
     terms: list[Term]
-    layout: Tensor
+    layout: Layout
     prior: Prior
     n_arms: int
     n_channels: int
 
     def take(self, keep: Tensor, prior: Prior) -> Design:
-        return Design(self.basis, self.terms, self.layout[:, keep], prior.take(keep), self.n_arms, self.n_channels)
+        return Design(self.basis, self.terms, self.layout.take(keep), prior.take(keep), self.n_arms, self.n_channels)
 
     def matrix(self, columns: Tensor, arm: Tensor) -> Tensor:
         """The (coefficients, n) matrix for the given arms, from the basis's (n, width) columns."""
-        _, contrast, column, _ = self.layout.to(columns.device)
+        contrast, column = self.layout.contrast.to(columns.device), self.layout.column.to(columns.device)
         return columns.T.contiguous()[column].mul_(arm_codes(self.n_arms, columns).T[:, arm][contrast])
 
     def spread_out(self, theta: Tensor, like: Tensor) -> Tensor:
         """Coefficients (fits, count) as (fits, basis width, arms, channels), on the device of ``like``."""
-        channel, contrast, column, _ = self.layout
         dense = theta.new_zeros(len(theta), self.basis.width, self.n_arms, self.n_channels)
-        dense[:, column, contrast, channel] = theta
+        dense[:, self.layout.column, self.layout.contrast, self.layout.channel] = theta
         return arm_codes(self.n_arms, like) @ dense.to(like.device)
 
     @property
+    def size(self) -> int:
+        return len(self.layout.column)
+
+    @property
     def used_terms(self) -> list[Term]:
-        return [self.terms[index] for index in self.layout[3].unique().tolist()]
+        return [self.terms[index] for index in self.layout.term.unique().tolist()]
 
     @property
     def covariates(self) -> list[int]:
@@ -72,23 +104,24 @@ def make_design(
     penalised = form == "auto" or x.shape[1] > _MAX_UNPENALISED or rows.total < _ROWS_PER_PARAMETER * n_parameters
     # A term that lets arms differ is what personalises a rule, so the more there are, the more each must show.
     # So must a curve in a propensity (one "arm"), since a false one makes for wild weights.
-    hurdles = (0.5, 1 + math.log(len(terms)) / 2) if form == "auto" else (-math.inf, -math.inf)
+    strict = 1 + math.log(len(terms)) / 2
 
     entries = []
-    for channel, extent in enumerate(reach):
-        for index, term in enumerate(terms):
-            columns = _columns(term, extent, form)
-            for contrast in range(n_arms):
-                effect = contrast > 0
-                # Whether arms differ in spread at all is learned too; their difference in level is always kept.
-                free = term.shape == "constant" and not (form == "auto" and effect and extent == "coarse")
-                label = -1 if free or not penalised else 2 * (channel * len(terms) + index) + effect
-                precision = WEAK_PRECISION if label < 0 else 10.0 * len(columns) * (1 + 3 * (effect + channel))
-                hurdle = hurdles[effect or extent == "coarse" or (n_arms == 1 and term.shape != "linear")]
-                entries += [(channel, contrast, column, index, label, precision, hurdle) for column in columns]
-    table = torch.tensor(entries, dtype=torch.float64, device=CPU).T
-    prior = Prior(table[5].clone(), table[4].long(), table[6])
-    return Design(basis, terms, table[:4].long(), prior, n_arms, len(reach))
+    for (channel, extent), (index, term), contrast in product(enumerate(reach), enumerate(terms), range(n_arms)):
+        columns, effect = _columns(term, extent, form), contrast > 0
+        # Whether arms differ in spread at all is learned too; their difference in level is always kept.
+        free = term.shape == "constant" and not (form == "auto" and effect and extent == "coarse")
+        label = -1 if free or not penalised else 2 * (channel * len(terms) + index) + effect
+        precision = WEAK_PRECISION if label < 0 else _FIRST_PRECISION * len(columns) * (1 + 3 * (effect + channel))
+        demanding = effect or extent == "coarse" or (n_arms == 1 and term.shape != "linear")
+        evidence = -math.inf if form != "auto" else strict if demanding else _LEVEL_EVIDENCE
+        entries += [_Coefficient(channel, contrast, column, index, label, precision, evidence) for column in columns]
+
+    def field(name: str, dtype: torch.dtype = torch.long) -> Tensor:
+        return torch.tensor([getattr(entry, name) for entry in entries], dtype=dtype, device=CPU)
+
+    prior = Prior(field("precision", torch.float64), field("prior_term"), field("min_evidence", torch.float64))
+    return Design(basis, terms, Layout(*map(field, Layout._fields)), prior, n_arms, len(reach))
 
 
 def _columns(term: Term, extent: str, form: str) -> list[int]:
@@ -99,5 +132,5 @@ def _columns(term: Term, extent: str, form: str) -> list[int]:
     if form != "auto":
         return term.columns
     if term.shape == "smooth":
-        return term.columns[:4] if len(term.covariates) == 1 else []
+        return term.columns[:_COARSE_WAVES] if len(term.covariates) == 1 else []
     return term.columns if term.covariates else []

@@ -1,4 +1,9 @@
-"""What a conditional law must provide, and the laws for labels: multinomial and ordered probit."""
+"""What a conditional law must provide, and the laws for labels: multinomial and ordered probit.
+
+References
+----------
+McCullagh (1980). Regression models for ordinal data. JRSS B 42, 109-142.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +14,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from sclearn_torch.runtime.devices import weighted_counts
 from sclearn_torch.runtime.rows import Rows
+
+# Stands for an infinite cut, whose derivatives would be NaN.
+_ENDLESS = 1e3
 
 
 class Observed(NamedTuple):
@@ -146,11 +155,11 @@ class OrderedProbit(Law):
         return super().observe(torch.bucketize(y, y.new_tensor(self.values[:-1])), arm)
 
     def start(self, data: Observed, rows: Rows) -> Tensor:
-        counts = rows.group.sum(torch.bincount(data.y, rows.weight, minlength=len(self.values))) + 0.5
+        counts = rows.group.sum(weighted_counts(data.y, rows.weight, len(self.values))) + 0.5
         return torch.special.ndtri(counts.cumsum(0)[:-1] / counts.sum())
 
     def _interval(self, eta: Tensor, shared: Tensor, data: Observed) -> tuple[Tensor, Tensor, Tensor]:
-        cuts = torch.cat([shared.new_tensor([-1e3]), shared, shared.new_tensor([1e3])])
+        cuts = torch.cat([shared.new_tensor([-_ENDLESS]), shared, shared.new_tensor([_ENDLESS])])
         lower, upper = cuts[data.y] - eta[:, 0], cuts[data.y + 1] - eta[:, 0]
         # Work in the nearer tail, where the normal CDF keeps its precision.
         flip = lower + upper > 0
@@ -169,11 +178,11 @@ class OrderedProbit(Law):
         size = len(shared) + 2
 
         def total(for_lower: Tensor, for_upper: Tensor) -> Tensor:
-            return torch.bincount(data.y, weight * for_lower, size) + torch.bincount(
+            return weighted_counts(data.y, weight * for_lower, size) + weighted_counts(
                 data.y + 1, weight * for_upper, size
             )
 
-        beside = torch.diag(torch.bincount(data.y, weight * ab, size - 1), 1)
+        beside = torch.diag(weighted_counts(data.y, weight * ab, size - 1), 1)
         information = torch.diag(total(aa, bb)) + beside + beside.T
         cross = eta.new_zeros(len(eta), size)
         cross.scatter_(1, torch.stack([data.y, data.y + 1], dim=1), -torch.stack([aa + ab, bb + ab], dim=1))

@@ -1,4 +1,10 @@
-"""Fit a law whose indices are linear in a basis, cross-fitted where the basis is flexible."""
+"""Fit a law whose indices are linear in a basis, cross-fitted where the basis is flexible.
+
+References
+----------
+Chernozhukov et al. (2018). Double/debiased machine learning for treatment and structural parameters. Econometrics
+Journal 21, C1-C68.
+"""
 
 from __future__ import annotations
 
@@ -6,18 +12,22 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from sclearn_torch.nuisance.basis import Basis
 from sclearn_torch.nuisance.continuous import Gaussian
 from sclearn_torch.nuisance.design import Design, make_design
 from sclearn_torch.nuisance.laws import Law, Observed
-from sclearn_torch.nuisance.newton import Curvature, Prior, learn_prior, maximise
+from sclearn_torch.nuisance.newton import NEGLIGIBLE_GAIN, Curvature, Prior, learn_prior, maximise
 from sclearn_torch.nuisance.regressors import Regressors
 from sclearn_torch.runtime.devices import blocks, host
 from sclearn_torch.runtime.rows import Rows
 
 N_FOLDS = 5
+# Above this many parameters a rough first pass, which drops the idle terms, saves time.
 _LARGE = 250
+# Gains in log-likelihood at which Newton's method stops: for flexible terms, and for the paper's models.
+_FLEXIBLE_GAIN, _EXACT_GAIN = 1e-3, 1e-7
 
 
 class LinearIndex(nn.Module):
@@ -33,7 +43,7 @@ class LinearIndex(nn.Module):
     @classmethod
     def of(cls, design: Design, theta: Tensor, like: Tensor) -> LinearIndex:
         """From coefficients (fits, count). Columns that were pruned are left out of the basis."""
-        used = sorted({0, *design.layout[2].tolist()})
+        used = sorted({0, *design.layout.column.tolist()})
         return cls(design.basis.restricted(used), design.spread_out(theta, like)[:, used])
 
     def forward(self, x: Tensor, fold: Tensor | None = None) -> Tensor:
@@ -122,41 +132,55 @@ def fit_law(
     part, seen, columns = replace(part, weight=part.weight[by_arm]), data.take(order), design.basis(x[order])
     likelihood = _Likelihood(law, Regressors(design, columns, seen.arm), seen, part, part.efficiency)
     shared = host(law.start(seen, part))
-    n_shared = len(shared)
-    theta = torch.cat([shared.new_zeros(design.layout.shape[1]), shared])
-
-    def with_shared(prior: Prior) -> Prior:
-        pad = nn.functional.pad
-        precision = pad(prior.precision, (0, n_shared), value=law.shared_precision)
-        return Prior(precision, pad(prior.term, (0, n_shared), value=-1), pad(prior.hurdle, (0, n_shared)))
-
-    prior = with_shared(design.prior)
+    theta = torch.cat([shared.new_zeros(design.size), shared])
     if form != "auto" and type(law) is Gaussian:
         theta = _least_squares_then_variance(likelihood, design, theta)
     else:
-        passes = (True, False) if form == "auto" and len(theta) > _LARGE else (False,)
-        for rough in passes if (prior.term >= 0).any() else ():
-            theta, prior, keep = learn_prior(_Adapting(likelihood), theta, prior, rough=rough)
-            count = len(theta) - n_shared
-            design = design.take(keep[:count], prior.take(torch.arange(count, device=keep.device)))
-            theta, prior = theta[keep], prior.take(keep)
-            likelihood = replace(likelihood, regressors=Regressors(design, columns, seen.arm))
+        design, likelihood, theta = _select_terms(design, likelihood, theta, columns, flexible=form == "auto")
         law.adapt(likelihood.unpack(theta)[0], seen, part)
-        theta = maximise(likelihood, theta, prior.precision, 1e-3 if form == "auto" else 1e-7)
+        precision = _with_shared(design.prior, law, len(shared)).precision
+        theta = maximise(likelihood, theta, precision, _FLEXIBLE_GAIN if form == "auto" else _EXACT_GAIN)
 
-    count = len(theta) - n_shared
-    fits, shared = theta[None, :count], theta[count:].to(x.device)
+    fits, shared = theta[None, : design.size], theta[design.size :].to(x.device)
     # A propensity (one "arm") that came out linear is the usual parametric model, which needs no cross-fitting.
     cross_fitted = form == "auto" and (n_arms > 1 or design.shape in ("quadratic", "smooth"))
     if cross_fitted:
-        parts = [replace(part, weight=part.weight * (fold[order] != k)) for k in range(N_FOLDS)]
-        held_out = [replace(likelihood, rows=others, frozen=shared) for others in parts]
-        fits = torch.stack([maximise(others, fits[0], design.prior.precision, 0.05) for others in held_out])
+        fits = _cross_fit(replace(likelihood, frozen=shared), fits[0], design.prior, fold[order])
     index = LinearIndex.of(design, fits, x)
     label = f"{design.shape} terms" + (", cross-fitted" if cross_fitted else "")
     fitted = FittedLaw(law, index, index(x, fold if cross_fitted else None), shared, label, design.covariates)
     law.calibrate(fitted.own(data.arm)[order], seen, part)
     return fitted
+
+
+def _with_shared(prior: Prior, law: Law, n_shared: int) -> Prior:
+    """The coefficients' prior, followed by that of the law's own parameters."""
+    after = (0, n_shared)
+    precision = pad(prior.precision, after, value=law.shared_precision)
+    return Prior(precision, pad(prior.term, after, value=-1), pad(prior.min_evidence, after))
+
+
+def _select_terms(
+    design: Design, likelihood: _Likelihood, theta: Tensor, columns: Tensor, *, flexible: bool
+) -> tuple[Design, _Likelihood, Tensor]:
+    """Learn each term's penalty, and drop the terms that lack evidence."""
+    passes = (True, False) if flexible and len(theta) > _LARGE else (False,)
+    for rough in passes if (design.prior.term >= 0).any() else ():
+        prior = _with_shared(design.prior, likelihood.law, len(theta) - design.size)
+        theta, prior, keep = learn_prior(_Adapting(likelihood), theta, prior, rough=rough)
+        design = design.take(keep[: design.size], prior.take(torch.arange(design.size, device=keep.device)))
+        theta, likelihood = (
+            theta[keep],
+            replace(likelihood, regressors=Regressors(design, columns, likelihood.data.arm)),
+        )
+    return design, likelihood, theta
+
+
+def _cross_fit(likelihood: _Likelihood, theta: Tensor, prior: Prior, fold: Tensor) -> Tensor:
+    """Coefficients (folds, count), each fitted without its fold."""
+    rows = likelihood.rows
+    others = (replace(likelihood, rows=replace(rows, weight=rows.weight * (fold != k))) for k in range(N_FOLDS))
+    return torch.stack([maximise(each, theta, prior.precision, NEGLIGIBLE_GAIN) for each in others])
 
 
 class _Adapting:
@@ -175,7 +199,7 @@ class _Adapting:
 
 def _least_squares_then_variance(likelihood: _Likelihood, design: Design, theta: Tensor) -> Tensor:
     """The Gaussian model behind the paper's tables: the mean under one common variance, then the variance."""
-    channel, contrast, column, _ = design.layout
+    channel, contrast, column = design.layout.channel, design.layout.contrast, design.layout.column
     for free in ((channel == 0) | (contrast + column == 0), channel == 1):
 
         def partial(values: Tensor, free: Tensor = free, rest: Tensor = theta) -> Curvature:

@@ -1,6 +1,12 @@
 """Penalised maximum likelihood by Newton's method, with ridge penalties chosen by the marginal likelihood.
 
 The matrices here are parameters by parameters, so they are handled in float64 on the CPU.
+
+References
+----------
+MacKay (1992). Bayesian interpolation. Neural Computation 4, 415-447.
+Verdinelli and Wasserman (1995). Computing Bayes factors using a generalization of the Savage-Dickey density ratio.
+JASA 90, 614-618.
 """
 
 from __future__ import annotations
@@ -18,6 +24,20 @@ from sclearn_torch.runtime.reporting import tick, warn
 _MAX_STEPS = 200
 _MAX_TUNING_STEPS = 20
 _ROUGH_STEPS = 6
+# Gains in log-likelihood: one that no inference would notice, and one worth a warning if it is left on the table.
+NEGLIGIBLE_GAIN, _UNCONVERGED_GAIN = 0.05, 0.1
+# Precisions have settled when none changes by more than a tenth.
+_SETTLED = 0.1
+# Too weak to move an estimate, but enough to keep it finite under separation and collinearity.
+WEAK_PRECISION = 1e-2
+# This multiple of its information shrinks a term to nothing, yet lets it return once the noise is better estimated.
+_TOP_PRECISION = 30
+# A term shows next to nothing with fewer degrees of freedom than this, or a smaller log Bayes factor.
+_IDLE = 0.2
+# A term whose log Bayes factor is this far above what it needs is not judged again.
+_SAFE_MARGIN = 10
+# Backtracking: how often a step is shortened, and by what factor.
+_MAX_BACKTRACKS, _BACKTRACK = 25, 0.4
 
 
 class Curvature(NamedTuple):
@@ -36,15 +56,15 @@ class Prior:
     """Independent normal priors, one entry per parameter.
 
     Parameters with the same ``term`` >= 0 share a precision that is learned; the term stays in the model only if its
-    log Bayes factor exceeds ``hurdle``. Term -1 keeps its precision.
+    log Bayes factor exceeds ``min_evidence``. Term -1 keeps its precision.
     """
 
     precision: Tensor
     term: Tensor
-    hurdle: Tensor
+    min_evidence: Tensor
 
     def take(self, index: Tensor) -> Prior:
-        return Prior(self.precision[index], self.term[index], self.hurdle[index])
+        return Prior(self.precision[index], self.term[index], self.min_evidence[index])
 
 
 def factorise(information: Tensor, precision: Tensor) -> Tensor:
@@ -65,7 +85,7 @@ def maximise(likelihood: Likelihood, theta: Tensor, precision: Tensor, tolerance
         if moved is None:
             return theta
         theta, current = moved
-    if gain > max(0.1, tolerance):
+    if gain > max(_UNCONVERGED_GAIN, tolerance):
         warn("A nuisance model did not converge. Look for extreme values in X and y.", ConvergenceWarning)
     return theta
 
@@ -75,7 +95,7 @@ def learn_prior(
 ) -> tuple[Tensor, Prior, Tensor]:
     """Alternate Newton steps with MacKay's update of each term's precision.
 
-    Returns the estimate, the learned prior and which parameters cleared their term's hurdle. A ``rough`` pass is
+    Returns the estimate, the learned prior and which parameters had enough evidence to stay. A ``rough`` pass is
     short and drops only the terms that show next to nothing, to make a large model cheap for the full one.
     """
     n_steps = _ROUGH_STEPS if rough else _MAX_TUNING_STEPS
@@ -90,17 +110,18 @@ def learn_prior(
         step, gain = _direction(current, theta, precision, factor)
         covariance = torch.cholesky_inverse(factor)
         freedom = by_term(1 - precision * covariance.diagonal()).clamp(min=1e-9)
-        # The ceiling shrinks a term to nothing, yet lets it return once the noise is better estimated.
-        ceiling = 30 * by_term(current.information.diagonal()) + 1
-        proposal = torch.minimum(freedom / by_term((theta + step) ** 2).clamp(min=1e-300), ceiling).clamp(min=1e-2)
+        ceiling = _TOP_PRECISION * by_term(current.information.diagonal()) + 1
+        proposal = torch.minimum(freedom / by_term((theta + step) ** 2).clamp(min=1e-300), ceiling).clamp(
+            min=WEAK_PRECISION
+        )
         change = (proposal / precision).log().abs() * freedom.clamp(max=1)
-        if (gain < 0.05 and not (change[learned] > 0.1).any()) or iteration == n_steps - 1:
+        if (gain < NEGLIGIBLE_GAIN and not (change[learned] > _SETTLED).any()) or iteration == n_steps - 1:
             break
         theta, current = _advance(likelihood, current, theta, step, precision) or (theta, current)
         precision = torch.where(learned, proposal, precision)
     prior = replace(prior, precision=precision)
-    judged = replace(prior, hurdle=prior.hurdle.clamp(max=0.2)) if rough else prior
-    theta, keep = _prune(theta, covariance, judged, idle=learned & (freedom < 0.2) & prior.hurdle.isfinite())
+    judged = replace(prior, min_evidence=prior.min_evidence.clamp(max=_IDLE)) if rough else prior
+    theta, keep = _prune(theta, covariance, judged, idle=learned & (freedom < _IDLE) & prior.min_evidence.isfinite())
     return theta, prior, keep
 
 
@@ -116,11 +137,11 @@ def _advance(
     """Shorten the step until it improves the penalised likelihood."""
     tick()
     level = current.value - float(precision @ theta**2) / 2
-    for _ in range(25):
+    for _ in range(_MAX_BACKTRACKS):
         trial = likelihood(theta + step)
         if trial.value - float(precision @ (theta + step) ** 2) / 2 > level and trial.information.isfinite().all():
             return theta + step, trial
-        step = step * 0.4
+        step = step * _BACKTRACK
     return None
 
 
@@ -130,14 +151,14 @@ def _prune(theta: Tensor, covariance: Tensor, prior: Prior, idle: Tensor) -> tup
     One at a time, because of two terms that explain the same thing each looks dispensable beside the other.
     """
     keep, drop = torch.ones_like(idle), idle.nonzero()[:, 0]
-    open_terms = prior.term[(prior.term >= 0) & prior.hurdle.isfinite() & ~idle].unique().tolist()
+    open_terms = prior.term[(prior.term >= 0) & prior.min_evidence.isfinite() & ~idle].unique().tolist()
     members = {term: (prior.term == term).nonzero()[:, 0] for term in open_terms}
 
     def margin(term: int) -> float:
         index = members[term]
         block, mean = covariance[index][:, index], theta[index]
         evidence = mean @ torch.linalg.solve(block, mean) + torch.logdet(block * prior.precision[index])
-        return float(evidence / 2 - prior.hurdle[index[0]])
+        return float(evidence / 2 - prior.min_evidence[index[0]])
 
     while True:
         if len(drop):
@@ -149,4 +170,4 @@ def _prune(theta: Tensor, covariance: Tensor, prior: Prior, idle: Tensor) -> tup
         if weakest is None or margins[weakest] >= 0:
             return theta * keep, keep
         drop = members.pop(weakest)
-        members = {term: index for term, index in members.items() if margins[term] < 10}
+        members = {term: index for term, index in members.items() if margins[term] < _SAFE_MARGIN}

@@ -14,6 +14,9 @@ from sclearn_torch.nuisance.model import N_FOLDS, LinearIndex
 from sclearn_torch.nuisance.newton import Curvature, factorise, learn_prior
 from sclearn_torch.runtime.devices import host
 
+# The share of the target's variance that counts as noise even when the fit is perfect.
+_LEAST_NOISE = 1e-3
+
 
 class Regression(nn.Module):
     """``tune`` chooses terms and penalties for one target; similar targets then cost one product and one solve."""
@@ -44,7 +47,7 @@ class Regression(nn.Module):
         moment = host(group.sum(matrix @ (rows.weight * target)))
 
         def noise(theta: Tensor) -> float:
-            return max(1 - float(theta @ (2 * moment - gram @ theta)) / rows.total, 1e-3) / rows.efficiency
+            return max(1 - float(theta @ (2 * moment - gram @ theta)) / rows.total, _LEAST_NOISE) / rows.efficiency
 
         def likelihood(theta: Tensor) -> Curvature:
             variance = noise(theta)

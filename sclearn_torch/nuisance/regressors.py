@@ -19,7 +19,7 @@ class Regressors:
     """
 
     def __init__(self, design: Design, columns: Tensor, arm: Tensor) -> None:
-        channel, contrast, column, _ = design.layout
+        channel, contrast, column = design.layout.channel, design.layout.contrast, design.layout.column
         width, self.n_channels = design.basis.width, design.n_channels
         distinct, slot = (channel * width + column).unique(return_inverse=True)
         ends = accumulate(torch.bincount(distinct // width, minlength=self.n_channels).tolist(), initial=0)

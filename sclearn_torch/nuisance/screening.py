@@ -1,4 +1,10 @@
-"""Which few of many covariates deserve curved terms."""
+"""Which few of many covariates deserve curved terms.
+
+References
+----------
+Wang (2009). Forward regression for ultra-high dimensional variable screening. JASA 104, 1512-1524.
+Lin (1997). Variance component testing in generalised linear models with random effects. Biometrika 84, 309-326.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +13,23 @@ import math
 import torch
 from torch import Tensor
 
-from sclearn_torch.nuisance.basis import arm_codes, ripples
+from sclearn_torch.nuisance.basis import SQUASH, arm_codes, fourier_columns
 from sclearn_torch.runtime.devices import host
 from sclearn_torch.runtime.rows import Rows
 
-_ALWAYS = 3
-_MOST = 6
-_MOST_ENTANGLED = 20
+# Up to _ALWAYS covariates are all curved. No more than _MOST are, as their products grow with the square.
+_ALWAYS, _MOST = 3, 6
+# In more covariates than this a joint smooth term sees no neighbours.
+_MOST_JOINT = 20
+# The floor and growth of the sample; see Rows.sample.
+_ROWS = (5000, 10)
+# Standard deviations at which covariates are cut off, so that an outlier cannot pass for a curve.
+_LIMIT = 4
+# Cosines that are tested beside a line and a parabola, which stand in for the first two.
+_FREQUENCIES = (3, 4, 5, 6, 8)
+# A covariate's own tests number about this many, so only more partners than that raise the bar for a product.
+_OWN_TESTS = 28
+_SURFACE_COLUMNS = 24
 
 
 def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows) -> tuple[list[int], bool]:
@@ -25,16 +41,16 @@ def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows) -> t
     """
     if x.shape[1] <= _ALWAYS:
         return list(range(x.shape[1])), False
-    sample = rows.sample(5000, 10)
-    x, target, rows = x[sample].double().clamp(-4, 4), target[sample], rows.take(sample)
+    sample = rows.sample(*_ROWS)
+    x, target, rows = x[sample].double().clamp(-_LIMIT, _LIMIT), target[sample], rows.take(sample)
     codes = arm_codes(n_arms, x)[arm[sample]]
-    angle = math.pi * torch.special.ndtr(x / 1.5)
-    curves = torch.stack([x, x**2, *(torch.cos(k * angle) for k in (3, 4, 5, 6, 8))], dim=2)
+    angle = math.pi * torch.special.ndtr(x / SQUASH)
+    curves = torch.stack([x, x**2, *(torch.cos(k * angle) for k in _FREQUENCIES)], dim=2)
     curves = curves - rows.mean(curves.flatten(1)).view_as(curves[0])
     flat = curves.flatten(1)
     squares = flat**2
     bar = 2 * math.log(2 * n_arms * flat.shape[1])
-    pair_cost = max(2 * math.log(x.shape[1] / 28), 0) + 2
+    pair_cost = max(2 * math.log(x.shape[1] / _OWN_TESTS), 0) + 2
 
     chosen: list[int] = []
     while len(chosen) < _MOST:
@@ -52,17 +68,17 @@ def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows) -> t
         if strength.max() < bar:
             break
         chosen.append(int(strength.argmax()))
-    if x.shape[1] > _MOST_ENTANGLED:
+    if x.shape[1] > _MOST_JOINT:
         return chosen, False
     if len(chosen) > 1:  # The leading pair gets a smooth surface of its own in any case.
-        known = torch.cat([known, ripples(x[:, chosen[:2]], 24)], dim=1)
-    return chosen, _is_entangled(x, target, known, codes, rows)
+        known = torch.cat([known, fourier_columns(x[:, chosen[:2]], _SURFACE_COLUMNS)], dim=1)
+    return chosen, _varies_jointly(x, target, known, codes, rows)
 
 
-def _is_entangled(x: Tensor, target: Tensor, known: Tensor, codes: Tensor, rows: Rows) -> bool:
-    """A variance-component score test, with both the target and the ripples freed of what is already modelled."""
+def _varies_jointly(x: Tensor, target: Tensor, known: Tensor, codes: Tensor, rows: Rows) -> bool:
+    """A variance-component score test, with the target and the Fourier columns freed of what is already modelled."""
     design = (torch.cat([known, x], dim=1)[:, :, None] * codes[:, None]).flatten(1)
-    residual, waves = _residual(design, target[:, None], rows), _residual(design, ripples(x), rows)
+    residual, waves = _residual(design, target[:, None], rows), _residual(design, fourier_columns(x), rows)
     for probe in (residual * codes * rows.weight[:, None]).T:
         terms = waves.T * probe
         score, covariance = rows.group.sum(terms.sum(dim=1)), rows.group.sum(terms @ terms.T)

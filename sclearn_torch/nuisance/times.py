@@ -1,4 +1,9 @@
-"""Laws for a right-censored time, used for the event and for the censoring alike."""
+"""Laws for a right-censored time, used for the event and for the censoring alike.
+
+References
+----------
+Friedman (1982). Piecewise exponential models for survival data with covariates. Ann. Statist. 10, 101-113.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +14,13 @@ from torch import Tensor
 
 from sclearn_torch.nuisance.continuous import Gaussian
 from sclearn_torch.nuisance.laws import Law, Observed, Slopes, normal_log_density
+from sclearn_torch.runtime.devices import weighted_counts
 from sclearn_torch.runtime.rows import Rows
+
+# Keeps exp from overflowing on a wild covariate.
+_TOP_LOG_HAZARD = 30
+# Keeps the hazard of a piece without events above zero.
+_PSEUDO_EVENTS = 1e-3
 
 
 class LogNormal(Gaussian):
@@ -70,26 +81,28 @@ class PiecewiseHazards(Law):
         return self.rates * shared.view(self.n_arms, -1).exp()
 
     def start(self, data: Observed, rows: Rows) -> Tensor:
-        events = rows.group.sum(torch.bincount(self._piece(data.y), rows.weight * data.seen, len(self.starts)))
+        events = rows.group.sum(weighted_counts(self._piece(data.y), rows.weight * data.seen, len(self.starts)))
         exposure = rows.mean(self._exposure(data.y)) * rows.total
-        self.rates = (events + 1e-3) / (exposure + 1e-9 * exposure.sum())
+        self.rates = (events + _PSEUDO_EVENTS) / (exposure + 1e-9 * exposure.sum())
         return self.starts.new_zeros(self.n_arms * len(self.starts))
 
     def _cumulative(self, eta: Tensor, shared: Tensor, time: Tensor, arm: Tensor) -> Tensor:
         hazards, piece = self._hazards(shared), self._piece(time)
         passed = torch.nn.functional.pad((hazards[:, :-1] * self.starts.diff()).cumsum(dim=1), (1, 0))
         baseline = passed[arm, piece] + hazards[arm, piece] * (time - self.starts[piece]).clamp(min=0)
-        return baseline * eta[..., 0].clamp(max=30).exp()
+        return baseline * eta[..., 0].clamp(max=_TOP_LOG_HAZARD).exp()
 
     def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
         log_hazard = self._hazards(shared).log()[data.arm, self._piece(data.y)] + eta[:, 0]
         return data.seen * log_hazard - self._cumulative(eta, shared, data.y, data.arm)
 
     def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
-        by_piece = self._exposure(data.y) * self._hazards(shared)[data.arm] * eta[:, :1].clamp(max=30).exp()
+        by_piece = (
+            self._exposure(data.y) * self._hazards(shared)[data.arm] * eta[:, :1].clamp(max=_TOP_LOG_HAZARD).exp()
+        )
         own_arm = data.arm[:, None] == torch.arange(self.n_arms, device=eta.device)
         cross = (own_arm[:, :, None] * by_piece[:, None]).flatten(1)
-        events = torch.bincount(data.arm * len(self.starts) + self._piece(data.y), weight * data.seen, len(shared))
+        events = weighted_counts(data.arm * len(self.starts) + self._piece(data.y), weight * data.seen, len(shared))
         expected, total = weight @ cross, by_piece.sum(dim=1)
         own = events - expected, torch.diag(expected), cross
         return Slopes(

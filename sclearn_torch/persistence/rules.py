@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from sclearn_torch.data.columns import Column
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.outcomes import Support
-from sclearn_torch.data.tails import Taming
+from sclearn_torch.data.tails import Transform
 from sclearn_torch.estimators.base import Learner
 from sclearn_torch.estimators.dynamic import DynamicSCLearner
 from sclearn_torch.estimators.fitted import Fit, Rule
@@ -42,7 +42,7 @@ def save(model: Learner, path: str | os.PathLike[str]) -> None:
         columns = [
             {
                 **_fields(column, _COLUMN),
-                "taming": column.taming and _fields(column.taming, ("kind", "first", "second")),
+                "taming": column.transform and _fields(column.transform, ("kind", "first", "second")),
             }
             for column in rule.encoder.columns
         ]
@@ -92,8 +92,10 @@ def _rule(stage: dict[str, Any], prefix: str, tensors: dict[str, Tensor], module
     return Rule(Encoder(columns, stage["named"]), decision=decisions.rebuild(stage["decision"], own, module), **fields)
 
 
-def _column(name: str, levels: list[str] | None, n_missing: int, features: list[Any], taming: Any) -> Column:
-    return Column(name, levels, n_missing, [tuple(feature) for feature in features], taming and Taming(**taming))
+def _column(name: str, levels: list[str] | None, n_missing: int, features: list[Any], transform: Any) -> Column:
+    return Column(
+        name, levels, n_missing, [tuple(feature) for feature in features], transform and Transform(**transform)
+    )
 
 
 def _fields(source: Any, names: tuple[str, ...]) -> dict[str, Any]:

@@ -1,4 +1,9 @@
-"""Gradient descent for modules that users bring."""
+"""Gradient descent for modules that users bring.
+
+References
+----------
+Kingma and Ba (2015). Adam: a method for stochastic optimization. ICLR.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,10 @@ from torch import Tensor, nn
 from sclearn_torch.runtime.devices import CPU, blocks, seeded
 from sclearn_torch.runtime.reporting import tick
 
-_BATCH = 256
+# Adam's rate, a bound on the gradient's norm, and the batch size: safe for a small module on standardised inputs.
+_LEARNING_RATE, _GRADIENT_NORM, _BATCH = 0.01, 5.0, 256
+# The descent ends once the validation loss, on at most so many rows, has not fallen by this share for _PATIENCE checks.
+_VALIDATION_ROWS, _IMPROVEMENT = 20_000, 1e-3
 _STEPS_PER_CHECK = 20
 _PATIENCE = 6
 _MAX_CHECKS = 150
@@ -45,15 +53,15 @@ def descend(
 
     ``loss`` maps row numbers to one loss per row.
     """
-    validation = validation[:20_000] if len(validation) else training
-    optimiser = torch.optim.Adam(module.parameters(), lr=0.01)
+    validation = validation[:_VALIDATION_ROWS] if len(validation) else training
+    optimiser = torch.optim.Adam(module.parameters(), lr=_LEARNING_RATE)
     generator = torch.Generator(CPU).manual_seed(seed)
     best, best_state, best_check = math.inf, None, 0
     with seeded(seed, training.device):
         for check in range(_MAX_CHECKS):
             module.eval()
             score = float(apply_in_blocks(loss, validation).mean())
-            if score < best - 1e-3 * abs(score):
+            if score < best - _IMPROVEMENT * abs(score):
                 best, best_state, best_check = score, copy.deepcopy(module.state_dict()), check
             elif check - best_check >= _PATIENCE:
                 break
@@ -62,7 +70,7 @@ def descend(
             for batch in training[draws.to(training.device)]:
                 optimiser.zero_grad()
                 loss(batch).mean().backward()
-                nn.utils.clip_grad_norm_(module.parameters(), 5.0)
+                nn.utils.clip_grad_norm_(module.parameters(), _GRADIENT_NORM)
                 optimiser.step()
             tick()
     if best_state is None:

@@ -10,6 +10,9 @@ import torch
 from torch import Tensor
 
 CPU = torch.device("cpu")
+FLOAT32_BYTES, FLOAT64_BYTES, GIB = 4, 8, 2**30
+# Numbers in a block, and the rows that it has however wide it is.
+_CPU_BLOCK, _ACCELERATOR_BLOCK, _LEAST_ROWS = 2**20, 2**25, 256
 
 
 def is_present(device: torch.device) -> bool:
@@ -45,9 +48,19 @@ def host(tensor: Tensor) -> Tensor:
     return tensor.detach().to(CPU).double()
 
 
+def weighted_counts(index: Tensor, weight: Tensor, size: int) -> Tensor:
+    """The total ``weight`` at each index below ``size``, the same in every run on every device.
+
+    CUDA's ``bincount`` adds weights in any order, and raises in deterministic mode; ``index_put_`` sorts them first.
+    """
+    if index.device.type == "cpu":
+        return torch.bincount(index, weight, size)
+    return weight.new_zeros(size).index_put_((index,), weight, accumulate=True)
+
+
 def blocks(n_rows: int, width: int, device: torch.device) -> list[slice]:
     """Cut rows into blocks of ``width`` columns that stay in a CPU's cache, or keep an accelerator busy."""
-    size = max(256, (2**20 if device.type == "cpu" else 2**25) // max(width, 1))
+    size = max(_LEAST_ROWS, (_CPU_BLOCK if device.type == "cpu" else _ACCELERATOR_BLOCK) // max(width, 1))
     return [slice(start, min(start + size, n_rows)) for start in range(0, max(n_rows, 1), size)]
 
 

@@ -13,9 +13,14 @@ from torch import Tensor
 
 from sclearn_torch.runtime.group import Group
 
+# A sample of a larger share would save less than copying it costs.
+_NEARLY_ALL = 0.8
+# Keeps samples independent of folds, whose salts are small.
+_SAMPLE_SALT = 7919
+
 
 def _scramble(positions: NDArray[np.int64], seed: int) -> NDArray[np.float64]:
-    """Uniform numbers that depend only on position and seed (the SplitMix64 hash)."""
+    """Uniform numbers that depend only on position and seed (the SplitMix64 hash of Steele, Lea and Flood, 2014)."""
     state = (positions.astype(np.uint64) + np.uint64(seed * 0x632BE59BD9B4E019 % 2**64)) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
@@ -75,8 +80,8 @@ class Rows:
         The size grows without bound, so what is estimated on the sample stays consistent.
         """
         size = max(floor, growth * math.sqrt(self.total))
-        if size >= 0.8 * self.total:
+        if size >= _NEARLY_ALL * self.total:
             return slice(None)
-        draws = _scramble(np.arange(self.start, self.start + len(self)), self.seed + 7919)
+        draws = _scramble(np.arange(self.start, self.start + len(self)), self.seed + _SAMPLE_SALT)
         chosen = torch.from_numpy(draws < size / self.total).to(self.weight.device)
         return (chosen if always is None else chosen | always).nonzero()[:, 0]

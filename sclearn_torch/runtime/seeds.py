@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
+# Every library takes a seed below this.
+_SEEDS = 2**31
+
 
 def read_seed(random_state: Any) -> int:
     if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31))
+        return int(random_state.randint(_SEEDS))
     if random_state is None or isinstance(random_state, np.random.Generator):
-        return int(np.random.default_rng(random_state).integers(2**31))
+        return int(np.random.default_rng(random_state).integers(_SEEDS))
     if not isinstance(random_state, Integral) or int(random_state) < 0:
         raise ValueError(
             f"random_state must be a non-negative integer, a NumPy generator or None, not {random_state!r}."
         )
-    return int(random_state) % 2**31
+    return int(random_state) % _SEEDS

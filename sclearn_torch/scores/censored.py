@@ -1,4 +1,10 @@
-"""The exceedance of a right-censored time, unbiased when the event model or the censoring model is right."""
+"""The exceedance of a right-censored time, unbiased when the event model or the censoring model is right.
+
+References
+----------
+Robins and Rotnitzky (1992). Recovery of information and adjustment for dependent censoring using surrogate markers.
+In AIDS Epidemiology, 297-331.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +18,7 @@ from torch import Tensor
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.data.outcomes import Outcome
 from sclearn_torch.nuisance.choice import fit_time
-from sclearn_torch.runtime.devices import blocks, host
+from sclearn_torch.runtime.devices import blocks, host, weighted_counts
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.scores.outcomes import Exceedance
 
@@ -20,8 +26,16 @@ from sclearn_torch.scores.outcomes import Exceedance
 FLOOR = 0.05
 # A threshold is within follow-up while this share of every arm would still be uncensored.
 _FOLLOWED = 0.1
-_GRID = 48
+# Cells of the grid for the integral, and of the finer one for the end of follow-up.
+_GRID, _FOLLOW_UP_GRID = 48, 512
+# With fewer censored times there is nothing to model.
 _MIN_CENSORED = 3
+# Up to this many rows the integrals are kept between thresholds.
+_TABULATED_ROWS = 100_000
+# The share of patients at the floor that is worth a warning.
+_THIN = 0.05
+# When this share of all patients leave at one time, that is a fixed end of follow-up.
+_CLIFF = 0.02
 
 
 class Censored(Exceedance):
@@ -53,7 +67,7 @@ class Censored(Exceedance):
             ends = torch.where(lost, middle, self.at_risk_until).clamp(max=ceiling)
             self.censoring = fit_time(stage, ends, lost, ties, censoring_model, "censoring_model")
         self._own = self.model.own(stage.arm), None if self.censoring is None else self.censoring.own(stage.arm)
-        self._table = self._integrals(slice(None), len(grid)) if len(time) <= 100_000 else None
+        self._table = self._integrals(slice(None), len(grid)) if len(time) <= _TABULATED_ROWS else None
 
     def _event_free(self, block: slice, time: Tensor) -> Tensor:
         """g under the patient's own arm, for times shaped (1, k) or (rows, k)."""
@@ -92,7 +106,7 @@ class Censored(Exceedance):
     def warn_if_thin(self, threshold: float, stage: Stage) -> None:
         floored = self._inverse_followed(slice(None), self.y.new_tensor([[threshold]])) >= 1 / FLOOR
         (count,) = stage.rows.group.add(int(floored.sum()))
-        if count > 0.05 * stage.rows.total:
+        if count > _THIN * stage.rows.total:
             warn(
                 f"{count:.0f} of {stage.rows.total} patients had under a {FLOOR:.0%} chance of being followed to "
                 "the quantile. For them the result rests on the event-time model; a lower tau relies on it less."
@@ -117,11 +131,13 @@ def _follow_up(stage: Stage, outcome: Outcome, ties: list[float] | None) -> floa
     """The last time up to which every arm's reverse Kaplan-Meier curve stays above ``_FOLLOWED``."""
     assert outcome.event is not None
     group = stage.rows.group
-    points = np.array(ties) if ties else np.unique(group.quantiles(outcome.ordered, np.linspace(0, 1, 513)))
+    points = (
+        np.array(ties) if ties else np.unique(group.quantiles(outcome.ordered, np.linspace(0, 1, _FOLLOW_UP_GRID + 1)))
+    )
     cell = stage.arm * len(points) + torch.bucketize(outcome.y, outcome.y.new_tensor(points))
     size = stage.n_arms * len(points)
     left, lost = (
-        host(group.sum(torch.bincount(cell, weight, size))).view(stage.n_arms, -1).numpy()
+        host(group.sum(weighted_counts(cell, weight, size))).view(stage.n_arms, -1).numpy()
         for weight in (stage.rows.weight, stage.rows.weight * ~outcome.event)
     )
     at_risk = left[:, ::-1].cumsum(axis=1)[:, ::-1] - left + lost
@@ -130,5 +146,5 @@ def _follow_up(stage: Stage, outcome: Outcome, ties: list[float] | None) -> floa
     if n_usable == len(points):
         return float(points[-1])
     # With a fixed end of follow-up everything short of that end is known.
-    cliff = not ties and left[:, n_usable].sum() > 0.02 * left.sum()
+    cliff = not ties and left[:, n_usable].sum() > _CLIFF * left.sum()
     return float(np.nextafter(points[n_usable], 0) if cliff else points[max(n_usable - 1, 0)])

@@ -44,7 +44,7 @@ def smoothed_root(low: Any, high: Any, above: Any, below: Any, level: float, smo
 
 
 class Smoothed(Exceedance):
-    """A discrete outcome: J and g are interpolated between the neighbouring values."""
+    """A discrete outcome: J and g are interpolated between the neighbouring values (the paper's equation 7)."""
 
     def __init__(self, exact: Exceedance, support: Support, smoothing: str) -> None:
         super().__init__(exact.y, exact.model)

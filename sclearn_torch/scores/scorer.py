@@ -2,6 +2,13 @@
 
 psi(a, q) = g + I(A = a) / pi * (V - g). At the last stage V is the exceedance J(q) and g the outcome model; before
 it, V is the next stage's psi under its rule and g a regression. A single-stage study is the case with no "before".
+
+References
+----------
+The paper's equation (3).
+Robins, Rotnitzky and Zhao (1994). Estimation of regression coefficients when some regressors are not always observed.
+JASA 89, 846-866.
+Bang and Robins (2005). Doubly robust estimation in missing data and causal inference models. Biometrics 61, 962-973.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""Bisection for the threshold at which the best attainable survival S(q) equals 1 - tau."""
+"""Bisection for the threshold at which the best attainable survival S(q) equals 1 - tau.
+
+References
+----------
+Xia, Zhang and Kong, Algorithm 1.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +15,16 @@ from numpy.typing import NDArray
 
 from sclearn_torch.data.cohort import Cohort
 from sclearn_torch.runtime.devices import host
+
+# The paper stops at epsilon = 0.5 / sqrt(n) or kappa = sd(y) / (6 sqrt(n)).
+_PAPER_EPSILON, _PAPER_KAPPA_DIVISOR = 0.5, 6
+# The same on ranks, times 1 / sqrt(n): about a third and a tenth of the standard error of S.
+_EPSILON, _KAPPA = 0.15, 0.04
+# A guessed interval that has not yet enclosed the root grows by at least this factor a step.
+_WIDENING = 1.5
+# The best rule changes slowly with the threshold, so tuning holds within this distance in rank.
+_RETUNE_AFTER = 0.1
+_RANK_KNOTS, _LEAST_RISE = 1025, 1e-4
 
 
 @dataclass(frozen=True)
@@ -30,12 +45,12 @@ class Axis:
     def ranks(cls, cohort: Cohort, low: float, high: float) -> Axis:
         """Positions are the pooled outcome's ranks from 0 to 1, so that no single value stretches the search."""
         group, ordered = cohort.rows.group, cohort.outcome.ordered
-        knots = group.quantiles(ordered, np.linspace(0, 1, 1025))
+        knots = group.quantiles(ordered, np.linspace(0, 1, _RANK_KNOTS))
         if cohort.outcome.support is not None:
             knots = np.append(knots, [cohort.outcome.support.bracket(knot)[0] for knot in np.unique(knots)])
         knots = np.unique([low, *knots[(knots > low) & (knots < high)], high])
         # A little is added per knot so that positions rise strictly, also across gaps in the data.
-        ranks = group.count_up_to(ordered, knots) / cohort.rows.total + 1e-4 * np.arange(len(knots))
+        ranks = group.count_up_to(ordered, knots) / cohort.rows.total + _LEAST_RISE * np.arange(len(knots))
         return cls((ranks - ranks[0]) / (ranks[-1] - ranks[0]), knots)
 
 
@@ -73,14 +88,16 @@ class Bisection:
         rows, y = cohort.rows, cohort.outcome.y
         deviation = math.sqrt(float(host(rows.mean((y - rows.mean(y)) ** 2))) * rows.total / (rows.total - 1))
         root = math.sqrt(rows.total)
-        return cls(Axis.plain(low, high), 1 - tau, 0.5 / root, deviation / (6 * root), low, high)
+        return cls(
+            Axis.plain(low, high), 1 - tau, _PAPER_EPSILON / root, deviation / (_PAPER_KAPPA_DIVISOR * root), low, high
+        )
 
     @classmethod
     def around(cls, axis: Axis, tau: float, guess: float, n_rows: int) -> Bisection:
         unit = 1 / math.sqrt(n_rows)
-        reach = max(min(2 * unit, guess, 1 - guess), 0.04 * unit)
+        reach = max(min(2 * unit, guess, 1 - guess), _KAPPA * unit)
         low, high = max(guess - reach, 0.0), min(guess + reach, 1.0)
-        return cls(axis, 1 - tau, 0.15 * unit, 0.04 * unit, low, high, guessed=True, _tuned_at=guess)
+        return cls(axis, 1 - tau, _EPSILON * unit, _KAPPA * unit, low, high, guessed=True, _tuned_at=guess)
 
     @property
     def threshold(self) -> float:
@@ -108,12 +125,12 @@ class Bisection:
         self._confirmed.add(moved)
         if self.guessed and len(self._confirmed) == 1:
             # S falls about as fast as the rank rises, so the root should be near the new interval's middle.
-            self._reach = max(2 * abs(excess), 1.5 * self._reach)
+            self._reach = max(2 * abs(excess), _WIDENING * self._reach)
             if moved == "low":
                 self.high = min(middle + self._reach, 1.0)
             else:
                 self.low = max(middle - self._reach, 0.0)
         if self.high - self.low <= self.kappa:
             self.stopped = "interval"
-        elif self.guessed and abs((self.low + self.high) / 2 - self._tuned_at) > 0.1:
+        elif self.guessed and abs((self.low + self.high) / 2 - self._tuned_at) > _RETUNE_AFTER:
             self.fresh, self._tuned_at = True, (self.low + self.high) / 2

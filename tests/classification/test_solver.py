@@ -11,11 +11,11 @@ from sklearn.svm import SVC
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from sclearn_torch.classification import solver as solver_module
+from sclearn_torch.classification.admm import ADMM, Start
 from sclearn_torch.classification.decision import simplex
 from sclearn_torch.classification.features import LinearFeatures, fourier_features
 from sclearn_torch.classification.loss import Loss
 from sclearn_torch.classification.solver import Solver
-from sclearn_torch.classification.splitting import Splitting, Start
 from sclearn_torch.classification.stacking import Stacked, worth_stacking
 from sclearn_torch.classification.whitening import Block, Whitened
 from tests.helpers import CPU, rows_of
@@ -114,14 +114,14 @@ def test_a_nearly_separable_problem_takes_small_enough_steps():
     assert solver.solve(loss, torch.tensor([50.0]), 3e-3).iterations <= 150
 
 
-@pytest.mark.parametrize("evened", [True, False])
-def test_a_process_may_hold_none_of_the_tuning_rows(evened):
+@pytest.mark.parametrize("row_scaled", [True, False])
+def test_a_process_may_hold_none_of_the_tuning_rows(row_scaled):
     x, _, _, loss = problem()
     basis = Whitened(LinearFeatures([0, 1]), x, rows_of(300))
     basis.held, basis.slices = [Block(basis.held[0].matrix[:, :0]), *basis.held], [slice(0, 0), *basis.slices]
-    splitting = Splitting(basis, loss, basis.stiffness[None], None, torch.ones(1, 1, 1), None, evened=evened)
+    admm = ADMM(basis, loss, basis.ridge[None], None, torch.ones(1, 1, 1), None, row_scaled=row_scaled)
     expected = Solver(Whitened(LinearFeatures([0, 1]), x, rows_of(300))).solve(loss, torch.ones(1), 1e-3).objective
-    torch.testing.assert_close(splitting.iterate(100)[1], expected, rtol=2e-3, atol=0)
+    torch.testing.assert_close(admm.iterate(100)[1], expected, rtol=2e-3, atol=0)
 
 
 def test_a_wide_basis_solves_alike_on_one_thread_and_on_two(request):
@@ -131,8 +131,8 @@ def test_a_wide_basis_solves_alike_on_one_thread_and_on_two(request):
     assert basis.rank > 200
     for threads in (1, 2):
         torch.set_num_threads(threads)
-        stiffness, pace = basis.stiffness / torch.tensor([[0.1], [1.0], [10.0]]), torch.ones(3, 1, 1)
-        found.append(Splitting(basis, loss, stiffness, None, pace, None, evened=True).iterate(10)[1])
+        ridge, step_size = basis.ridge / torch.tensor([[0.1], [1.0], [10.0]]), torch.ones(3, 1, 1)
+        found.append(ADMM(basis, loss, ridge, None, step_size, None, row_scaled=True).iterate(10)[1])
     torch.testing.assert_close(*found, rtol=1e-4, atol=0)
 
 
@@ -229,7 +229,7 @@ def test_the_lasso_reaches_the_linear_programmes_objective_and_its_zeros(noisy):
         bounds=[(0, None)] * 12 + [(None, None)] + [(0, None)] * 200,
     )
     loss = Loss.hinge(torch.tensor(np.stack([contrast.clip(min=0), (-contrast).clip(min=0)])).float(), rows_of(200))
-    basis = Whitened(LinearFeatures(list(range(6))), torch.tensor(x).float(), rows_of(200), anchor=4.0)
+    basis = Whitened(LinearFeatures(list(range(6))), torch.tensor(x).float(), rows_of(200), penalty_scale=4.0)
     solution = Solver(basis, noisy=noisy).solve(
         loss, torch.tensor([30.0]), 3e-4, torch.full((1, 1, 1, 6), strength / 4.0)
     )
@@ -237,9 +237,9 @@ def test_the_lasso_reaches_the_linear_programmes_objective_and_its_zeros(noisy):
     assert solution.active[0, 0].tolist() == (best.x[:6] + best.x[6:12] > 1e-9).tolist() == [True] * 2 + [False] * 4
 
 
-@pytest.mark.parametrize("evened", [True, False])
+@pytest.mark.parametrize("row_scaled", [True, False])
 @pytest.mark.parametrize("budget", [0, np.inf])
-def test_the_inner_loop_reads_nothing_back_and_uses_no_float64(budget, evened):
+def test_the_inner_loop_reads_nothing_back_and_uses_no_float64(budget, row_scaled):
     seen = []
 
     class Watch(TorchDispatchMode):
@@ -249,12 +249,15 @@ def test_the_inner_loop_reads_nothing_back_and_uses_no_float64(budget, evened):
             return result
 
     x, _, _, loss = problem()
-    basis, pace = Whitened(fourier_features([0, 1], 0.5, 1.0, 0, CPU), x, rows_of(300), budget), torch.ones(2, 1, 1)
-    stiffness, start = basis.stiffness / torch.tensor([[0.1], [1.0]]), Start(torch.ones(basis.rank), None, pace)
+    basis, step_size = (
+        Whitened(fourier_features([0, 1], 0.5, 1.0, 0, CPU), x, rows_of(300), budget),
+        torch.ones(2, 1, 1),
+    )
+    ridge, start = basis.ridge / torch.tensor([[0.1], [1.0]]), Start(torch.ones(basis.rank), None, step_size)
     with Watch():
-        splitting = Splitting(basis, loss, stiffness, None, pace, start, evened=evened)
-        splitting.change_pace(pace / 2)
-        splitting.iterate(3)
+        admm = ADMM(basis, loss, ridge, None, step_size, start, row_scaled=row_scaled)
+        admm.change_step_size(step_size / 2)
+        admm.iterate(3)
     assert any(name.startswith("clamp") for name, _ in seen)
     assert not [name for name, _ in seen if name.startswith(("_local_scalar", "nonzero", "item", "is_nonzero"))]
     assert torch.float64 not in {dtype for _, dtype in seen}

@@ -14,8 +14,8 @@ def test_products_arm_by_arm_equal_those_of_the_whole_matrix(arms):
     generator, n = torch.Generator().manual_seed(0), 60
     x, arm = normal(n, 2), torch.tensor(arms).repeat_interleave(n // len(arms))
     design = make_design("auto", ("full", "coarse", "arm"), x, x[:, 0], arm, max(arms) + 1, rows_of(n))
-    design = design.take((normal(design.layout.shape[1]) > 0) | (design.layout[2] == 0), design.prior)
-    columns, channel = design.basis(x), design.layout[0]
+    design = design.take((normal(design.size) > 0) | (design.layout.column == 0), design.prior)
+    columns, channel = design.basis(x), design.layout.channel
     regressors, whole = Regressors(design, columns, arm), design.matrix(columns, arm)
     by_channel = [whole * (channel == j)[:, None] for j in range(3)]
 

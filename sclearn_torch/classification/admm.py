@@ -13,6 +13,11 @@ square of the row's scale; r and p are held divided by that scale. Beyond two cl
 these are projected to add up to zero. Over rows, problems lie along the axes (costs, folds, margins). Over
 coefficients they lie along (costs, folds * margins), and the last coefficient is the target's. With stacked bases
 the costs run through one basis after another.
+
+References
+----------
+Boyd, Parikh, Chu, Peleato and Eckstein (2011). Distributed optimization and statistical learning via the alternating
+direction method of multipliers. Foundations and Trends in Machine Learning 3, 1-122.
 """
 
 from __future__ import annotations
@@ -31,6 +36,7 @@ from sclearn_torch.classification.stacking import Stacked
 from sclearn_torch.classification.whitening import Whitened
 from sclearn_torch.runtime.devices import CPU
 
+# Over-relaxation (Boyd et al., section 3.4.3). Any value below 2 converges, and larger ones do so sooner.
 RELAXATION = 1.8
 # Iterates circle the optimum, so the mean of the last few lies far closer to it than the last one.
 _AVERAGED = 4
@@ -44,7 +50,7 @@ class Start(NamedTuple):
 
     theta: Tensor
     duals: list[Tensor] | None
-    pace: Tensor
+    step_size: Tensor
 
     def pooled(self, cost: int, basis: Whitened) -> Start:
         """One cost's average over the folds, for the ``basis`` that it belongs to."""
@@ -52,7 +58,7 @@ class Start(NamedTuple):
         duals = self.duals and [dual[one].mean(dim=1, keepdim=True) for dual in self.duals]
         if duals and len(duals) == 1:  # A stack has one block, however its bases are cut.
             duals = [duals[0][..., rows] for rows in basis.slices]
-        return Start(self.theta[cost, ..., : basis.rank].mean(dim=0), duals, self.pace[one])
+        return Start(self.theta[cost, ..., : basis.rank].mean(dim=0), duals, self.step_size[one])
 
 
 class _Part:
@@ -64,31 +70,31 @@ class _Part:
         self.flat_state, self.flat_dual = self.state.view(*flat, -1), self.dual.view(*flat, -1)
 
 
-class Splitting:
-    """``stiffness``, (costs, rank), is K. ``pace``, (costs, 1, 1), is rho over the mean weight.
+class ADMM:
+    """``ridge``, (costs, rank), is the ridge penalty K. ``step_size``, (costs, 1, 1), is rho over the mean weight.
 
-    ``evened`` lets each row's step size follow its weight, at the price of one Gram matrix. ``penalty`` bounds the
-    basis's anchor rows, broadcasting to (costs, folds, margins, features).
+    ``row_scaled`` lets each row's step size follow its weight, at the price of one Gram matrix. ``penalty`` bounds the
+    basis's penalty rows, broadcasting to (costs, folds, margins, features).
     """
 
     def __init__(
         self,
         basis: Whitened | Stacked,
         loss: Loss,
-        stiffness: Tensor,
+        ridge: Tensor,
         penalty: Tensor | None,
-        pace: Tensor,
+        step_size: Tensor,
         start: Start | None,
         *,
-        evened: bool,
+        row_scaled: bool,
     ) -> None:
         self.basis, self.loss = basis, loss
-        self.shape = shape = (len(stiffness), loss.low.shape[0], loss.low.shape[1])
-        scaled = loss.evened if evened else Scaled(loss.target, None, loss.low, loss.high)
+        self.shape = shape = (len(ridge), loss.low.shape[0], loss.low.shape[1])
+        scaled = loss.row_scaled if row_scaled else Scaled(loss.target, None, loss.low, loss.high)
         pieces = [scaled] if len(basis.slices) == 1 else [scaled.take(rows) for rows in basis.slices]
         if penalty is not None:
             pieces.append(Scaled(penalty.new_zeros(penalty.shape[-1]), None, -penalty, penalty))
-        self._stack, problems = basis.stiffness.shape[:-1], shape[0] * shape[1] * shape[2]
+        self._stack, problems = basis.ridge.shape[:-1], shape[0] * shape[1] * shape[2]
         # The problems as a block's products take them.
         self._flat = (*self._stack, problems // self._stack.numel())
         self._parts = [_Part(shape, self._flat, piece) for piece in pieces]
@@ -97,12 +103,12 @@ class Splitting:
         self._held: list[tuple[Bordered | Copied, _Part]] = [
             (kind(block, part.target, part.scale), part) for block, part in zip(basis.held, self._parts, strict=False)
         ]
-        if basis.anchor is not None:
-            self._held.append((Copied(basis.anchor, self._parts[-1].target, None), self._parts[-1]))
-        self._stiffness = pad(stiffness, (0, 1))[:, None]
-        self._compliance = self._stiffness.reciprocal().nan_to_num_(posinf=0.0)
-        self._rho = pace * loss.mean_weight
-        self._begin(start, evened)
+        if basis.penalty_rows is not None:
+            self._held.append((Copied(basis.penalty_rows, self._parts[-1].target, None), self._parts[-1]))
+        self._ridge = pad(ridge, (0, 1))[:, None]
+        self._inverse_ridge = self._ridge.reciprocal().nan_to_num_(posinf=0.0)
+        self._rho = step_size * loss.mean_weight
+        self._begin(start, row_scaled)
         self._factorise()
 
     def _blocks(self) -> Iterator[tuple[Bordered | Copied, _Part]]:
@@ -110,7 +116,7 @@ class Splitting:
         for block, part in zip(self.basis.recomputed(), self._parts[len(self.basis.held) :], strict=False):
             yield Bordered(block, part.target, part.scale), part
 
-    def _begin(self, start: Start | None, evened: bool) -> None:
+    def _begin(self, start: Start | None, row_scaled: bool) -> None:
         """Set r = p + rho (t - U theta), and gather in one pass every sum that the iterations need."""
         theta = self._rho.new_zeros(self.basis.rank) if start is None else start.theta
         step = pad(-theta, (0, 1), value=1.0).expand(*self.shape, -1).flatten(1, 2) * self._rho
@@ -126,9 +132,9 @@ class Splitting:
                 torch.where(block.expand(flat).view_as(part.state) > 0, part.high, part.low, out=part.state)
             inherited.append(block.reduce(part.flat_state))
             reduced.append(self._advance(block, part, flat, 1.0))
-            if evened:
+            if row_scaled:
                 grams.append(block.gram())
-        self._gram = self._by_cost(pad(self._total(grams), (0, 1, 0, 1))) if evened else None
+        self._gram = self._by_cost(pad(self._total(grams), (0, 1, 0, 1))) if row_scaled else None
         self._reduced = self._total(reduced).reshape_as(step)
         self._memory = step if self._gram is None else step @ self._gram
         self._memory += self._centred(self._total(inherited).reshape_as(step))
@@ -141,7 +147,7 @@ class Splitting:
         return block.reduce(part.flat_dual)
 
     def _total(self, sums: list[Tensor]) -> Tensor:
-        """Over blocks and processes. Anchor rows would count once per process, so a penalty needs a single one."""
+        """Over blocks and processes. Penalty rows would count once per process, so a penalty needs a single one."""
         return self.basis.rows.group.sum(sums[0] if len(sums) == 1 else torch.stack(sums).sum(dim=0))
 
     def _by_cost(self, by_basis: Tensor) -> Tensor:
@@ -156,7 +162,7 @@ class Splitting:
 
     def _factorise(self) -> None:
         """The affine map from 2 U'p - m to rho (-theta, 1): a matrix per cost, or its diagonal if rows are alike."""
-        self._relative, self._offset = self._stiffness / self._rho, pad(self._rho, (self.basis.rank, 0))
+        self._relative, self._offset = self._ridge / self._rho, pad(self._rho, (self.basis.rank, 0))
         if self._gram is None:
             self._inverse = pad(-1 / (1 + self._relative[..., :-1]), (0, 1))
         else:
@@ -165,8 +171,8 @@ class Splitting:
             inverse = torch.cholesky_inverse(torch.linalg.cholesky_ex(matrices.to(CPU)).L)
             self._inverse = pad(-inverse, (0, 1, 0, 1)).to(matrices.device)
 
-    def change_pace(self, pace: Tensor) -> None:
-        rho = pace * self.loss.mean_weight
+    def change_step_size(self, step_size: Tensor) -> None:
+        rho = step_size * self.loss.mean_weight
         ratio, self._rho = rho / self._rho, rho
         for part in self._parts:
             torch.lerp(part.dual, part.state, ratio[..., None], out=part.state)
@@ -178,7 +184,7 @@ class Splitting:
         unit = 1 / self.loss.mean_weight
         return [part.dual.mul_(unit if part.scale is None else unit * part.scale) for part in self._parts]
 
-    def active_anchors(self) -> Tensor:
+    def active_coefficients(self) -> Tensor:
         """Shape (costs, folds, features): the coefficients that soft-thresholding leaves non-zero."""
         return (self._parts[-1].state != self._parts[-1].dual).any(dim=2)
 
@@ -209,8 +215,8 @@ class Splitting:
                         sides.append(self._sides(block, part))
             self._reduced = self._total(reduced).reshape_as(step)
             reductions.append(self._reduced)
-        ridge = (mean.square() * self._stiffness).reshape(*self.shape[:2], -1).sum(dim=2)
-        objective = self._total(losses).add(ridge, alpha=0.5)
+        norm = (mean.square() * self._ridge).reshape(*self.shape[:2], -1).sum(dim=2)
+        objective = self._total(losses).add(norm, alpha=0.5)
         bound = self._dual_bound(torch.stack(tuple(reductions)).mean(dim=0), sides)
         gap = (objective - bound) / torch.maximum(objective, OBJECTIVE_FLOOR * self.loss.at_zero)
         return -mean.reshape(*self.shape, -1)[..., :-1], objective, gap
@@ -220,7 +226,7 @@ class Splitting:
 
         On a noisy problem p lies near the bounds themselves. On a nearly separable one it is mostly zero.
         """
-        if self._gram is not None and self.basis.anchor is None:
+        if self._gram is not None and self.basis.penalty_rows is None:
             return self._by_cost(block.reduce(torch.cat([part.low, part.high])[:, 0])).unflatten(1, (2, -1))
         sides = torch.cat([part.dual.clamp(max=0), part.dual.clamp(min=0)], dim=1)
         return block.reduce(sides.view(*self._stack, 2 * self._flat[-1], -1)).reshape(len(sides), 2, self.shape[1], -1)
@@ -240,5 +246,5 @@ class Splitting:
         else:
             mass = mass.abs().unflatten(2, self.shape[1:])
             feasible = reduced * (mass.amin(dim=3, keepdim=True) / mass).nan_to_num_().flatten(2, 3)
-        ridge = (self._centred(feasible).square() * self._compliance).sum(dim=3)
-        return feasible[..., -1].sub(ridge, alpha=0.5).reshape(2, *self.shape).sum(dim=3).amax(dim=0)
+        norm = (self._centred(feasible).square() * self._inverse_ridge).sum(dim=3)
+        return feasible[..., -1].sub(norm, alpha=0.5).reshape(2, *self.shape).sum(dim=3).amax(dim=0)
