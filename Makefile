@@ -17,6 +17,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # The pins go in first, so that the project's wider ranges find them satisfied.
 $(READY): pyproject.toml requirements-dev.txt

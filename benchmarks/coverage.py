@@ -55,7 +55,6 @@ def report(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
     table = {
         "runs": groups.size(),
         "coverage": groups["covered"].mean().map("{:.1%}".format),
-        "in the first 500": groups["covered"].agg(lambda runs: f"{runs[:500].mean():.1%}" if len(runs) > 500 else ""),
         "mean width": groups["width"].mean().map("{:.2f}".format),
         "gain claimed": groups["claimed"].mean().map("{:.1%}".format),
     }

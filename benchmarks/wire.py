@@ -19,10 +19,10 @@ class Meter(pl.Callback):
         self.totals: list[int] = []
 
     def on_train_batch_start(self, trainer: pl.Trainer, step: Any, *_: Any) -> None:
-        self.totals = self.totals or [step.scorer.cohort.rows.group.bytes_sent]
+        self.totals = self.totals or [step.work.scorer.cohort.rows.group.bytes_sent]
 
     def on_train_batch_end(self, trainer: pl.Trainer, step: Any, *_: Any) -> None:
-        self.totals.append(step.scorer.cohort.rows.group.bytes_sent)
+        self.totals.append(step.work.scorer.cohort.rows.group.bytes_sent)
 
 
 def main() -> None:

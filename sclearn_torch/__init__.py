@@ -6,15 +6,16 @@ The public names are imported on first use, so that ``sclearn-torch --help`` doe
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from sclearn_torch.runtime.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from sclearn_torch.estimators.dynamic import DynamicSCLearner
+    from sclearn_torch.estimators.loading import load
     from sclearn_torch.estimators.qiq import QIQLearner
     from sclearn_torch.estimators.scl import SCLearner
     from sclearn_torch.estimators.value_search import ValueSearchLearner
     from sclearn_torch.evaluation.api import cross_evaluate, evaluate
-    from sclearn_torch.persistence.rules import load
 
-__version__ = "0.1.0"
 __all__ = [
     "DynamicSCLearner",
     "QIQLearner",
@@ -32,7 +33,7 @@ _HOMES = {
     "ValueSearchLearner": "estimators.value_search",
     "cross_evaluate": "evaluation.api",
     "evaluate": "evaluation.api",
-    "load": "persistence.rules",
+    "load": "estimators.loading",
 }
 
 

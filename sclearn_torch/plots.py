@@ -12,8 +12,8 @@ from sclearn_torch.classification.decision import winners
 from sclearn_torch.data.arms import encode_arms
 from sclearn_torch.data.inputs import as_series, check_indexes, listed
 from sclearn_torch.estimators.base import Learner
-from sclearn_torch.estimators.fitted import Fit
 from sclearn_torch.evaluation.result import OBSERVED, RULE, Evaluation
+from sclearn_torch.rules.fitted import Fit
 
 try:
     import matplotlib.pyplot as plt
@@ -69,7 +69,7 @@ def decision_boundary(
     their own recommendation, which also depends on their other columns.
     """
     rule = _fit_of(model, stage).rules[stage]
-    frame, device = rule.encoder.select(X), model._prediction_device()
+    frame, device = rule.encoder.select(X), model._prediction_device
     numeric = [column.name for column in rule.encoder.columns if column.levels is None and column.features]
     ranked = pd.Series(rule.importance, index=rule.encoder.names)[numeric].nlargest(2).index
     pair = [name for name in numeric if name in ranked] if columns is None else list(columns)

@@ -11,35 +11,50 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from sclearn_torch.classification.admm import Start
 from sclearn_torch.classification.decision import Decision, margins_of
 from sclearn_torch.classification.features import Features
+from sclearn_torch.classification.interface import Trained
 from sclearn_torch.classification.loss import Loss
+from sclearn_torch.classification.policy import Tuning
 from sclearn_torch.classification.solver import Solution, Solver
+from sclearn_torch.classification.stacking import Stacked
 from sclearn_torch.classification.whitening import Whitened
 from sclearn_torch.runtime.rows import Rows
 
 
 @dataclass(frozen=True)
 class Workspace:
-    """The rows that all families share: every one for the final fit, and ``sample`` of them for tuning.
+    """The rows that all families share: every one for the final fit, and a ``sample`` of them for tuning.
 
-    ``noisy`` says that the rewards are not shrunk, so no rule comes near to separating the classes.
+    ``budget`` is the bytes of features that may be held.
     """
 
     x: Tensor
     rows: Rows
-    sample: Tensor | slice
-    n_folds: int
+    n_classes: int
+    tuning: Tuning
     budget: float
-    tuning_tolerance: float
-    tolerance: float
-    noisy: bool
+
+    @property
+    def n_margins(self) -> int:
+        return 1 if self.n_classes == 2 else self.n_classes
+
+    @property
+    def n_folds(self) -> int:
+        return min(self.tuning.n_folds, self.rows.total)
+
+    def solver(self, basis: Whitened | Stacked) -> Solver:
+        return Solver(basis, noisy=not self.tuning.shrunk_scores)
+
+    @cached_property
+    def sample(self) -> Tensor | slice:
+        return slice(None) if self.tuning.sample is None else self.rows.sample(*self.tuning.sample)
 
     @cached_property
     def tuning_x(self) -> Tensor:
@@ -56,34 +71,15 @@ class Workspace:
         return (fold == torch.arange(self.n_folds, device=fold.device)[:, None]).float()
 
 
-class Trained(NamedTuple):
-    """A decision function, its margins (n, margins) on the training rows, and what the history should record."""
-
-    decision: nn.Module
-    margins: Tensor
-    report: dict[str, Any]
-
-
 class Family:
-    """Ridge-penalised functions of ``features``, one per cost, simplest first.
-
-    ``relative`` costs are divided by the mean weight, so that they mean the same at every threshold.
-    """
+    """Ridge-penalised functions of ``features``, one per cost, simplest first. It may hold ``share`` of the budget."""
 
     penalty_scale = 0.0
 
     def __init__(
-        self,
-        space: Workspace,
-        features: Features,
-        path: list[float],
-        label: dict[str, Any],
-        *,
-        relative: bool,
-        share: float,
+        self, space: Workspace, features: Features, path: list[float], label: dict[str, Any], share: float
     ) -> None:
-        self.space, self.features, self.path, self.label = space, features, path, label
-        self.relative, self.share = relative, share
+        self.space, self.features, self.path, self.label, self.share = space, features, path, label, share
         self._final: tuple[Whitened, Solver] | None = None
 
     @cached_property
@@ -94,25 +90,37 @@ class Family:
         return Whitened(self.features, x, rows, budget, self.penalty_scale * math.sqrt(rows.total))
 
     def solve(self, solver: Solver, loss: Loss, path: Tensor, mean_weight: Tensor, tolerance: float) -> Solution:
-        return solver.solve(loss, self._per_row(path / mean_weight if self.relative else path, solver), tolerance)
+        costs = path / mean_weight if self.space.tuning.relative_costs else path
+        return solver.solve(loss, self._per_row(costs, solver), tolerance)
 
     def _per_row(self, costs: Tensor, solver: Solver) -> Tensor:
         """The penalty per row that was tuned on the sample carries over to all rows."""
         return costs * (self.space.tuning_rows.total / solver.basis.rows.total)
 
+    def _on_all_rows(self) -> tuple[Whitened, Solver]:
+        if self._final is None:
+            space, sampled = self.space, not isinstance(self.space.sample, slice)
+            basis = self._whiten(space.x, space.rows, space.budget) if sampled else self.tuning_basis
+            self._final = basis, space.solver(basis)
+        return self._final
+
+    def state_dict(self) -> dict[str, Any]:
+        return {} if self._final is None else self._final[1].state_dict()
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if state:
+            self._on_all_rows()[1].load_state_dict(state)
+
     def fit(self, loss: Loss, mean_weight: Tensor, choice: int, tuned: Start | None) -> Trained:
         """Fit one point of the path to all rows, from where tuning left it or else from its last fit."""
         space, sampled = self.space, not isinstance(self.space.sample, slice)
-        if self._final is None:
-            basis = self._whiten(space.x, space.rows, space.budget) if sampled else self.tuning_basis
-            self._final = basis, Solver(basis, noisy=space.noisy)
-        basis, solver = self._final
+        basis, solver = self._on_all_rows()
         if tuned is not None and sampled:
             solver.start = Start(basis.coordinates(self.tuning_basis.decision(tuned.theta)), None, tuned.step_size)
         elif tuned is not None:
             solver.start = tuned
         value = self.path[choice]
-        solution = self.solve(solver, loss, mean_weight.new_tensor([value]), mean_weight, space.tolerance)
+        solution = self.solve(solver, loss, mean_weight.new_tensor([value]), mean_weight, space.tuning.tolerance)
         report = {**self.label, "cost": value, "iterations": solution.iterations, "gap": float(solution.gap)}
         return self._finish(basis, solution, report)
 

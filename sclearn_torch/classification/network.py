@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import copy
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from sclearn_torch.classification.decision import NetworkDecision, margins_of, winners
-from sclearn_torch.classification.families import Trained
+from sclearn_torch.classification.interface import Classifier, Trained, constant_rule, is_trivial, regrets
 from sclearn_torch.classification.loss import Loss
-from sclearn_torch.classification.tuning import constant_rule, is_trivial, regrets, simplest_adequate
+from sclearn_torch.classification.policy import Tuning
+from sclearn_torch.classification.tuning import simplest_adequate
 from sclearn_torch.runtime.descent import descend, probe
 from sclearn_torch.runtime.rows import Rows
 
@@ -18,15 +20,21 @@ from sclearn_torch.runtime.rows import Rows
 _VALIDATION_FOLDS = 5
 
 
-class NetworkClassifier:
-    """A fifth of the rows stops the descent early and, with ``fall_back``, checks it against the single-class rule."""
+class NetworkClassifier(Classifier):
+    """A fifth of the rows stops the descent early, and sets it against any single-class candidate."""
 
-    def __init__(self, module: nn.Module, x: Tensor, rows: Rows, n_classes: int, *, fall_back: bool) -> None:
-        self.x, self.rows, self.fall_back = x, rows, fall_back
+    def __init__(self, module: nn.Module, x: Tensor, rows: Rows, n_classes: int, tuning: Tuning) -> None:
+        self.x, self.rows, self.tuning = x, rows, tuning
         self.decision = NetworkDecision(copy.deepcopy(module).float().to(x.device), n_classes)
         probe(self.decision.module, x[:2], (n_classes - 1, n_classes), "kernel")
         checked = rows.folds(_VALIDATION_FOLDS, salt=2) == 0
         self.training, self.validation = (~checked).nonzero()[:, 0], checked.nonzero()[:, 0]
+
+    def state_dict(self) -> dict[str, Any]:
+        return copy.deepcopy(dict(self.decision.state_dict()))
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.decision.load_state_dict(state)
 
     def train(self, rewards: Tensor, noise: Tensor, retune: bool) -> Trained:
         regret, mean_regret = regrets(rewards, self.rows)
@@ -39,7 +47,7 @@ class NetworkClassifier:
 
         steps = descend(self.decision, loss, self.training, self.validation, self.rows.seed, "kernel")
         margins = margins_of(self.decision, self.x)
-        if self.fall_back:
+        if self.tuning.simpler_rules:
             losses = torch.cat([regret.gather(0, winners(margins)[None]), regret[mean_regret.argmin()][None]])
             if simplest_adequate(losses[:, self.validation], [1, 0], self.rows.take(self.validation), 0.0):
                 return constant_rule(mean_regret, self.x)

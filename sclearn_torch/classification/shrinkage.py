@@ -10,7 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from sclearn_torch.classification.features import Features
+from sclearn_torch.classification.features import FOURIER_WIDTH, Features, LinearFeatures, fourier_features
 from sclearn_torch.classification.whitening import Whitened
 from sclearn_torch.runtime.devices import host
 from sclearn_torch.runtime.rows import Rows
@@ -21,6 +21,18 @@ _SIZES = (3, 8, 24, 96)
 _ROWS = (20_000, 50)
 # Standard deviations of chance that the energy must exceed, since the best of several projections is taken.
 _GUARD = 1.0
+# A middling bandwidth, to be divided by the number of columns.
+_GAMMA = 1.5
+
+
+def smooth_maps(x: Tensor, focus: list[int], seed: int) -> list[Features]:
+    """The feature maps along which a bias is looked for."""
+    everything = list(range(x.shape[1]))
+    views = [everything, focus] if 0 < len(focus) < len(everything) else [everything]
+    maps: list[Features] = [
+        fourier_features(some, _GAMMA / len(some), 1.0, seed, x.device, FOURIER_WIDTH // 2) for some in views
+    ]
+    return [*maps, LinearFeatures(everything)] if len(everything) > 3 else maps
 
 
 class Shrinkage:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from sklearn.exceptions import ConvergenceWarning
@@ -59,6 +59,12 @@ class Solver:
         self.basis, self.noisy = basis, noisy
         self.start: Start | None = None
         self._subgradient: Tensor | None = None
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"start": self.start and list(self.start), "subgradient": self._subgradient}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.start, self._subgradient = state["start"] and Start(*state["start"]), state["subgradient"]
 
     @torch.inference_mode()  # On small problems most of the time is per-operation bookkeeping, which this trims.
     def solve(self, loss: Loss, costs: Tensor, tolerance: float, penalty: Tensor | None = None) -> Solution:

@@ -8,13 +8,14 @@ Breiman, Friedman, Olshen and Stone (1984). Classification and Regression Trees:
 from __future__ import annotations
 
 import math
-from typing import Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from sclearn_torch.classification.decision import Decision, margins_of, winners
-from sclearn_torch.classification.families import Family, Trained, Workspace
+from sclearn_torch.classification.decision import winners
+from sclearn_torch.classification.families import Family, Workspace
+from sclearn_torch.classification.interface import Classifier, Trained, constant_rule, is_trivial, regrets
 from sclearn_torch.classification.loss import Loss
 from sclearn_torch.classification.validation import CrossValidation
 from sclearn_torch.runtime.devices import host
@@ -22,33 +23,6 @@ from sclearn_torch.runtime.rows import Rows
 
 # A rule that gains less than this many standard errors over the single-class rule is not worth its risk.
 _DETECTABLE = 0.7
-# A mean regret below this is rounding error.
-_ROUNDING = 1e-12
-
-
-class Classifier(Protocol):
-    def train(self, rewards: Tensor, noise: Tensor, retune: bool) -> Trained:
-        """Maximise the total of ``rewards`` (n, classes) at the chosen classes, starting from the last call.
-
-        ``noise`` is the sampling noise of a direct measurement of the rewards, which they themselves may hide.
-        """
-
-
-def regrets(rewards: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
-    """The weighted cost of each class against a row's best, (classes, n) in float32, and each class's mean."""
-    by_class = rewards.T.contiguous()
-    regret = (by_class.amax(dim=0) - by_class).float().to(rows.weight.device) * rows.weight
-    return regret, rows.group.sum(regret.sum(dim=1)) / rows.total
-
-
-def constant_rule(mean_regret: Tensor, x: Tensor) -> Trained:
-    decision = Decision.constant(int(mean_regret.argmin()), len(mean_regret), x)
-    return Trained(decision, margins_of(decision, x), {"rule": "single arm", "iterations": 0, "gap": 0.0})
-
-
-def is_trivial(mean_regret: Tensor) -> bool:
-    """One class is best for every row, or nothing is at stake."""
-    return float(mean_regret.min()) <= _ROUNDING
 
 
 def simplest_adequate(losses: Tensor, levels: list[int], rows: Rows, slack: float) -> int:
@@ -65,22 +39,32 @@ def simplest_adequate(losses: Tensor, levels: list[int], rows: Rows, slack: floa
     return min((j for j in range(len(levels)) if adequate[j]), key=lambda j: (levels[j], float(total[j])))
 
 
-class HingeClassifier:
-    """``levels`` ranks each family's path by complexity; with ``fall_back`` the single-class rule ranks lowest."""
+class HingeClassifier(Classifier):
+    """``levels`` ranks each family's path by complexity; the single-class rule, if it is a candidate, ranks lowest."""
 
-    def __init__(
-        self, space: Workspace, families: list[Family], levels: list[list[int]], *, fall_back: bool, slack: float = 0.0
-    ) -> None:
-        self.space, self.families, self.fall_back, self.slack = space, families, fall_back, slack
+    def __init__(self, space: Workspace, families: list[Family], levels: list[list[int]], slack: float = 0.0) -> None:
+        self.space, self.families, self.slack = space, families, slack
         self.candidates: list[tuple[Family, int] | None] = [
             (family, j) for family in families for j in range(len(family.path))
         ]
         self.levels = [level for path in levels for level in path]
-        if fall_back:
+        if space.tuning.simpler_rules:
             self.candidates.append(None)
             self.levels.append(min(self.levels) - 1)
         self.chosen: int | None = None
         self._validation: CrossValidation | None = None
+
+    def state_dict(self) -> dict[str, Any]:
+        validation = self._validation and self._validation.state_dict()
+        return {"chosen": self.chosen, "validation": validation, "fits": [f.state_dict() for f in self.families]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.chosen = state["chosen"]
+        if state["validation"] is not None:
+            self._validation = CrossValidation(self.families)
+            self._validation.load_state_dict(state["validation"])
+        for family, own in zip(self.families, state["fits"], strict=True):
+            family.load_state_dict(own)
 
     def train(self, rewards: Tensor, noise: Tensor, retune: bool) -> Trained:
         regret, mean_regret = regrets(rewards, self.space.rows)
@@ -105,15 +89,15 @@ class HingeClassifier:
     def _tune(self, regret: Tensor, noise: Tensor, mean_weight: Tensor) -> tuple[int, int]:
         space, rows = self.space, self.space.tuning_rows
         loss = Loss.hinge(regret, rows)
-        self._validation = self._validation or CrossValidation(self.families, loss.low.shape[1])
+        self._validation = self._validation or CrossValidation(self.families)
         margins, spent = self._validation(loss, mean_weight)
         choices = [winners(margins)]
-        if self.fall_back:
+        if space.tuning.simpler_rules:
             choices.append(rows.group.sum(regret.sum(dim=1)).argmin().expand(1, regret.shape[1]))
         picks = torch.cat(choices)
         losses = regret.gather(0, picks)
         chosen = simplest_adequate(losses, self.levels, rows, self.slack)
-        if self.fall_back:
+        if space.tuning.simpler_rules:
             gain = float(rows.group.sum((losses[-1] - losses[chosen]).sum()))
             pair = picks[[chosen, -1]].T
             measured = noise.float().to(pair.device)[space.sample].gather(1, pair).diff(dim=1)[:, 0] * rows.weight

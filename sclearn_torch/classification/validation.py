@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -11,17 +13,27 @@ from sclearn_torch.classification.loss import Loss
 from sclearn_torch.classification.solver import Solver
 from sclearn_torch.classification.stacking import Stacked, worth_stacking
 
+# Ranking the candidates needs no smaller duality gap than this.
+_TOLERANCE = 2e-2
+
 
 class CrossValidation:
     """The ``families`` are of one class, and their paths of one length. Each call starts from the one before."""
 
-    def __init__(self, families: list[Family], n_margins: int) -> None:
+    def __init__(self, families: list[Family]) -> None:
         self.families, self.space = families, families[0].space
         bases = [family.tuning_basis for family in families]
         self.batches: list[tuple[list[Family], Solver]] = []
-        for group in worth_stacking(bases, len(families[0].path) * self.space.n_folds * n_margins):
+        for group in worth_stacking(bases, len(families[0].path) * self.space.n_folds * self.space.n_margins):
             basis = Stacked([bases[j] for j in group]) if len(group) > 1 else bases[group[0]]
-            self.batches.append(([families[j] for j in group], Solver(basis, noisy=self.space.noisy)))
+            self.batches.append(([families[j] for j in group], self.space.solver(basis)))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"solvers": [solver.state_dict() for _, solver in self.batches]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for (_, solver), own in zip(self.batches, state["solvers"], strict=True):
+            solver.load_state_dict(own)
 
     def __call__(self, loss: Loss, mean_weight: Tensor) -> tuple[Tensor, int]:
         """Out-of-fold margins (candidates, sample, margins), and the iterations spent, counted for each family."""
@@ -30,7 +42,7 @@ class CrossValidation:
         margins: dict[Family, Tensor] = {}
         for families, solver in self.batches:
             path = mean_weight.new_tensor([value for family in families for value in family.path])
-            solution = families[0].solve(solver, loss, path, mean_weight, space.tuning_tolerance)
+            solution = families[0].solve(solver, loss, path, mean_weight, _TOLERANCE)
             held_out = solver.basis.expand(solution.theta).mul_(space.held_out[:, None]).sum(dim=1)
             margins.update(zip(families, held_out.chunk(len(families)), strict=True))
             spent += solution.iterations * len(families)

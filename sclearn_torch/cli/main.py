@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from sclearn_torch import __version__
+from sclearn_torch.runtime.version import __version__
 
 # The API's name for an input, and the option that gave its column.
 _INPUTS = {"y": "outcome", "treatment": "treatment", "event": "event", "sample_weight": "weight"}

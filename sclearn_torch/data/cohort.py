@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -64,6 +65,11 @@ class Study:
 
         lists = per_stage("treatment", treatment), per_stage("propensity", propensity), per_stage("eligible", eligible)
         return cls(list(X), y, *lists, None, sample_weight, staged=True)
+
+    @property
+    def n_rows(self) -> int:
+        """Before any check: zero where ``y`` has no length."""
+        return len(self.y) if isinstance(self.y, Sized) and getattr(self.y, "shape", None) != () else 0
 
     def name(self, argument: str, stage: int) -> str:
         return f"{argument}[{stage}]" if self.staged else argument

@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 import torch
 from numpy.typing import NDArray
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import NotFittedError
 
 from sclearn_torch.classification.decision import winners
 from sclearn_torch.data.cohort import Cohort, Study, read_cohort
 from sclearn_torch.data.inputs import check_choice
 from sclearn_torch.data.outcomes import KINDS
 from sclearn_torch.data.tails import Tails
-from sclearn_torch.estimators.fitted import Fit, Rule
-from sclearn_torch.estimators.summary import Summary
-from sclearn_torch.runtime.devices import double_device, resolve_device
+from sclearn_torch.evaluation.api import held_out_quantile
+from sclearn_torch.persistence.rules import save_rule
+from sclearn_torch.rules.fitted import Fit, Rule
+from sclearn_torch.rules.holder import RuleHolder
+from sclearn_torch.rules.summary import Summary
+from sclearn_torch.runtime.devices import double_device, full_precision
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.seeds import read_seed
 
@@ -31,15 +32,8 @@ if TYPE_CHECKING:
 ROUTED = {"treatment": True, "propensity": True, "event": True, "sample_weight": True}
 
 
-class Learner(BaseEstimator):
+class Learner(RuleHolder):
     """Base of every estimator. Not for direct use."""
-
-    tau: float
-    outcome: str
-    greater_is_better: bool
-    device: Any
-    random_state: Any
-    _fit: Fit
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store a constructor's arguments unchanged, as scikit-learn's ``clone`` requires."""
@@ -47,20 +41,11 @@ class Learner(BaseEstimator):
             if name != "self":
                 setattr(self, name, value)
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return "_fit" in vars(self)
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
         return tags
-
-    @property
-    def _result(self) -> Fit:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-        return self._fit
 
     @property
     def quantile_(self) -> float:
@@ -88,9 +73,12 @@ class Learner(BaseEstimator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the rule to one file that holds no patient's row; ``sclearn_torch.load`` opens it."""
-        from sclearn_torch.persistence.rules import save
+        save_rule(path, *self._released(), self._result)
 
-        save(self, path)
+    def _released(self) -> tuple[str, dict[str, Any]]:
+        """The name and settings of the library's class, which a user's subclass is saved as."""
+        cls = next(cls for cls in type(self).__mro__ if cls.__module__.startswith(f"{__package__}."))
+        return cls.__name__, {name: getattr(self, name, default) for name, default in cls().get_params().items()}
 
     def _read(self, study: Study, device: torch.device, group: Group | None = None, tails: Tails = "keep") -> Cohort:
         check_choice("outcome", self.outcome, (*KINDS, "survival") if study.event is not None else KINDS)
@@ -117,20 +105,15 @@ class Learner(BaseEstimator):
             raise ValueError(f"stage must be a whole number from 0 to {last}, not {stage!r}.")
         return int(stage)
 
-    def _prediction_device(self) -> torch.device:
-        return resolve_device(self.device, fall_back=True)
-
     def _decision_function(self, X: Any, stage: int) -> NDArray[np.float64]:
-        margins = self._result.rules[stage].margins(X, self._prediction_device()).double().numpy()
+        margins = self._result.rules[stage].margins(X, self._prediction_device).double().numpy()
         return margins[:, 0] if margins.shape[1] == 1 else margins
 
     def _predict(self, X: Any, stage: int) -> NDArray[Any]:
         rule = self._result.rules[stage]
-        return rule.labels[winners(rule.margins(X, self._prediction_device())).numpy()]
+        return rule.labels[winners(rule.margins(X, self._prediction_device)).numpy()]
 
     def _score(self, study: Study) -> float:
-        from sclearn_torch.evaluation.api import held_out_quantile
-
         if any(treatment is None for treatment in study.treatments):
             raise ValueError(
                 "score needs treatment. Inside GridSearchCV or cross_val_score, first call "
@@ -176,7 +159,8 @@ class SingleStageLearner(Learner):
         sample_weight : shape (n,), optional
             Sampling weights; only their ratios matter.
         """
-        self._fit = self._fit_study(Study.single(X, y, treatment, propensity, event, sample_weight))
+        with full_precision():
+            self._fit = self._fit_study(Study.single(X, y, treatment, propensity, event, sample_weight))
         return self
 
     def predict(self, X: Any) -> NDArray[Any]:

@@ -20,6 +20,8 @@ class DynamicSCLearner(SuccessiveLearner):
     The settings are :class:`SCLearner`'s and apply to every stage. Stages count from 0.
     """
 
+    _staged = True
+
     def __init__(
         self,
         tau: float = 0.5,

@@ -6,42 +6,18 @@ from typing import Any
 
 import scipy.optimize
 import torch
-from torch import Tensor, nn
 
 from sclearn_torch.data.cohort import Study
 from sclearn_torch.data.inputs import check_tau
 from sclearn_torch.estimators.base import SingleStageLearner
-from sclearn_torch.estimators.fitted import Fit, Rule
-from sclearn_torch.nuisance.laws import Law
 from sclearn_torch.nuisance.model import LinearIndex
+from sclearn_torch.rules.fitted import Fit, Rule
+from sclearn_torch.rules.plug_in import PlugInDecision
 from sclearn_torch.runtime.devices import double_device, resolve_device
 from sclearn_torch.runtime.reporting import reporting
 from sclearn_torch.scores.outcomes import lower_share
 from sclearn_torch.scores.scorer import Scorer, read_models
 from sclearn_torch.search.bisection import outcome_range
-
-
-class PlugInDecision(nn.Module):
-    """Compares the arms' modelled survival, a mixture over ``thresholds`` with the signed ``weights``."""
-
-    shared: Tensor
-
-    def __init__(
-        self, law: Law, index: LinearIndex, shared: Tensor, thresholds: list[float], weights: list[float]
-    ) -> None:
-        super().__init__()
-        self.law, self.index, self.thresholds, self.weights = law, index, thresholds, weights
-        self.register_buffer("shared", shared)
-
-    def forward(self, x: Tensor) -> Tensor:
-        eta = self.index(x)
-        arms = torch.arange(eta.shape[1], device=x.device)
-        parts = [
-            w * self.law.survival(eta, self.shared, q, arms) for q, w in zip(self.thresholds, self.weights, strict=True)
-        ]
-        # Far from the threshold every arm's survival rounds to the same number, and the law's location decides.
-        reward = torch.stack(parts).sum(dim=0) + 1e-10 * sum(self.weights) * eta[..., 0]
-        return reward.diff(dim=1) if len(arms) == 2 else reward - reward.mean(dim=1, keepdim=True)
 
 
 class QIQLearner(SingleStageLearner):
@@ -63,15 +39,15 @@ class QIQLearner(SingleStageLearner):
     ) -> None:
         self._keep(locals())
 
-    def _prediction_device(self) -> torch.device:
-        return double_device(super()._prediction_device())
+    def _prediction_device(self, n_rows: int) -> torch.device:
+        return double_device(super()._prediction_device(n_rows))
 
     def _fit_study(self, study: Study) -> Fit:
         tau, sign = check_tau(self.tau), 1.0 if self.greater_is_better else -1.0
         if study.event is not None:
             raise ValueError("event (a censored outcome) is not supported by QIQLearner. Use SCLearner.")
         with reporting(progress=False) as notes:
-            cohort = self._read(study, resolve_device(self.device))
+            cohort = self._read(study, resolve_device(self.device, study.n_rows))
             scorer = Scorer(cohort, read_models(self.get_params(), False, "linear"))
             history: list[dict[str, Any]] = []
 

@@ -10,8 +10,8 @@ from torch import nn
 from sclearn_torch.data.cohort import Study
 from sclearn_torch.data.inputs import check_tau
 from sclearn_torch.estimators.base import SingleStageLearner
-from sclearn_torch.estimators.fitted import Fit
 from sclearn_torch.estimators.successive import SuccessiveLearner
+from sclearn_torch.rules.fitted import Fit
 
 
 class SCLearner(SuccessiveLearner, SingleStageLearner):

@@ -10,23 +10,33 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from sclearn_torch.classification.plan import Plan
+from sclearn_torch.classification.hinge import HingeRules
 from sclearn_torch.data.inputs import check_choice
+from sclearn_torch.runtime.devices import GIB
+from sclearn_torch.search.algorithms import ALGORITHMS, Algorithm
 
 _POWERS = {"linear": 1.0, "gaussian": 1.0, "laplacian": 0.5, "exponential_power": None}
 _RESERVED_OPTIONS = ("accelerator", "max_epochs", "precision")
+# Below this the spectrum is too heavy-tailed for a few hundred features to follow.
+_LEAST_POWER = 0.1
 
 
-def read_plan(settings: Mapping[str, Any]) -> Plan:
+def read_algorithm(settings: Mapping[str, Any]) -> Algorithm:
+    check_choice("algorithm", settings["algorithm"], tuple(ALGORITHMS))
+    return ALGORITHMS[settings["algorithm"]]
+
+
+def read_hinge_rules(settings: Mapping[str, Any], algorithm: Algorithm) -> HingeRules:
     kernel, power, penalty = settings["kernel"], settings["kernel_power"], settings["penalty"]
-    check_choice("algorithm", settings["algorithm"], ("adaptive", "published"))
     check_choice("penalty", penalty, (None, "lasso", "scad"))
     check_choice("soft_rule", settings["soft_rule"], (None, True, False))
     if not isinstance(kernel, nn.Module):
         check_choice("kernel (unless a torch module)", kernel, tuple(_POWERS))
     if kernel == "exponential_power":
-        if not isinstance(power, Real) or not 0.1 <= float(power) <= 1:
-            raise ValueError(f"kernel='exponential_power' needs kernel_power between 0.1 and 1, not {power!r}.")
+        if not isinstance(power, Real) or not _LEAST_POWER <= float(power) <= 1:
+            raise ValueError(
+                f"kernel='exponential_power' needs kernel_power between {_LEAST_POWER} and 1, not {power!r}."
+            )
     elif power is not None:
         raise ValueError("kernel_power applies only to kernel='exponential_power'. Choose that, or leave it out.")
     if penalty is not None and kernel != "linear":
@@ -42,7 +52,7 @@ def read_plan(settings: Mapping[str, Any]) -> Plan:
     if not isinstance(budget, Real) or not float(budget) >= 0:
         raise ValueError(f"memory_budget must be a number of GiB, zero or more, not {budget!r}.")
     power = float(power or (1.0 if isinstance(kernel, nn.Module) else _POWERS[kernel]))  # type: ignore[arg-type]
-    return Plan(kernel, power, settings["algorithm"] == "published", penalty, costs, gammas, float(budget) * 2**30)
+    return HingeRules(kernel, power, algorithm.tuning, penalty, costs, gammas, float(budget) * GIB)
 
 
 def _positive_list(name: str, values: Any) -> list[float] | None:

@@ -24,8 +24,8 @@ from sclearn_torch.classification.whitening import Whitened
 from sclearn_torch.data.cohort import Cohort, Stage, Study
 from sclearn_torch.data.inputs import check_choice, check_tau
 from sclearn_torch.estimators.base import SingleStageLearner
-from sclearn_torch.estimators.fitted import Fit, Rule
-from sclearn_torch.runtime.devices import blocks, double_device, host, resolve_device
+from sclearn_torch.rules.fitted import Fit, Rule
+from sclearn_torch.runtime.devices import FLOAT32_BYTES, blocks, double_device, host, resolve_device
 from sclearn_torch.runtime.memory import available_bytes
 from sclearn_torch.runtime.reporting import reporting, tick
 from sclearn_torch.scores.outcomes import smoothed_root
@@ -78,13 +78,13 @@ class ValueSearchLearner(SingleStageLearner):
         if study.event is not None:
             raise ValueError("event (a censored outcome) is not supported by ValueSearchLearner. Use SCLearner.")
         with reporting(settings["progress"]) as notes:
-            cohort = self._read(study, double_device(resolve_device(self.device)))
+            cohort = self._read(study, double_device(resolve_device(self.device, study.n_rows)))
             stage = cohort.stages[0]
             if stage.n_arms > 2:
                 raise ValueError(
                     f"treatment has {stage.n_arms} arms, and ValueSearchLearner supports two. Use SCLearner."
                 )
-            if 4.0 * len(stage.x) * (2 * _N_THRESHOLDS + 8 * _N_LEVELS) > available_bytes(stage.x.device):
+            if FLOAT32_BYTES * len(stage.x) * (2 * _N_THRESHOLDS + 8 * _N_LEVELS) > available_bytes(stage.x.device):
                 raise MemoryError("X has too many rows for ValueSearchLearner to hold in memory. Use SCLearner.")
             weights = Weights(stage, read_models(settings, False, "linear"))
             objective = _Objective(cohort, weights.inverse, tau, settings["method"] == "dr", settings["smoothing"])

@@ -14,14 +14,13 @@ from torch import Tensor
 from sclearn_torch.data.cohort import Cohort, Study, read_cohort
 from sclearn_torch.data.inputs import check_choice, check_tau
 from sclearn_torch.data.outcomes import KINDS
-from sclearn_torch.estimators.base import Learner
-from sclearn_torch.estimators.dynamic import DynamicSCLearner
-from sclearn_torch.estimators.fitted import Fit
 from sclearn_torch.evaluation.advice import recommend, refit
 from sclearn_torch.evaluation.comparison import compare, estimate
 from sclearn_torch.evaluation.curves import Curves
 from sclearn_torch.evaluation.result import RULE, Evaluation
-from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.rules.fitted import Fit
+from sclearn_torch.rules.holder import RuleHolder
+from sclearn_torch.runtime.devices import CPU, full_precision
 from sclearn_torch.runtime.display import number
 from sclearn_torch.runtime.reporting import reporting, warn
 from sclearn_torch.runtime.seeds import read_seed
@@ -46,6 +45,7 @@ class _Options:
     random_state: Any = 0
 
 
+@full_precision()
 def evaluate(
     rule: Any,
     X: Any,
@@ -103,6 +103,7 @@ def evaluate(
         return _evaluate(cohort, recommend(rule, study, cohort), _learner(rule), options, notes)
 
 
+@full_precision()
 def cross_evaluate(
     model: Any,
     X: Any,
@@ -153,7 +154,8 @@ def cross_evaluate(
     return replace(result, stability=stability, method=f"{result.method}, refitted in {n_folds} folds")
 
 
-def held_out_quantile(model: Learner, study: Study) -> float:
+@full_precision()
+def held_out_quantile(model: RuleHolder, study: Study) -> float:
     """The estimate alone, for ``score``."""
     cohort, options = _prepare(model, study, _Options())
     assert options.tau is not None
@@ -161,11 +163,11 @@ def held_out_quantile(model: Learner, study: Study) -> float:
     return estimate(_curves(cohort, model, options), policies, options.tau, options.confidence)[RULE].value
 
 
-def _learner(rule: Any) -> Learner | None:
+def _learner(rule: Any) -> RuleHolder | None:
     """The estimator itself, or the one inside a Pipeline or a fitted search."""
     rule = getattr(rule, "best_estimator_", rule)
     rule = rule[-1] if isinstance(rule, Pipeline) else rule
-    return rule if isinstance(rule, Learner) else None
+    return rule if isinstance(rule, RuleHolder) else None
 
 
 def _fit_of(rule: Any) -> Fit | None:
@@ -174,7 +176,7 @@ def _fit_of(rule: Any) -> Fit | None:
 
 def _study(rule: Any, X: Any, y: Any, treatment: Any, propensity: Any, eligible: Any, event: Any, weight: Any) -> Study:
     tables = isinstance(X, list | tuple) and len(X) > 0 and np.ndim(X[0]) == 2
-    if isinstance(rule, DynamicSCLearner) or (tables and _learner(rule) is None):
+    if (isinstance(rule, RuleHolder) and rule._staged) or (tables and _learner(rule) is None):
         return Study.in_stages(X, y, treatment, propensity, eligible, event, weight)
     if eligible is not None:
         raise ValueError("eligible applies only to several stages. Leave it out.")
@@ -214,7 +216,7 @@ def _prepare(rule: Any, study: Study, options: _Options) -> tuple[Cohort, _Optio
     return cohort, replace(options, tau=tau, greater_is_better=bool(greater))
 
 
-def _curves(cohort: Cohort, learner: Learner | None, options: _Options) -> Curves:
+def _curves(cohort: Cohort, learner: RuleHolder | None, options: _Options) -> Curves:
     inherited = {name: getattr(learner, name) for name in ("smoothing", "min_propensity") if hasattr(learner, name)}
     models = read_models({**inherited, **vars(options)}, cohort.outcome.event is not None)
     estimated = [stage.propensity is None and models.propensity in ("auto", "linear") for stage in cohort.stages]
@@ -222,7 +224,7 @@ def _curves(cohort: Cohort, learner: Learner | None, options: _Options) -> Curve
 
 
 def _evaluate(
-    cohort: Cohort, arms: list[Tensor], learner: Learner | None, options: _Options, notes: list[str]
+    cohort: Cohort, arms: list[Tensor], learner: RuleHolder | None, options: _Options, notes: list[str]
 ) -> Evaluation:
     assert options.tau is not None
     curves = _curves(cohort, learner, options)

@@ -1,1 +1,1 @@
-"""Saved rules: one versioned file of tensors and JSON. Internal but for ``load``."""
+"""Saved rules: one versioned file of tensors and JSON. Internal."""

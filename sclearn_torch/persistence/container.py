@@ -13,8 +13,8 @@ import safetensors.torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from sclearn_torch import __version__
 from sclearn_torch.runtime.files import write_atomically
+from sclearn_torch.runtime.version import __version__
 
 FORMAT = "sclearn-torch rule"
 VERSION = 1

@@ -1,4 +1,4 @@
-"""``save`` and ``load``.
+"""A fitted rule, with its estimator's name and settings, to a file and back.
 
 Every field of the format is named here, so that renaming something inside the library cannot change the file.
 """
@@ -18,23 +18,15 @@ from sclearn_torch.data.columns import Column
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.outcomes import Support
 from sclearn_torch.data.tails import Transform
-from sclearn_torch.estimators.base import Learner
-from sclearn_torch.estimators.dynamic import DynamicSCLearner
-from sclearn_torch.estimators.fitted import Fit, Rule
-from sclearn_torch.estimators.qiq import QIQLearner
-from sclearn_torch.estimators.scl import SCLearner
-from sclearn_torch.estimators.value_search import ValueSearchLearner
 from sclearn_torch.persistence import container, decisions
+from sclearn_torch.rules.fitted import Fit, Rule
 
-_ESTIMATORS = {cls.__name__: cls for cls in (SCLearner, DynamicSCLearner, QIQLearner, ValueSearchLearner)}
 _FIT = ("tau", "greater_is_better", "quantile", "ordinary_quantile", "outcome", "n_rows", "history", "warnings")
 _RULE = ("arms", "kind", "shares", "importance", "models", "overlap", "propensity_range", "n_clipped")
 _COLUMN = ("name", "levels", "n_missing", "features")
 
 
-def save(model: Learner, path: str | os.PathLike[str]) -> None:
-    fit = model._result
-    estimator = next(name for name, cls in _ESTIMATORS.items() if isinstance(model, cls))
+def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, Any], fit: Fit) -> None:
     stages, tensors = [], {}
     for t, rule in enumerate(fit.rules):
         description, own = decisions.describe(rule.decision)
@@ -49,10 +41,9 @@ def save(model: Learner, path: str | os.PathLike[str]) -> None:
         stages.append(
             {**_fields(rule, _RULE), "named": rule.encoder.named, "columns": columns, "decision": description}
         )
-    known = _ESTIMATORS[estimator]().get_params()
     document = {
         "estimator": estimator,
-        "settings": {name: _setting(name, getattr(model, name, default)) for name, default in known.items()},
+        "settings": {name: _setting(name, value) for name, value in settings.items()},
         **_fields(fit, _FIT),
         "support": fit.support and _fields(fit.support, ("values", "step")),
         "fingerprint": fit.fingerprint,
@@ -61,41 +52,32 @@ def save(model: Learner, path: str | os.PathLike[str]) -> None:
     container.write(Path(path), document, tensors)
 
 
-def load(path: str | os.PathLike[str], *, module: nn.Module | None = None) -> Any:
-    """Open a rule written by ``save``, as the fitted estimator. No code in the file is run.
-
-    Parameters
-    ----------
-    module : torch module, optional
-        Only for a rule whose ``kernel`` was a module of your own: one with the same layers, to take the weights.
-    """
+def read_rule(path: str | os.PathLike[str], module: nn.Module | None) -> tuple[str, dict[str, Any], Fit]:
+    """What ``save_rule`` was given."""
     document, tensors = container.read(Path(path))
-    model = _ESTIMATORS[document["estimator"]](**document["settings"])
-    if module is not None and hasattr(model, "kernel"):
-        model.set_params(kernel=module)
-    if getattr(model, "search_range", None) is not None:
-        model.set_params(search_range=tuple(document["settings"]["search_range"]))
-    model._fit = Fit(
+    settings = document["settings"]
+    if settings.get("search_range") is not None:
+        settings["search_range"] = tuple(settings["search_range"])
+    fit = Fit(
         rules=[_rule(stage, f"{t}.", tensors, module) for t, stage in enumerate(document["stages"])],
         support=document["support"] and Support(**document["support"]),
         fingerprint=document["fingerprint"],
         **{name: document[name] for name in _FIT},
     )
-    return model
+    return document["estimator"], settings, fit
 
 
 def _rule(stage: dict[str, Any], prefix: str, tensors: dict[str, Tensor], module: nn.Module | None) -> Rule:
     own = {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}
-    columns = [_column(**entry) for entry in stage["columns"]]
+    columns = [_column(entry) for entry in stage["columns"]]
     fields = {name: stage[name] for name in _RULE}
     fields["arms"] = [tuple(arm) if isinstance(arm, list) else arm for arm in stage["arms"]]
     return Rule(Encoder(columns, stage["named"]), decision=decisions.rebuild(stage["decision"], own, module), **fields)
 
 
-def _column(name: str, levels: list[str] | None, n_missing: int, features: list[Any], transform: Any) -> Column:
-    return Column(
-        name, levels, n_missing, [tuple(feature) for feature in features], transform and Transform(**transform)
-    )
+def _column(entry: dict[str, Any]) -> Column:
+    features, transform = [tuple(feature) for feature in entry["features"]], entry["taming"]
+    return Column(entry["name"], entry["levels"], entry["n_missing"], features, transform and Transform(**transform))
 
 
 def _fields(source: Any, names: tuple[str, ...]) -> dict[str, Any]:

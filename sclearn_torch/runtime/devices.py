@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ CPU = torch.device("cpu")
 FLOAT32_BYTES, FLOAT64_BYTES, GIB = 4, 8, 2**30
 # Numbers in a block, and the rows that it has however wide it is.
 _CPU_BLOCK, _ACCELERATOR_BLOCK, _LEAST_ROWS = 2**20, 2**25, 256
+# A small fit is thousands of tiny operations and a hundred waits for the host, which an accelerator only slows.
+_ACCELERATED_ROWS = 50_000
 
 
 def is_present(device: torch.device) -> bool:
@@ -21,21 +23,39 @@ def is_present(device: torch.device) -> bool:
     return device.type == "cpu" or (device.type == "mps" and torch.backends.mps.is_available())
 
 
-def resolve_device(setting: str | torch.device, *, fall_back: bool = False) -> torch.device:
-    """Turn the ``device`` setting into a device; with ``fall_back``, an absent one becomes the CPU."""
+def resolve_device(setting: str | torch.device, n_rows: int | None = None, *, or_cpu: bool = False) -> torch.device:
+    """Turn the ``device`` setting into a device; with ``or_cpu``, an absent one becomes the CPU.
+
+    ``n_rows`` is None for one of several processes, which must all choose alike and cannot reduce sums on MPS.
+    """
     if setting == "auto":
-        setting = next(name for name in ("cuda", "mps", "cpu") if is_present(torch.device(name)))
+        wanted = ["cuda"] if n_rows is None else ["cuda", "mps"] if n_rows >= _ACCELERATED_ROWS else []
+        setting = next((name for name in wanted if is_present(torch.device(name))), "cpu")
     try:
         device = torch.device(setting)
     except (RuntimeError, TypeError):
         raise ValueError(f"device={setting!r} is not a device. Use 'auto', 'cpu', 'cuda', 'cuda:1' or 'mps'.") from None
     if not is_present(device):
-        if fall_back:
+        if or_cpu:
             return CPU
         raise ValueError(f"device={setting!r} is not available on this machine. Use device='auto' or 'cpu'.")
+    if device.type == "mps" and n_rows is None:
+        raise ValueError("device='mps' is not supported with several processes. Use device='cpu', or one process.")
     if device.type == "cuda" and device.index is None:
-        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", torch.cuda.current_device())))
+        # A scheduler may show each process its own GPU alone, as number 0.
+        local_rank = int(os.environ.get("LOCAL_RANK", torch.cuda.current_device()))
+        return torch.device("cuda", local_rank % torch.cuda.device_count())
     return device
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Suspend a caller's ``torch.autocast``: the solvers' tolerances are finer than half precision."""
+    with ExitStack() as stack:
+        for kind in ("cpu", "cuda", "mps"):
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
 
 
 def double_device(device: torch.device) -> torch.device:

@@ -54,7 +54,9 @@ class Group:
                 )
             if device.type == "cuda":
                 torch.cuda.set_device(device)
-            dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_PATIENCE)
+            # NCCL refuses processes that share a GPU; gloo takes their sums through the host.
+            own_gpu = device.type == "cuda" and int(os.environ.get("LOCAL_WORLD_SIZE", 1)) <= torch.cuda.device_count()
+            dist.init_process_group("nccl" if own_gpu else "gloo", timeout=_PATIENCE)
         return cls(device if dist.get_backend() == "nccl" else CPU)
 
     @property

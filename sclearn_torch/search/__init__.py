@@ -1,1 +1,1 @@
-"""The bisection, and the Lightning module for one of its steps. The only room that imports Lightning. Internal."""
+"""What is optimised, and the Lightning steps that do it. The only room that imports Lightning. Internal."""

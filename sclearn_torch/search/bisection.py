@@ -84,7 +84,7 @@ class Bisection:
     _tuned_at: float = 0.0
 
     @classmethod
-    def published(cls, cohort: Cohort, tau: float, low: float, high: float) -> Bisection:
+    def over_range(cls, cohort: Cohort, tau: float, low: float, high: float) -> Bisection:
         rows, y = cohort.rows, cohort.outcome.y
         deviation = math.sqrt(float(host(rows.mean((y - rows.mean(y)) ** 2))) * rows.total / (rows.total - 1))
         root = math.sqrt(rows.total)

@@ -1,18 +1,26 @@
-"""One bisection step as a Lightning module."""
+"""One step of the search as a Lightning module."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import pytorch_lightning as pl
+import torch
 from torch import nn
 
 from sclearn_torch.classification.decision import soft_shares, winners
+from sclearn_torch.classification.interface import Classifier
 from sclearn_torch.classification.shrinkage import Shrinkage
-from sclearn_torch.classification.tuning import Classifier
+from sclearn_torch.runtime.devices import full_precision
 from sclearn_torch.scores.scorer import Scorer, Values
+from sclearn_torch.search.problem import Problem, Solved
+
+CHECKPOINT_KEY = "sclearn_torch"
+# The paper's soft rule has the bandwidth 0.2 / log n.
+_SOFT_BANDWIDTH = 0.2
 
 
 @dataclass
@@ -24,55 +32,108 @@ class StageState:
     alpha: float = 1.0
 
 
-@dataclass(frozen=True)
-class Goal:
-    """``sign`` is +1 to raise the quantile and -1 to lower it; ``soft`` picks the paper's soft estimate of S."""
+@dataclass
+class Work:
+    """The backward pass through the stages for one problem. It needs no Trainer."""
 
-    sign: float
-    soft: bool
+    scorer: Scorer
+    states: list[StageState]
+    problem: Problem
+    retune: bool
+
+    def __post_init__(self) -> None:
+        self.waiting = list(range(len(self.states)))
+        self.decisions: list[nn.Module] = [nn.Identity() for _ in self.states]
+        self.reports: list[dict[str, Any]] = [{} for _ in self.states]
+        self.value = math.nan
+        self._values: Values | None = None
+
+    @full_precision()
+    def train_stage(self) -> None:
+        """Train the last stage that is still waiting."""
+        t, scorer, problem = self.waiting.pop(), self.scorer, self.problem
+        state, after = self.states[t], self._values or problem.final()
+        scores = scorer.scores(t, after, retune=self.retune)
+        if state.shrinkage is not None and self.retune:
+            state.alpha = state.shrinkage(scores.residual)
+        rewards = scores.model.add(scores.residual, alpha=state.alpha).mul_(problem.sign)
+        self.decisions[t], margins, report = state.classifier.train(rewards, scores.residual, self.retune)
+        self.reports[t] = {**report, "shrinkage": state.alpha}
+
+        margins, bandwidth = margins.to(rewards.device), _SOFT_BANDWIDTH / math.log(scorer.cohort.stages[t].rows.total)
+        shares = soft_shares(margins.double(), bandwidth) if problem.soft else winners(margins)
+        self._values = scorer.step_back(t, after, scores, shares, state.alpha)
+        if not self.waiting:
+            self.value, self._values = float(scorer.cohort.rows.mean(self._values.honest)), None
+
+    def finish(self) -> Solved:
+        while self.waiting:
+            self.train_stage()
+        return Solved(self.value, self.decisions, self.reports)
 
 
 class BisectionStep(pl.LightningModule):
     """Trains every stage's decision function at one threshold, and estimates the survival that they attain.
 
     A batch is a stage's number, last stage first. After the epoch ``survival`` holds the estimate, and ``decisions``
-    and ``reports`` one entry per stage.
+    and ``reports`` one entry per stage. ``record`` is told of the result, and ``contents`` gives what a checkpoint
+    should hold.
     """
 
-    def __init__(self, scorer: Scorer, states: list[StageState], goal: Goal, threshold: float, retune: bool) -> None:
+    def __init__(
+        self, work: Work, number: int, record: Callable[[Solved], None], contents: Callable[[], dict[str, Any]]
+    ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.scorer, self.states, self.goal, self.threshold, self.retune = scorer, states, goal, threshold, retune
-        self.decisions = nn.ModuleList(nn.Identity() for _ in states)
-        self.reports: list[dict[str, Any]] = [{} for _ in states]
-        self.survival = math.nan
-        self._values: Values | None = None
+        self.work, self.number, self._record, self._contents = work, number, record, contents
+        self.threshold, self.survival = work.problem.place.get("threshold", math.nan), math.nan
+        self.decisions, self.reports = nn.ModuleList(work.decisions), work.reports
+        self.learnable = nn.ModuleList(
+            s.classifier.learnable for s in work.states if s.classifier.learnable is not None
+        )
 
     def train_dataloader(self) -> list[int]:
-        return list(reversed(range(len(self.states))))
-
-    def training_step(self, t: int) -> None:
-        state, stage = self.states[t], self.scorer.cohort.stages[t]
-        after = self._values or self.scorer.final(self.threshold)
-        scores = self.scorer.scores(t, after, retune=self.retune)
-        if state.shrinkage is not None and self.retune:
-            state.alpha = state.shrinkage(scores.residual)
-        rewards = scores.model.add(scores.residual, alpha=state.alpha).mul_(self.goal.sign)
-        self.decisions[t], margins, report = state.classifier.train(rewards, scores.residual, self.retune)
-        self.reports[t] = {**report, "shrinkage": state.alpha}
-
-        margins = margins.to(rewards.device)
-        shares = soft_shares(margins.double(), 0.2 / math.log(stage.rows.total)) if self.goal.soft else winners(margins)
-        self._values = self.scorer.step_back(t, after, scores, shares, state.alpha)
-        if t == 0:
-            self.survival = float(self.scorer.cohort.rows.mean(self._values.honest))
-            self._values = None
+        return self.work.waiting[::-1]
 
     def configure_optimizers(self) -> Any:
-        """The classifiers bring their own solvers."""
-        return []
+        """The classifiers' own, after one without parameters, by whose steps Lightning counts those of the search."""
+        own = [state.classifier.optimiser for state in self.work.states]
+        return [torch.optim.SGD([{"params": []}], lr=0.0), *(each for each in own if each is not None)]
 
-    def _apply(self, fn: Any, recurse: bool = True) -> BisectionStep:
-        # Lightning moves a module to the device before every fit and back after it. Here each tensor is already
-        # where it belongs, and the float64 ones must never reach MPS.
+    def training_step(self, t: int) -> None:
+        self.work.train_stage()
+        self.decisions[t] = self.work.decisions[t]
+        if self.work.waiting:
+            return
+        self.conclude()
+        optimisers: Any = self.optimizers()
+        (optimisers[0] if isinstance(optimisers, list) else optimisers).step()
+        if self.trainer.loggers or len(self.trainer.callbacks) > 1:  # type: ignore[attr-defined]
+            self.log_dict(self._metrics(), on_step=False, on_epoch=True, batch_size=1)
+
+    def conclude(self) -> None:
+        """Train whatever stages Lightning was told to skip, since half a step is no rule."""
+        solved = self.work.finish()
+        self.survival = solved.value
+        self._record(solved)
+
+    def _metrics(self) -> dict[str, float]:
+        problem = self.work.problem
+        miss = {} if problem.target is None else {"miss": abs(self.survival - problem.target)}
+        return {"step": float(self.number), **problem.place, problem.name: self.survival, **miss}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[CHECKPOINT_KEY] = self._contents()
+
+    def release(self) -> None:
+        """Let go of the cohort: the Trainer lies in reference cycles, and keeps its last module."""
+        del self.work, self._record, self._contents
+        self.trainer = None
+
+    # Lightning moves a module to the device before every fit and back after it. Here each tensor is already where
+    # it belongs, and the next step needs it there.
+    def to(self, *args: Any, **kwargs: Any) -> BisectionStep:
+        return self
+
+    def cpu(self) -> BisectionStep:
         return self

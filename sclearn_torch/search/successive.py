@@ -1,134 +1,114 @@
-"""Successive classification learning: the bisection driving one Lightning step after another."""
+"""Successive classification: one cohort's classifiers, trained step after step at an objective's bidding."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol
 
 import torch
-from torch import nn
+from torch import Tensor
 
-from sclearn_torch.classification.plan import Plan
-from sclearn_torch.runtime.reporting import tick, warn
-from sclearn_torch.scores.censored import Censored, too_short
-from sclearn_torch.scores.scorer import Scorer
-from sclearn_torch.search.bisection import Axis, Bisection, outcome_range
-from sclearn_torch.search.step import BisectionStep, Goal, StageState
+from sclearn_torch.classification.decision import margins_of, winners
+from sclearn_torch.classification.interface import RuleClass
+from sclearn_torch.runtime.reporting import tick
+from sclearn_torch.scores.scorer import Scorer, Values
+from sclearn_torch.search.algorithms import Algorithm
+from sclearn_torch.search.journal import Journal, Recorded, moved
+from sclearn_torch.search.problem import Found, Problem, Solved
+from sclearn_torch.search.step import BisectionStep, StageState, Work
 from sclearn_torch.search.trainer import StepRunner
 
 
-class Found(NamedTuple):
-    """The estimated quantile, a decision function and its kind per stage, and a row per step."""
+class Objective(Protocol):
+    """What is optimised. It poses problems to the search, and knows nothing of the class of rules."""
 
-    quantile: float
-    decisions: list[nn.Module]
-    kinds: list[str]
-    history: list[dict[str, Any]]
+    def solve(self, search: Search) -> Found: ...
 
 
-@dataclass
 class Search:
-    """Searches one cohort. Features and warm starts are kept, so further quantile levels cost less than the first."""
+    """Features and warm starts are kept, so a further objective on the same cohort costs less than the first."""
 
-    scorer: Scorer
-    plan: Plan
-    sign: float
-    soft: bool
-    device: torch.device
-    search_range: tuple[float, float] | None
-    trainer_options: Mapping[str, Any]
+    def __init__(
+        self, scorer: Scorer, rules: RuleClass, algorithm: Algorithm, runner: StepRunner, signature: str
+    ) -> None:
+        self.scorer, self.rules, self.algorithm, self.runner = scorer, rules, algorithm, runner
+        self.device: torch.device = runner.device
+        self.inputs = [(stage.x.to(self.device), stage.rows.single(self.device)) for stage in scorer.cohort.stages]
+        self.journal = Journal(scorer.cohort.rows.group, signature, runner.resumed)
+        # The states of the search's own class of rules, then those of one that stands in for it.
+        self._states: list[list[StageState]] = []
 
-    def __post_init__(self) -> None:
-        cohort = self.scorer.cohort
-        self.inputs = [(stage.x.to(self.device), stage.rows.single(self.device)) for stage in cohort.stages]
-        low, high = self.search_range or outcome_range(cohort)
-        self.limits = low, min(high, self.scorer.exceedance.ceiling)
-        self.cut_short = self.limits[1] < high
-        if self.limits[0] >= self.limits[1]:
-            raise ValueError(
-                f"Follow-up ends at {self.limits[1]:g}, before the search would start ({low:g}), so no quantile can "
-                "be estimated. Check that event marks events with 1, and any search_range."
-            )
-        self._states: list[StageState] = []
-        self._runner = StepRunner(self.device, cohort.rows.group, self.trainer_options)
+    @property
+    def halted(self) -> str:
+        """Why the objective should make do with the steps so far; empty if it need not."""
+        return "" if self.journal.waiting else self.runner.halted
 
-    def run(self, tau: float, subsets: list[list[int]] | None = None) -> Found:
-        """With ``subsets``, a single stage's rule is chosen among those sets of columns."""
-        cohort, published = self.scorer.cohort, self.plan.published
-        if published:
-            bisection = Bisection.published(cohort, tau, *self.limits)
-            self._plug_in(bisection.threshold, retune=True)
+    def solve(self, objective: Objective, rules: RuleClass | None = None) -> Found:
+        """With ``rules``, that class stands in for the search's own."""
+        del self._states[1:]
+        if rules is not None:
+            self._states.append(self._new_states(rules))
+        return objective.solve(self)
+
+    def step(self, problem: Problem, retune: bool) -> Solved:
+        """Train every stage's classifier on the problem. ``retune`` also chooses its tuning parameters afresh."""
+        self._states = self._states or [self._new_states(self.rules)]
+        if self.journal.waiting:
+            self._recall(problem, retune)
         else:
-            axis = Axis.ranks(cohort, *self.limits)
-            bisection = Bisection.around(axis, tau, self._guess(axis, tau), cohort.rows.total)
-        self._states = self._states or self._new_states(None)
-        states = self._states if subsets is None else self._new_states(subsets)
+            work = Work(self.scorer, self._states[-1], problem, retune)
+            self.runner.run(
+                BisectionStep(work, len(self.journal.steps), self._recorder(problem), self.journal.contents)
+            )
+        solved = self.journal.steps[-1][1]
+        if not math.isfinite(solved.value):
+            raise FloatingPointError("The scores are not finite. Look for extreme values in X and y.")
+        tick(done=1)
+        return solved
 
-        history: list[dict[str, Any]] = []
-        attained: Found | None = None
-        while not bisection.stopped:
-            tick(f"searching tau={tau:g}", remaining=bisection.steps_left)
-            bounds = {"lower": bisection.axis(bisection.low), "upper": bisection.axis(bisection.high)}
-            step = self._step(states, bisection.threshold, published or bisection.fresh)
-            bisection.record(step.survival)
-            tick(done=1)
-            row = {"step": len(history) + 1, **bounds, "threshold": step.threshold, "survival": step.survival}
-            for t, report in enumerate(step.reports):
-                row.update({key if len(states) == 1 else f"{key}_{t}": value for key, value in report.items()})
-            history.append({**row, "stopped": bisection.stopped})
-            found = Found(step.threshold, list(step.decisions), [report["rule"] for report in step.reports], history)
-            attained = found if self.sign * (step.survival - (1 - tau)) >= 0 else attained
-        self._check_ending(bisection, tau, step)
-        # Tuning can jump between two thresholds. A last rule that clearly misses yields to the last one that did not.
-        missed = self.sign * (1 - tau - step.survival) > 2 * math.sqrt(tau * (1 - tau) / cohort.rows.total)
-        return attained if missed and attained is not None and not published else found
+    def arms(self, solved: Solved) -> list[Tensor]:
+        """Per stage, the arm codes that a step's rule gives."""
+        device = self.scorer.cohort.rows.weight.device
+        pairs = zip(solved.decisions, self.inputs, strict=True)
+        return [winners(margins_of(decision, x)).to(device) for decision, (x, _) in pairs]
 
-    def _new_states(self, subsets: list[list[int]] | None) -> list[StageState]:
+    def value(self, final: Values, arms: list[Tensor]) -> float:
+        """The doubly robust mean of ``final`` under those arms."""
+        return float(self.scorer.cohort.rows.mean(self.scorer.follow(final, lambda t, _: arms[t])))
+
+    def _new_states(self, rules: RuleClass) -> list[StageState]:
         states = []
         for t, (x, rows) in enumerate(self.inputs):
             focus, n_arms = self.scorer.covariates(t), self.scorer.cohort.stages[t].n_arms
-            shrinkage = self._states[t].shrinkage if self._states else self.plan.shrinkage(x, rows, focus)
-            states.append(StageState(self.plan.classifier(x, rows, n_arms, focus, subsets), shrinkage))
+            shrinkage = self._states[0][t].shrinkage if self._states else None
+            if shrinkage is None and self.algorithm.tuning.shrunk_scores:
+                shrinkage = rules.shrinkage(x, rows, focus)
+            states.append(StageState(rules.classifier(x, rows, n_arms, focus), shrinkage))
         return states
 
-    def _step(self, states: list[StageState], threshold: float, retune: bool) -> BisectionStep:
-        step = BisectionStep(self.scorer, states, Goal(self.sign, self.soft), threshold, retune)
-        self._runner.run(step)
-        if not math.isfinite(step.survival):
-            raise FloatingPointError("The scores are not finite. Look for extreme values in X and y.")
-        return step
+    def _recorder(self, problem: Problem) -> Callable[[Solved], None]:
+        def record(solved: Solved) -> None:
+            self.journal.steps.append((problem.place, solved))
+            if self.runner.may_checkpoint:
+                self.journal.warm_starts = [[each.classifier.state_dict() for each in own] for own in self._states]
 
-    def _plug_in(self, threshold: float, *, retune: bool) -> float:
-        """The doubly robust survival of the rule that follows the outcome models alone. No classifier is trained."""
-        scorer = self.scorer
-        values = scorer.follow(scorer.final(threshold), lambda _, s: (self.sign * s.model).argmax(dim=1), retune=retune)
-        return float(scorer.cohort.rows.mean(values))
+        return record
 
-    def _guess(self, axis: Axis, tau: float) -> float:
-        """The position of the plug-in rule's quantile, by false position from the pooled quantile's."""
-        tick("placing the search")
-        ends, position = [(0.0, tau), (1.0, tau - 1)], tau
-        for attempt in range(12):
-            excess = self._plug_in(axis(position), retune=attempt < 2) - (1 - tau)
-            if attempt and abs(excess) < 0.1 / math.sqrt(self.scorer.cohort.rows.total):
-                break
-            ends[excess <= 0] = (position, excess)
-            (low, above), (high, below) = ends
-            position = low + (high - low) * (0.5 if attempt % 3 == 2 else above / max(above - below, 1e-12))
-        return position
-
-    def _check_ending(self, bisection: Bisection, tau: float, step: BisectionStep) -> None:
-        end, cohort = bisection.ran_into, self.scorer.cohort
-        if self.cut_short and end == "high":
-            raise ValueError(too_short(tau, self.limits[1], step.survival, cohort.rows.total))
-        if end is not None and self.search_range is not None:
-            warn(f"The search for tau={tau:g} ran into the {end} end of search_range. Widen it, or leave it out.")
-        elif end is not None and cohort.outcome.support is None:
-            warn(
-                f"The {tau:g}-quantile lies at the {end} end of the observed outcomes, where rules cannot be told "
-                "apart by it. Choose a more central tau, or outcome='ordinal' if y has few values."
-            )
-        if isinstance(self.scorer.exact, Censored):
-            self.scorer.exact.warn_if_thin(step.threshold, cohort.stages[0])
+    def _recall(self, problem: Problem, retune: bool) -> None:
+        """Take a step from the checkpoint. Its scores are worked out again where later steps rest on their tuning."""
+        solved, states = self.journal.recall(problem, self.rules.module, self.device), self._states[-1]
+        if retune:
+            recorded = [
+                replace(state, classifier=Recorded(decision, x))
+                for state, decision, (x, _) in zip(states, solved.decisions, self.inputs, strict=True)
+            ]
+            Work(self.scorer, recorded, problem, retune).finish()
+        for state, report in zip(states, solved.reports, strict=True):
+            state.alpha = report["shrinkage"]
+        self.journal.steps.append((problem.place, solved))
+        if not self.journal.waiting:
+            for own, saved in zip(self._states, moved(self.journal.warm_starts, self.device), strict=True):
+                for state, warm_start in zip(own, saved, strict=True):
+                    state.classifier.load_state_dict(warm_start)

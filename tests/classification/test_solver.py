@@ -1,4 +1,6 @@
+from contextlib import nullcontext
 from functools import partial
+from types import MethodType
 
 import numpy as np
 import pytest
@@ -240,6 +242,7 @@ def test_the_lasso_reaches_the_linear_programmes_objective_and_its_zeros(noisy):
 @pytest.mark.parametrize("row_scaled", [True, False])
 @pytest.mark.parametrize("budget", [0, np.inf])
 def test_the_inner_loop_reads_nothing_back_and_uses_no_float64(budget, row_scaled):
+    """The iterations run on the meta device, which has no values, so any read or copy to the host raises."""
     seen = []
 
     class Watch(TorchDispatchMode):
@@ -254,10 +257,26 @@ def test_the_inner_loop_reads_nothing_back_and_uses_no_float64(budget, row_scale
         torch.ones(2, 1, 1),
     )
     ridge, start = basis.ridge / torch.tensor([[0.1], [1.0]]), Start(torch.ones(basis.rank), None, step_size)
+    admm = ADMM(basis, loss, ridge, None, step_size, start, row_scaled=row_scaled)
+    loss.at_zero  # noqa: B018 - cached before the move
+    on_meta(admm)
     with Watch():
-        admm = ADMM(basis, loss, ridge, None, step_size, start, row_scaled=row_scaled)
-        admm.change_step_size(step_size / 2)
-        admm.iterate(3)
+        assert admm.iterate(3)[2].is_meta
     assert any(name.startswith("clamp") for name, _ in seen)
-    assert not [name for name, _ in seen if name.startswith(("_local_scalar", "nonzero", "item", "is_nonzero"))]
     assert torch.float64 not in {dtype for _, dtype in seen}
+    # A change of step size comes between runs. With rows scaled it factorises on the host.
+    with pytest.raises(NotImplementedError, match="meta") if row_scaled else nullcontext():
+        admm.change_step_size(step_size.to("meta") / 2)
+
+
+def on_meta(value):
+    """Move every tensor that an object of this library can reach."""
+    if isinstance(value, torch.Tensor | torch.nn.Module):
+        return value.to("meta")
+    if isinstance(value, list | tuple):
+        return getattr(type(value), "_make", type(value))([on_meta(entry) for entry in value])
+    if isinstance(value, MethodType):
+        return MethodType(value.__func__, on_meta(value.__self__))
+    if type(value).__module__.startswith("sclearn_torch"):
+        vars(value).update({name: on_meta(entry) for name, entry in vars(value).items()})
+    return value

@@ -2,12 +2,13 @@ import pytest
 import torch
 
 from sclearn_torch.classification.decision import soft_shares, winners
-from sclearn_torch.classification.plan import Plan
+from sclearn_torch.classification.hinge import HingeRules
+from sclearn_torch.search.algorithms import ADAPTIVE, PUBLISHED
 from tests.helpers import rows_of
 
 
 def plan(published):
-    return Plan("gaussian", 1.0, published, None, None, None, 2.0**30)
+    return HingeRules("gaussian", 1.0, (PUBLISHED if published else ADAPTIVE).tuning, None, None, None, 2.0**30)
 
 
 def normal(*shape, seed=0):
@@ -61,6 +62,7 @@ def test_stacked_tuning_hands_its_start_to_a_fit_that_recomputes_blocks():
     rewards = normal(9000, 2, seed=1) + torch.stack([torch.zeros(9000), x[:, 0]], dim=1)
     margins = []
     for budget in (2.0**30, 0.0):
-        classifier = Plan("gaussian", 1.0, True, None, [0.05], [0.02, 0.05], budget).classifier(x, rows_of(9000), 2, [])
+        rules = HingeRules("gaussian", 1.0, PUBLISHED.tuning, None, [0.05], [0.02, 0.05], budget)
+        classifier = rules.classifier(x, rows_of(9000), 2, [])
         margins.append(classifier.train(rewards, rewards, retune=True).margins)
     torch.testing.assert_close(*margins, rtol=0, atol=5e-3)

@@ -219,7 +219,12 @@ def test_actg175(actg_path, kernel, algorithm):
         model = fit(SCLearner(tau, kernel, algorithm=algorithm), trial, propensity=trial.propensity)
         assert model.outcome_ == "continuous"
         assert model.quantile_ == pytest.approx(trial.y[trial.treatment == "AZT+ddI"].quantile(tau), rel=0.1)
-        assert np.mean(model.predict(trial.X) == "AZT+ddI") > 0.5
+        advice = model.predict(trial.X)
+        assert np.mean(advice == "AZT+ddI") > (0.85 if algorithm == "adaptive" else 0.6)
+        # The plain inverse-weighted quantile. A coin would come halfway from ddI to AZT+ddI.
+        weight = (advice == trial.treatment) / np.where(advice == "AZT+ddI", trial.propensity, 1 - trial.propensity)
+        worse, better = (trial.y[trial.treatment == arm].quantile(tau) for arm in ("ddI", "AZT+ddI"))
+        assert np.quantile(trial.y, tau, weights=weight, method="inverted_cdf") > worse + 0.8 * (better - worse)
 
 
 @pytest.mark.parametrize("case", [1, 3])

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -77,12 +78,25 @@ def test_a_users_module_needs_its_code_back(tmp_path):
         loaded.fit(X, y, arm)
 
 
+def patients_found(path, X):
+    """How many patients have all their values in the file, raw or standardised, in its text or in its tensors."""
+    with safe_open(path, "pt") as file:
+        numbers = [float(text) for text in re.findall(r"-?\d+\.\d+(?:e-?\d+)?", file.metadata()["document"])]
+        numbers += [value for name in file.keys() for value in file.get_tensor(name).flatten().tolist()]  # noqa: SIM118
+    tables = (table.to_numpy()[:, :, None] for table in (X, (X - X.mean()) / X.std()))
+    return sum(int(np.isclose(table, numbers, rtol=1e-6, atol=0).any(axis=2).all(axis=1).sum()) for table in tables)
+
+
 def test_the_file_holds_no_patients_row(tmp_path):
-    cohort = DESIGNS["case 2"].sample(20_011, 0)
-    fit(SCLearner(progress=False), cohort).save(tmp_path / "rule")
-    content = (tmp_path / "rule").read_bytes()
-    assert len(content) < 8000
-    assert not any(repr(value).encode() in content for value in cohort.X.to_numpy().ravel().tolist())
+    cohort = DESIGNS["case 2"].sample(3001, 0)
+    model = fit(SCLearner(progress=False), cohort)
+    model.save(tmp_path / "rule")
+    assert (tmp_path / "rule").stat().st_size < 8000
+    assert patients_found(tmp_path / "rule", cohort.X) == 0
+    rule = model._fit.rules[0]
+    rule.decision.features.frequencies[:, 0] = rule.encoder.encode(cohort.X)[7]  # As a support vector would be kept.
+    model.save(tmp_path / "leaky")
+    assert patients_found(tmp_path / "leaky", cohort.X) == 1
 
 
 @pytest.mark.parametrize(

@@ -78,15 +78,15 @@ def test_a_step_far_in_the_tail_does_not_stall_the_solver():
 
 @pytest.mark.parametrize("jump", [10.6, 10.7, 10.8, 10.9])
 def test_a_last_rule_that_clearly_misses_is_not_the_one_returned(monkeypatch, jump):
-    original = Search._step
+    original = Search.step
 
-    def collapse_above_the_jump(search, states, threshold, retune):
-        step = original(search, states, threshold, retune)
-        if threshold > jump:
-            step.survival, step.decisions[0] = 0.2, Decision.constant(0, 2, torch.zeros(1))
-        return step
+    def collapse_above_the_jump(search, problem, retune):
+        solved = original(search, problem, retune)
+        if problem.place["threshold"] > jump:
+            return solved._replace(value=0.2, decisions=[Decision.constant(0, 2, torch.zeros(1))])
+        return solved
 
-    monkeypatch.setattr(Search, "_step", collapse_above_the_jump)
+    monkeypatch.setattr(Search, "step", collapse_above_the_jump)
     model = SCLearner(kernel="linear").fit(*planted())
     assert jump - 0.05 < model.quantile_ <= jump
     assert model.predict(PROBES).tolist() == [0, 1]

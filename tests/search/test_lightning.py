@@ -111,14 +111,14 @@ def test_each_step_is_its_own_module_that_trains_inside_lightning(curved, tmp_pa
             assert isinstance(module.decisions[0], torch.nn.Identity)
 
         def on_train_batch_end(self, trainer, module, *_):
-            self.steps.append((module, module.survival))
+            self.steps.append((module, module.survival, module.work.states[0]))
 
     watch, logger = Watch(), CSVLogger(tmp_path)
     model = fit(SCLearner.published(trainer_options={"callbacks": [watch], "logger": logger}), curved)
-    modules, survivals = zip(*watch.steps, strict=True)
+    modules, survivals, states = zip(*watch.steps, strict=True)
     assert list(survivals) == model.history_["survival"].tolist()
     assert len(set(modules)) == len(modules) > 1
-    assert modules[0].states[0] is modules[-1].states[0]
+    assert states[0] is states[-1]
     assert pd.read_csv(f"{logger.log_dir}/metrics.csv")["survival"].dropna().tolist() == pytest.approx(survivals)
 
 
@@ -126,7 +126,7 @@ def test_a_fitted_model_keeps_no_trainer_and_no_cohort(curved, monkeypatch):
     references, original = [], pl.Trainer.fit
 
     def spy(trainer, step):
-        references.extend([weakref.ref(trainer), weakref.ref(step.scorer.cohort)])
+        references.extend([weakref.ref(trainer), weakref.ref(step.work.scorer.cohort)])
         return original(trainer, step)
 
     monkeypatch.setattr(pl.Trainer, "fit", spy)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,12 +19,14 @@ from sclearn_torch.data.arms import label_array
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.outcomes import Support
-from sclearn_torch.runtime.devices import CPU, host
+from sclearn_torch.runtime.devices import CPU, full_precision, host
 from sclearn_torch.runtime.reporting import reporting
 from sclearn_torch.runtime.rows import Rows
 from sclearn_torch.scores.scorer import Weights
 
 _ROWS_AT_ONCE = 2**18
+# Enough to give the share on each arm to a tenth of a percent.
+_SHARE_ROWS = 200_000
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Rule:
         models: dict[str, str],
     ) -> Rule:
         """``x`` and ``rows`` are the stage's, on the decision function's device."""
-        sample = rows.sample(200_000, 0)
+        sample = rows.sample(_SHARE_ROWS, 0)
         given = winners(margins_of(decision, x[sample]))[:, None] == torch.arange(stage.n_arms, device=x.device)
         shares = host(rows.take(sample).mean(given.float()))
         importance = column_importance(decision, x, rows, stage.encoder) * float(shares.count_nonzero() > 1)
@@ -78,11 +81,12 @@ class Rule:
     def labels(self) -> NDArray[Any]:
         return label_array(self.arms)
 
-    def margins(self, X: Any, device: torch.device) -> Tensor:
-        """Shape (n, margins), on the CPU."""
+    def margins(self, X: Any, device_for: Callable[[int], torch.device]) -> Tensor:
+        """Shape (n, margins), on the CPU. ``device_for`` says where to work on so many rows."""
         frame = self.encoder.select(X)
+        device = device_for(len(frame))
         decision = self.decision if device == CPU else copy.deepcopy(self.decision).to(device)
-        with reporting(progress=False):
+        with reporting(progress=False), full_precision():
             parts = (
                 self.encoder.encode(frame.iloc[i : i + _ROWS_AT_ONCE]) for i in range(0, len(frame), _ROWS_AT_ONCE)
             )

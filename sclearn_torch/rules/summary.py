@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sclearn_torch.data.inputs import listed
-from sclearn_torch.estimators.fitted import Fit, Rule
+from sclearn_torch.rules.fitted import Fit, Rule
 from sclearn_torch.runtime.display import Report, number
 
 _MOST_ROWS = 12

@@ -1,0 +1,49 @@
+"""The classifiers' decision functions as plain data and named tensors, for saved rules and checkpoints.
+
+Only the classes named here can be rebuilt. The names are part of the saved format.
+"""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+from torch import Tensor, nn
+
+from sclearn_torch.classification.decision import Decision, NetworkDecision
+from sclearn_torch.classification.features import FourierFeatures, LinearFeatures
+from sclearn_torch.runtime.devices import CPU
+
+
+def describe(decision: nn.Module) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    if isinstance(decision, NetworkDecision):
+        return {"type": "module", "n_classes": decision.n_classes}, dict(decision.module.state_dict())
+    assert isinstance(decision, Decision)
+    features, tensors = decision.features, {"weight": decision.weight, "bias": decision.bias}
+    if isinstance(features, LinearFeatures):
+        return {"type": "linear", "columns": features.columns}, tensors
+    return {"type": "fourier", "columns": features.columns}, {**tensors, "frequencies": features.frequencies}
+
+
+def rebuild(description: dict[str, Any], tensors: dict[str, Tensor], module: nn.Module | None) -> nn.Module:
+    """``module`` has the layers of a user's own decision function."""
+    kind = description["type"]
+    if kind == "module":
+        return NetworkDecision(_with_weights(module, tensors), description["n_classes"])
+    columns = description["columns"]
+    features = LinearFeatures(columns) if kind == "linear" else FourierFeatures(columns, tensors["frequencies"])
+    return Decision(features, tensors["weight"], tensors["bias"])
+
+
+def _with_weights(module: nn.Module | None, tensors: dict[str, Tensor]) -> nn.Module:
+    if not isinstance(module, nn.Module):
+        raise ValueError(
+            "This rule's decision function is a torch module of your own. The file holds its weights but no code, "
+            "so build the same module and pass it: load(path, module=...)."
+        )
+    module = copy.deepcopy(module).float().to(CPU)
+    try:
+        module.load_state_dict(tensors)
+    except RuntimeError as error:
+        raise ValueError(f"module differs from the one that was fitted. Pass the same layers. {error}") from None
+    return module.eval()

@@ -1,0 +1,101 @@
+"""The class of rules that the hinge loss learns: which candidates are tried."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from sclearn_torch.classification.families import Family, SparseFamily, Workspace
+from sclearn_torch.classification.features import FOURIER_WIDTH, Features, LinearFeatures, fourier_features
+from sclearn_torch.classification.interface import Classifier
+from sclearn_torch.classification.network import NetworkClassifier
+from sclearn_torch.classification.policy import Tuning
+from sclearn_torch.classification.shrinkage import Shrinkage, smooth_maps
+from sclearn_torch.classification.tuning import HingeClassifier
+from sclearn_torch.runtime.devices import FLOAT32_BYTES
+from sclearn_torch.runtime.rows import Rows
+
+# Strengths of a lasso, from one that keeps no covariate to one that keeps nearly all.
+_SPARSE_PATH = [0.4 * 0.65**k for k in range(10)]
+# Numbers per row and margin: of one fit to all rows, and of tuning's scratch space per cost and per fold.
+_FIT_STATE, _COST_STATE, _FOLD_STATE = 10, 5, 6
+
+
+class _Candidate(NamedTuple):
+    """A feature map and its rank by complexity. A ``gamma`` of None is the linear kernel."""
+
+    level: int
+    columns: list[int]
+    gamma: float | None
+
+
+@dataclass(frozen=True)
+class HingeRules:
+    """``kernel`` is "linear", the name of an exponential-power kernel with its ``power``, or a module.
+
+    ``subsets``, smallest first, replace the choice of columns.
+    """
+
+    kernel: str | nn.Module
+    power: float
+    tuning: Tuning
+    penalty: str | None
+    costs: list[float] | None
+    gammas: list[float] | None
+    budget: float
+    subsets: list[list[int]] | None = None
+
+    @property
+    def module(self) -> nn.Module | None:
+        return self.kernel if isinstance(self.kernel, nn.Module) else None
+
+    def bytes_needed(self, n_rows: int, width: int, n_classes: int) -> tuple[float, float]:
+        state, maps = _FIT_STATE, 1
+        if self.tuning.sample is None and self.module is None:
+            maps = 1 if self.kernel == "linear" else len(self._gammas(width))
+            path = len(_SPARSE_PATH if self.penalty else self.costs or self.tuning.kernel_costs)
+            state = self.tuning.n_folds * ((maps + _COST_STATE) * path + _FOLD_STATE)
+        features = width if self.kernel == "linear" else FOURIER_WIDTH * maps
+        column = FLOAT32_BYTES * n_rows
+        return column * state * (1 if n_classes == 2 else n_classes), min(self.budget, column * features)
+
+    def classifier(self, x: Tensor, rows: Rows, n_classes: int, focus: list[int]) -> Classifier:
+        if self.module is not None:
+            return NetworkClassifier(self.module, x, rows, n_classes, self.tuning)
+        space, everything = Workspace(x, rows, n_classes, self.tuning, self.budget), list(range(x.shape[1]))
+        if self.penalty is not None:
+            sparse = SparseFamily(
+                space, LinearFeatures(everything), _SPARSE_PATH, {"rule": f"linear ({self.penalty})"}, 1
+            )
+            return HingeClassifier(space, [sparse], [list(range(len(_SPARSE_PATH)))], slack=1.0)
+        candidates = self._candidates(everything, focus)
+        families = [self._family(space, candidate, 1 / len(candidates)) for candidate in candidates]
+        levels = [[each.level] * len(family.path) for each, family in zip(candidates, families, strict=True)]
+        return HingeClassifier(space, families, levels, slack=float(self.subsets is not None))
+
+    def shrinkage(self, x: Tensor, rows: Rows, focus: list[int]) -> Shrinkage:
+        return Shrinkage(smooth_maps(x, focus, rows.seed), x, rows)
+
+    def _candidates(self, everything: list[int], focus: list[int]) -> list[_Candidate]:
+        if self.kernel == "linear":
+            return [_Candidate(0, everything, None)]
+        if self.subsets is not None or not self.tuning.simpler_rules:
+            views = enumerate(self.subsets or [everything])
+            return [_Candidate(level, some, gamma) for level, some in views for gamma in self._gammas(len(some))]
+        both = [focus, everything] if 0 < len(focus) < len(everything) else [everything]
+        curved = [_Candidate(1, some, gamma) for some in both for gamma in self._gammas(len(some))]
+        return [*(_Candidate(0, some, None) for some in both), *curved]
+
+    def _family(self, space: Workspace, candidate: _Candidate, share: float) -> Family:
+        features: Features = LinearFeatures(candidate.columns)
+        label: dict[str, Any] = {"rule": "linear"}
+        path = self.tuning.linear_costs
+        if candidate.gamma is not None:
+            features = fourier_features(candidate.columns, candidate.gamma, self.power, space.rows.seed, space.x.device)
+            label, path = {"rule": self.kernel, "gamma": candidate.gamma}, self.tuning.kernel_costs
+        return Family(space, features, self.costs or path, label, share)
+
+    def _gammas(self, n_columns: int) -> list[float]:
+        return self.gammas or self.tuning.gammas(n_columns, self.power)

@@ -1,0 +1,32 @@
+"""``load``: from a saved rule to the estimator that wrote it."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from torch import nn
+
+from sclearn_torch.estimators.dynamic import DynamicSCLearner
+from sclearn_torch.estimators.qiq import QIQLearner
+from sclearn_torch.estimators.scl import SCLearner
+from sclearn_torch.estimators.value_search import ValueSearchLearner
+from sclearn_torch.persistence.rules import read_rule
+
+_ESTIMATORS = {cls.__name__: cls for cls in (SCLearner, DynamicSCLearner, QIQLearner, ValueSearchLearner)}
+
+
+def load(path: str | os.PathLike[str], *, module: nn.Module | None = None) -> Any:
+    """Open a rule written by ``save``, as the fitted estimator. No code in the file is run.
+
+    Parameters
+    ----------
+    module : torch module, optional
+        Only for a rule whose ``kernel`` was a module of your own: one with the same layers, to take the weights.
+    """
+    name, settings, fit = read_rule(path, module)
+    model = _ESTIMATORS[name](**settings)
+    if module is not None and hasattr(model, "kernel"):
+        model.set_params(kernel=module)
+    model._fit = fit
+    return model

@@ -1,0 +1,1 @@
+"""The fitted rule, which estimators make, evaluations judge and files keep. Internal."""

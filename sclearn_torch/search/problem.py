@@ -1,0 +1,53 @@
+"""What an objective asks of one step, what it gets back, and what it finally reports."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from sclearn_torch.scores.scorer import Values
+
+
+class Problem(NamedTuple):
+    """Find the rule under which the mean of ``final()`` is largest, or with a ``sign`` of -1 smallest.
+
+    Attributes
+    ----------
+    place : dict
+        Where the search stands, such as its threshold; for the log.
+    name, target
+        What the mean is called, and where the search wants it, if anywhere.
+    soft : bool
+        The mean is taken under the paper's soft rule.
+    """
+
+    final: Callable[[], Values]
+    sign: float
+    place: dict[str, float]
+    name: str
+    target: float | None = None
+    soft: bool = False
+
+
+class Solved(NamedTuple):
+    """The doubly robust mean that a step attained, and per stage its decision function and report."""
+
+    value: float
+    decisions: list[nn.Module]
+    reports: list[dict[str, Any]]
+
+    @property
+    def row(self) -> dict[str, Any]:
+        """The reports as columns of the history."""
+        single = len(self.reports) == 1
+        return {key if single else f"{key}_{t}": v for t, each in enumerate(self.reports) for key, v in each.items()}
+
+
+class Found(NamedTuple):
+    """The rule's estimated quantile, the step that trained it, and a row per step."""
+
+    quantile: float
+    solved: Solved
+    history: list[dict[str, Any]]

@@ -1,0 +1,142 @@
+"""The objective of the paper: the best quantile, by bisection on the threshold."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import scipy.optimize
+
+from sclearn_torch.runtime.reporting import tick, warn
+from sclearn_torch.scores.censored import Censored, too_short
+from sclearn_torch.scores.scorer import Scorer
+from sclearn_torch.search.bisection import Axis, Bisection, outcome_range
+from sclearn_torch.search.problem import Found, Problem, Solved
+from sclearn_torch.search.successive import Search
+
+# The first guess stops within this, times 1 / sqrt(n), of 1 - tau: closer than the search itself needs to come.
+_GUESS_TOLERANCE, _GUESS_ATTEMPTS = 0.1, 12
+# A rule clearly misses its target beyond this many standard errors.
+_CLEAR_MISS = 2
+# A fixed rule's quantile is found to within this much of a rank.
+_RANK_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class BestQuantile:
+    """``sign`` is +1 to raise the ``tau``-quantile and -1 to lower it; ``soft`` picks the soft estimate of S."""
+
+    tau: float
+    sign: float
+    soft: bool = False
+    search_range: tuple[float, float] | None = None
+
+    def solve(self, search: Search) -> Found:
+        tau, algorithm = self.tau, search.algorithm
+        bisection = self._start(search)
+        history: list[dict[str, Any]] = []
+        steps: list[Found] = []
+        while not bisection.stopped:
+            tick(f"searching tau={tau:g}", remaining=bisection.steps_left)
+            bounds = {"lower": bisection.axis(bisection.low), "upper": bisection.axis(bisection.high)}
+            threshold = bisection.threshold
+            solved = self.train(search, threshold, algorithm.tunes_every_step or bisection.fresh)
+            bisection.record(solved.value)
+            row = {"step": len(history) + 1, **bounds, "threshold": threshold, "survival": solved.value, **solved.row}
+            history.append({**row, "stopped": bisection.stopped or search.halted})
+            steps.append(Found(threshold, solved, history))
+            if search.halted and not bisection.stopped:
+                return self._best_so_far(search, steps)
+        self._check_ending(search.scorer, bisection, steps[-1])
+        # Tuning can jump between two thresholds.
+        attained = [step for step in steps if self._shortfall(step) <= 0]
+        missed = self._shortfall(steps[-1]) > _CLEAR_MISS * math.sqrt(tau * (1 - tau) / search.scorer.cohort.rows.total)
+        return attained[-1] if missed and attained and algorithm.keeps_attained_rule else steps[-1]
+
+    def problem(self, search: Search, threshold: float) -> Problem:
+        final = partial(search.scorer.final, threshold)
+        return Problem(final, self.sign, {"threshold": threshold}, "survival", 1 - self.tau, self.soft)
+
+    def train(self, search: Search, threshold: float, retune: bool) -> Solved:
+        """The best rule for one threshold."""
+        return search.step(self.problem(search, threshold), retune)
+
+    def quantile_of(self, search: Search, solved: Solved) -> float:
+        """The doubly robust quantile of a step's rule, within the limits of the search."""
+        scorer, arms = search.scorer, search.arms(solved)
+        axis = Axis.ranks(scorer.cohort, *self._limits(scorer))
+
+        def excess(position: float) -> float:
+            return search.value(scorer.final(axis(position)), arms) - (1 - self.tau)
+
+        if excess(0.0) <= 0:
+            return axis(0.0)
+        return axis(1.0 if excess(1.0) >= 0 else scipy.optimize.brentq(excess, 0.0, 1.0, xtol=_RANK_TOLERANCE))
+
+    def _shortfall(self, step: Found) -> float:
+        return self.sign * (1 - self.tau - step.solved.value)
+
+    def _limits(self, scorer: Scorer) -> tuple[float, float]:
+        low, high = self.search_range or outcome_range(scorer.cohort)
+        high = min(high, scorer.exceedance.ceiling)
+        if low >= high:
+            raise ValueError(
+                f"Follow-up ends at {high:g}, before the search would start ({low:g}), so no quantile can "
+                "be estimated. Check that event marks events with 1, and any search_range."
+            )
+        return low, high
+
+    def _start(self, search: Search) -> Bisection:
+        scorer, cohort = search.scorer, search.scorer.cohort
+        if search.algorithm.halves == "range":
+            bisection = Bisection.over_range(cohort, self.tau, *self._limits(scorer))
+            self.plug_in(scorer, bisection.threshold, retune=True)  # Tunes the earlier stages' regressions.
+            return bisection
+        axis = Axis.ranks(cohort, *self._limits(scorer))
+        return Bisection.around(axis, self.tau, self._guess(scorer, axis), cohort.rows.total)
+
+    def plug_in(self, scorer: Scorer, threshold: float, *, retune: bool) -> float:
+        """The doubly robust survival of the rule that follows the outcome models alone. No classifier is trained."""
+        values = scorer.follow(scorer.final(threshold), lambda _, s: (self.sign * s.model).argmax(dim=1), retune=retune)
+        return float(scorer.cohort.rows.mean(values))
+
+    def _guess(self, scorer: Scorer, axis: Axis) -> float:
+        """The position of the plug-in rule's quantile, by false position from the pooled quantile's."""
+        tick("placing the search")
+        tau = position = self.tau
+        ends = [(0.0, tau), (1.0, tau - 1)]
+        for attempt in range(_GUESS_ATTEMPTS):
+            excess = self.plug_in(scorer, axis(position), retune=attempt < 2) - (1 - tau)
+            if attempt and abs(excess) < _GUESS_TOLERANCE / math.sqrt(scorer.cohort.rows.total):
+                break
+            ends[excess <= 0] = (position, excess)
+            (low, above), (high, below) = ends
+            # Every third attempt halves, as false position alone can creep up on the root from one side.
+            position = low + (high - low) * (0.5 if attempt % 3 == 2 else above / max(above - below, 1e-12))
+        return position
+
+    def _best_so_far(self, search: Search, steps: list[Found]) -> Found:
+        """A rule's threshold is its quantile only at the end of the search, so each is valued afresh."""
+        warn(
+            f"The search for tau={self.tau:g} was ended by {search.halted} after {len(steps)} steps. The rule is the "
+            "best so far, and may fall short of the best. Allow more, or resume from a checkpoint."
+        )
+        nearest = sorted(steps, key=lambda step: abs(self._shortfall(step)))[:2]
+        valued = [step._replace(quantile=self.quantile_of(search, step.solved)) for step in nearest]
+        return max(valued, key=lambda step: self.sign * step.quantile)
+
+    def _check_ending(self, scorer: Scorer, bisection: Bisection, last: Found) -> None:
+        tau, end, cohort, ceiling = self.tau, bisection.ran_into, scorer.cohort, scorer.exceedance.ceiling
+        if end == "high" and ceiling < (self.search_range or outcome_range(cohort))[1]:
+            raise ValueError(too_short(tau, ceiling, last.solved.value, cohort.rows.total))
+        if end is not None and self.search_range is not None:
+            warn(f"The search for tau={tau:g} ran into the {end} end of search_range. Widen it, or leave it out.")
+        elif end is not None and cohort.outcome.support is None:
+            warn(
+                f"The {tau:g}-quantile lies at the {end} end of the observed outcomes, where rules cannot be told "
+                "apart by it. Choose a more central tau, or outcome='ordinal' if y has few values."
+            )
+        if isinstance(scorer.exact, Censored):
+            scorer.exact.warn_if_thin(last.quantile, cohort.stages[0])
