@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -12,15 +13,20 @@ from sclearn_torch.classification.features import FOURIER_WIDTH, Features, Linea
 from sclearn_torch.classification.interface import Classifier
 from sclearn_torch.classification.network import NetworkClassifier
 from sclearn_torch.classification.policy import Tuning
+from sclearn_torch.classification.sharpening import WithLearnedFrequencies, WithMoreRows
 from sclearn_torch.classification.shrinkage import Shrinkage, smooth_maps
 from sclearn_torch.classification.tuning import HingeClassifier
 from sclearn_torch.runtime.devices import FLOAT32_BYTES
-from sclearn_torch.runtime.rows import Rows
+from sclearn_torch.runtime.rows import Rows, is_large
 
 # Strengths of a lasso, from one that keeps no covariate to one that keeps nearly all.
 _SPARSE_PATH = [0.4 * 0.65**k for k in range(10)]
 # Numbers per row and margin: of one fit to all rows, and of tuning's scratch space per cost and per fold.
 _FIT_STATE, _COST_STATE, _FOLD_STATE = 10, 5, 6
+# In more columns than this, learned frequencies are both better and quicker than fixed ones.
+_MOST_FIXED_COLUMNS = 4
+# The floor and growth of the sample on which an undecided choice is made again; see Rows.sample.
+_LARGER_SAMPLE = (25_000, 100.0)
 
 
 class _Candidate(NamedTuple):
@@ -65,18 +71,32 @@ class HingeRules:
         if self.module is not None:
             return NetworkClassifier(self.module, x, rows, n_classes, self.tuning)
         space, everything = Workspace(x, rows, n_classes, self.tuning, self.budget), list(range(x.shape[1]))
+        own_choice = self.kernel == "gaussian" and not (self.costs or self.gammas or self.subsets)
+        if self.tuning.learns_frequencies and own_choice and is_large(x, rows):
+            views = [focus, everything] if 0 < len(focus) < len(everything) else [everything]
+            return WithLearnedFrequencies(self._fixed(space, focus, _MOST_FIXED_COLUMNS), views)
+        if isinstance(space.sample, slice):
+            return self._fixed(space, focus)
+        larger = replace(space, tuning=replace(self.tuning, sample=_LARGER_SAMPLE))
+        return WithMoreRows(self._fixed(space, focus), lambda: self._fixed(larger, focus))
+
+    def _fixed(self, space: Workspace, focus: list[int], most_columns: float = math.inf) -> HingeClassifier:
+        """The candidates with fixed features, leaving out kernels on more than ``most_columns``."""
+        everything = list(range(space.x.shape[1]))
         if self.penalty is not None:
             sparse = SparseFamily(
                 space, LinearFeatures(everything), _SPARSE_PATH, {"rule": f"linear ({self.penalty})"}, 1
             )
             return HingeClassifier(space, [sparse], [list(range(len(_SPARSE_PATH)))], slack=1.0)
-        candidates = self._candidates(everything, focus)
+        candidates = [
+            c for c in self._candidates(everything, focus) if c.gamma is None or len(c.columns) <= most_columns
+        ]
         families = [self._family(space, candidate, 1 / len(candidates)) for candidate in candidates]
         levels = [[each.level] * len(family.path) for each, family in zip(candidates, families, strict=True)]
         return HingeClassifier(space, families, levels, slack=float(self.subsets is not None))
 
     def shrinkage(self, x: Tensor, rows: Rows, focus: list[int]) -> Shrinkage:
-        return Shrinkage(smooth_maps(x, focus, rows.seed), x, rows)
+        return Shrinkage(smooth_maps(x, rows, focus, self.gammas or []), x, rows)
 
     def _candidates(self, everything: list[int], focus: list[int]) -> list[_Candidate]:
         if self.kernel == "linear":

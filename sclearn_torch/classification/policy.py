@@ -24,6 +24,8 @@ class Tuning:
         Costs are divided by the mean weight, so that they mean the same at every threshold.
     simpler_rules : bool
         Single-arm and linear rules, and rules on fewer columns, are candidates too.
+    learns_frequencies : bool
+        On a large cohort, so is a rule with learned frequencies.
     shrunk_scores : bool
         The noisy part of the scores is shrunk, so a rule may come near to separating the classes.
     """
@@ -36,4 +38,5 @@ class Tuning:
     gammas: Callable[[int, float], list[float]]
     relative_costs: bool
     simpler_rules: bool
+    learns_frequencies: bool
     shrunk_scores: bool

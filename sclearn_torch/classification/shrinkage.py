@@ -7,6 +7,8 @@ James and Stein (1961). Estimation with quadratic loss. Fourth Berkeley Symposiu
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -19,19 +21,27 @@ from sclearn_torch.runtime.rows import Rows
 _SIZES = (3, 8, 24, 96)
 # The floor and growth of the sample; see Rows.sample.
 _ROWS = (20_000, 50)
-# Standard deviations of chance that the energy must exceed, since the best of several projections is taken.
-_GUARD = 1.0
+# Standard deviations of chance that the energy must exceed, since the best of several projections is taken. They
+# grow by the second number for each tenfold of rows beyond _SMALL: a real bias grows far faster, and a false alarm
+# would bury a fine rule in noise.
+_GUARD, _GUARD_GROWTH, _SMALL = 1.0, 3.0, 2000
 # A middling bandwidth, to be divided by the number of columns.
 _GAMMA = 1.5
+# Each tenfold of rows adds a map with this multiple of the gamma, in up to so many columns.
+_FINER, _FINE_COLUMNS = 5, 6
 
 
-def smooth_maps(x: Tensor, focus: list[int], seed: int) -> list[Features]:
-    """The feature maps along which a bias is looked for."""
+def smooth_maps(x: Tensor, rows: Rows, focus: list[int], gammas: list[float]) -> list[Features]:
+    """The feature maps along which a bias is looked for: ever finer ones as rows grow, and the user's ``gammas``."""
     everything = list(range(x.shape[1]))
     views = [everything, focus] if 0 < len(focus) < len(everything) else [everything]
-    maps: list[Features] = [
-        fourier_features(some, _GAMMA / len(some), 1.0, seed, x.device, FOURIER_WIDTH // 2) for some in views
-    ]
+    n_finer = int(math.log10(max(rows.total / _SMALL, 1)) + 0.5)
+    maps: list[Features] = []
+    for some in views:
+        ladder = [_GAMMA / len(some) * _FINER**k for k in range(1 + n_finer * (len(some) <= _FINE_COLUMNS))]
+        maps += [
+            fourier_features(some, gamma, 1.0, rows.seed, x.device, FOURIER_WIDTH // 2) for gamma in ladder + gammas
+        ]
     return [*maps, LinearFeatures(everything)] if len(everything) > 3 else maps
 
 
@@ -45,6 +55,7 @@ class Shrinkage:
     def __init__(self, maps: list[Features], x: Tensor, rows: Rows) -> None:
         self.sample = rows.sample(*_ROWS)
         self.rows = rows.take(self.sample)
+        self.guard = _GUARD + _GUARD_GROWTH * math.log10(max(rows.total / _SMALL, 1))
         wholes = (Whitened(features, x[self.sample], self.rows) for features in maps)
         self.directions = [torch.cat([block.matrix[: _SIZES[-1]] for block in whole], dim=1) for whole in wholes]
 
@@ -59,7 +70,7 @@ class Shrinkage:
             projection, covariance = host(self.rows.group.sum(sums)).split([noise.shape[1], len(directions)], dim=1)
             for size in {min(size, len(directions)) for size in _SIZES}:
                 block = covariance[:size, :size]
-                chance = block.trace() + _GUARD * (2 * block.square().sum() / (noise.shape[1] - 1)).sqrt()
+                chance = block.trace() + self.guard * (2 * block.square().sum() / (noise.shape[1] - 1)).sqrt()
                 observed = float(projection[:size].square().sum())
                 if observed > chance:
                     factor = max(factor, 1 - float(chance) / observed)

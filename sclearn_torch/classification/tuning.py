@@ -11,10 +11,11 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from sclearn_torch.classification.decision import winners
 from sclearn_torch.classification.families import Family, Workspace
+from sclearn_torch.classification.features import LinearFeatures
 from sclearn_torch.classification.interface import Classifier, Trained, constant_rule, is_trivial, regrets
 from sclearn_torch.classification.loss import Loss
 from sclearn_torch.classification.validation import CrossValidation
@@ -39,6 +40,17 @@ def simplest_adequate(losses: Tensor, levels: list[int], rows: Rows, slack: floa
     return min((j for j in range(len(levels)) if adequate[j]), key=lambda j: (levels[j], float(total[j])))
 
 
+def is_detectable(picks: Tensor, regret: Tensor, noise: Tensor, index: Tensor | slice, rows: Rows) -> bool:
+    """Whether the first of two ``picks`` (2, rows at ``index``) gains enough on the second to be worth its risk.
+
+    ``regret`` and ``rows`` are those at ``index``. ``noise`` is for all rows, whose standard error is the yardstick.
+    """
+    gain = float(rows.group.sum(regret.gather(0, picks).diff(dim=0).sum()))
+    measured = noise.float().to(picks.device)[index].gather(1, picks.T).diff(dim=1)[:, 0] * rows.weight
+    squares, n_all = rows.group.add(float(measured.square().sum()), len(noise))
+    return gain > _DETECTABLE * math.sqrt(squares * rows.total / n_all)
+
+
 class HingeClassifier(Classifier):
     """``levels`` ranks each family's path by complexity; the single-class rule, if it is a candidate, ranks lowest."""
 
@@ -52,6 +64,7 @@ class HingeClassifier(Classifier):
             self.candidates.append(None)
             self.levels.append(min(self.levels) - 1)
         self.chosen: int | None = None
+        self._spent = 0
         self._validation: CrossValidation | None = None
 
     def state_dict(self) -> dict[str, Any]:
@@ -71,10 +84,37 @@ class HingeClassifier(Classifier):
         if is_trivial(mean_regret):
             self.chosen = None if retune else self.chosen
             return constant_rule(mean_regret, self.space.x)
-        mean_weight, spent = mean_regret.sum() / (len(regret) - 1), 0
         if retune or self.chosen is None:
-            self.chosen, spent = self._tune(regret[:, self.space.sample], noise, mean_weight)
-        candidate = self.candidates[self.chosen]
+            self.tune(regret, mean_regret, noise)
+        return self.fit(regret, mean_regret)
+
+    def tune(self, regret: Tensor, mean_regret: Tensor, noise: Tensor) -> float:
+        """Choose a candidate. Returns the share of the best single class's regret that it leaves on held-out rows."""
+        space, rows, regret = self.space, self.space.tuning_rows, regret[:, self.space.sample]
+        self._validation = self._validation or CrossValidation(self.families)
+        margins, self._spent = self._validation(Loss.hinge(regret, rows), _mean_weight(mean_regret))
+        single = rows.group.sum(regret.sum(dim=1)).argmin().expand(1, regret.shape[1])
+        picks = torch.cat([winners(margins), single])
+        losses = regret.gather(0, picks)
+        self.chosen = simplest_adequate(losses[: len(self.levels)], self.levels, rows, self.slack)
+        if space.tuning.simpler_rules and not is_detectable(
+            picks[[self.chosen, -1]], regret, noise, space.sample, rows
+        ):
+            self.chosen = len(picks) - 1
+        left, most = rows.group.sum(losses[[self.chosen, -1]].sum(dim=1)).tolist()
+        return left / most if most else 0.0
+
+    def draft(self, regret: Tensor, mean_regret: Tensor) -> nn.Module:
+        """The chosen rule as tuning left it; a linear or constant one is cheap enough to fit to all rows."""
+        candidate = None if self.chosen is None else self.candidates[self.chosen]
+        if candidate is None or self._validation is None or isinstance(candidate[0].features, LinearFeatures):
+            return self.fit(regret, mean_regret).decision
+        return candidate[0].tuning_basis.decision(self._validation.start(*candidate).theta)
+
+    def fit(self, regret: Tensor, mean_regret: Tensor) -> Trained:
+        """Fit the chosen candidate to all rows."""
+        candidate = None if self.chosen is None else self.candidates[self.chosen]
+        spent, self._spent = self._spent, 0
         for family in self.families:
             if candidate is None or family is not candidate[0]:
                 family.release()
@@ -82,26 +122,11 @@ class HingeClassifier(Classifier):
             trained = constant_rule(mean_regret, self.space.x)
         else:
             tuned = self._validation.start(*candidate) if spent and self._validation is not None else None
-            trained = candidate[0].fit(Loss.hinge(regret, self.space.rows), mean_weight, candidate[1], tuned)
+            loss = Loss.hinge(regret, self.space.rows)
+            trained = candidate[0].fit(loss, _mean_weight(mean_regret), candidate[1], tuned)
         trained.report["tuning_iterations"] = spent
         return trained
 
-    def _tune(self, regret: Tensor, noise: Tensor, mean_weight: Tensor) -> tuple[int, int]:
-        space, rows = self.space, self.space.tuning_rows
-        loss = Loss.hinge(regret, rows)
-        self._validation = self._validation or CrossValidation(self.families)
-        margins, spent = self._validation(loss, mean_weight)
-        choices = [winners(margins)]
-        if space.tuning.simpler_rules:
-            choices.append(rows.group.sum(regret.sum(dim=1)).argmin().expand(1, regret.shape[1]))
-        picks = torch.cat(choices)
-        losses = regret.gather(0, picks)
-        chosen = simplest_adequate(losses, self.levels, rows, self.slack)
-        if space.tuning.simpler_rules:
-            gain = float(rows.group.sum((losses[-1] - losses[chosen]).sum()))
-            pair = picks[[chosen, -1]].T
-            measured = noise.float().to(pair.device)[space.sample].gather(1, pair).diff(dim=1)[:, 0] * rows.weight
-            # On the scale of the tuning rows' total, the standard error that all rows together would give.
-            error = math.sqrt(float(rows.group.sum(measured.square().sum())) * rows.total / space.rows.total)
-            chosen = chosen if gain > _DETECTABLE * error else len(picks) - 1
-        return chosen, spent
+
+def _mean_weight(mean_regret: Tensor) -> Tensor:
+    return mean_regret.sum() / (len(mean_regret) - 1)

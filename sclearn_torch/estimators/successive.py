@@ -17,6 +17,7 @@ from sclearn_torch.data.cohort import Cohort, Study
 from sclearn_torch.data.inputs import check_tau
 from sclearn_torch.estimators.base import Learner
 from sclearn_torch.estimators.settings import read_algorithm, read_hinge_rules, read_range, wants_processes
+from sclearn_torch.nuisance.wide import screened
 from sclearn_torch.rules.fitted import Fit, Rule, column_importance
 from sclearn_torch.runtime.devices import CPU, FLOAT64_BYTES, GIB, full_precision, resolve_device
 from sclearn_torch.runtime.group import Group
@@ -74,6 +75,7 @@ class SuccessiveLearner(Learner):
         ):
             tails = algorithm.linear_tails if rules.kernel == "linear" else algorithm.tails
             cohort = self._read(study, device, group, tails)
+            cohort = screened(cohort) if algorithm.screens_columns else cohort
             _require_memory(cohort, rules, models, device, algorithm.memory_remedy)
             signature = _signature(cohort, settings, taus) if runner.may_checkpoint or runner.resumed else ""
             search = Search(Scorer(cohort, models), rules, algorithm, runner, signature)

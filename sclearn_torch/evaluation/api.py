@@ -18,6 +18,7 @@ from sclearn_torch.evaluation.advice import recommend, refit
 from sclearn_torch.evaluation.comparison import compare, estimate
 from sclearn_torch.evaluation.curves import Curves
 from sclearn_torch.evaluation.result import RULE, Evaluation
+from sclearn_torch.nuisance.wide import screened
 from sclearn_torch.rules.fitted import Fit
 from sclearn_torch.rules.holder import RuleHolder
 from sclearn_torch.runtime.devices import CPU, full_precision
@@ -220,7 +221,7 @@ def _curves(cohort: Cohort, learner: RuleHolder | None, options: _Options) -> Cu
     inherited = {name: getattr(learner, name) for name in ("smoothing", "min_propensity") if hasattr(learner, name)}
     models = read_models({**inherited, **vars(options)}, cohort.outcome.event is not None)
     estimated = [stage.propensity is None and models.propensity in ("auto", "linear") for stage in cohort.stages]
-    return Curves(Scorer(cohort, models), options.method == "ipw", estimated)
+    return Curves(Scorer(screened(cohort), models), options.method == "ipw", estimated)
 
 
 def _evaluate(

@@ -13,11 +13,13 @@ from torch import Tensor, nn
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.data.outcomes import Outcome
 from sclearn_torch.nuisance.basis import arm_codes
+from sclearn_torch.nuisance.contest import Response, fit_form
 from sclearn_torch.nuisance.continuous import AdaptiveErrors, Gaussian, TwoPiece, Unskewed
 from sclearn_torch.nuisance.counts import NegativeBinomial
-from sclearn_torch.nuisance.custom import classifier_chances, fit_module
-from sclearn_torch.nuisance.laws import Law, Logistic, Multinomial, Observed, OrderedProbit
-from sclearn_torch.nuisance.model import FittedLaw, fit_law
+from sclearn_torch.nuisance.custom import classifier_chances, fit_estimator, fit_module
+from sclearn_torch.nuisance.laws import Law, Logistic, Multinomial, OrderedProbit
+from sclearn_torch.nuisance.model import FittedLaw
+from sclearn_torch.nuisance.screening import PERCENTILES, normal_scores
 from sclearn_torch.nuisance.times import LogNormal, PiecewiseHazards
 from sclearn_torch.runtime.devices import host
 from sclearn_torch.runtime.rows import Rows
@@ -32,13 +34,10 @@ _ROWS_FOR_SKEW = 40
 _FITTING_ROWS = (10_000, 25)
 # An arm with a smaller share would have too few rows in that sample.
 _RARE_ARM = 0.005
-_PERCENTILES = np.linspace(0, 1, 101)
 # Counts are fitted as at most this multiple of the 99th percentile, plus the next, so that a wild one cannot decide.
 _COUNT_CAP = (5, 10.0)
 # Piecewise hazards have sqrt(events per arm) / 1.5 pieces, up to 16.
 _PIECE_DIVISOR, _MOST_PIECES = 1.5, 16
-# A row's vote between two laws, in log-likelihood, is bounded so that a wild one cannot decide.
-_MOST_GAIN = 10
 
 
 def fitting_sample(stage: Stage, form: Any) -> Tensor | slice:
@@ -58,14 +57,14 @@ def fit_propensity(stage: Stage, setting: Any) -> tuple[Tensor, str]:
         chances = classifier_chances(setting, stage.x, stage.arm, stage.n_arms, stage.rows)
         return chances, f"{type(setting).__name__}, cross-fitted"
     law = Multinomial(arm_codes(stage.n_arms, stage.x)[:, 1:] / 2)
-    data = law.observe(stage.arm, torch.zeros_like(stage.arm))
-    # Sampled without regard to arm, since favouring a rare one would bias its own probability.
-    sample = stage.rows.sample(*_FITTING_ROWS) if setting == "auto" else slice(None)
+    no_arm = torch.zeros_like(stage.arm)
     if isinstance(setting, nn.Module):
-        fitted = fit_module(setting, "propensity_model", law, stage.x, data, 1, stage.rows)
+        fitted = fit_module(setting, "propensity_model", law, stage.x, law.observe(stage.arm, no_arm), 1, stage.rows)
     else:
+        # Sampled without regard to arm, since favouring a rare one would bias its own probability.
+        sample = stage.rows.sample(*_FITTING_ROWS) if setting == "auto" else slice(None)
         signal = arm_codes(stage.n_arms, stage.x)[:, 1:].sum(dim=1)[stage.arm]
-        fitted = fit_law(law, setting, stage.x, data, signal, 1, stage.rows, sample)
+        fitted = fit_form([law], setting, Response(stage.x, stage.arm, None, no_arm, 1, signal, stage.rows, sample))
     return law.log_chances(fitted.eta[:, 0]).exp(), fitted.description
 
 
@@ -73,8 +72,8 @@ def fit_outcome(stage: Stage, outcome: Outcome, setting: Any) -> FittedLaw:
     """The law of an uncensored outcome given covariates and arm."""
     y, rows = outcome.y[stage.index], stage.rows
     ordered = outcome.ordered if isinstance(stage.index, slice) else np.sort(host(y).numpy())
-    knots = rows.group.quantiles(ordered, _PERCENTILES)
-    support, adaptive = outcome.support, setting == "auto" or isinstance(setting, nn.Module)
+    knots = rows.group.quantiles(ordered, PERCENTILES)
+    support, adaptive = outcome.support, setting == "auto" or not isinstance(setting, str)
 
     def occurring() -> list[float]:
         return np.unique(np.concatenate(rows.group.gather(np.unique(ordered)))).tolist()
@@ -94,7 +93,7 @@ def fit_outcome(stage: Stage, outcome: Outcome, setting: Any) -> FittedLaw:
             laws.append(OrderedProbit(occurring()))
     else:
         laws = [Logistic(*support.values) if len(support.values) == 2 else OrderedProbit(occurring())]
-    return _fit_best(laws, setting, "outcome_model", stage, y, None, _ranks(y, knots))
+    return _fit_best(laws, setting, "outcome_model", stage, y, None, normal_scores(y, ordered, rows.group))
 
 
 def fit_time(stage: Stage, time: Tensor, seen: Tensor, ties: list[float] | None, setting: Any, name: str) -> FittedLaw:
@@ -122,23 +121,12 @@ def fit_time(stage: Stage, time: Tensor, seen: Tensor, ties: list[float] | None,
 def _fit_best(
     laws: list[Law], form: Any, name: str, stage: Stage, y: Tensor, seen: Tensor | None, signal: Tensor
 ) -> FittedLaw:
-    """The best law by held-out likelihood; a later one must repay its shared parameters as in AIC."""
-
-    def fit(law: Law) -> tuple[FittedLaw, Observed]:
-        data = law.observe(y, stage.arm, seen)
-        if isinstance(form, nn.Module):
-            return fit_module(form, name, law, stage.x, data, stage.n_arms, stage.rows), data
-        return fit_law(law, form, stage.x, data, signal, stage.n_arms, stage.rows, fitting_sample(stage, form)), data
-
-    best, data = fit(laws[0])
-    for law in laws[1:]:
-        if not law.may_improve_on(best.law):
-            continue
-        rival, its_data = fit(law)
-        gain = (rival.fit_quality(its_data) - best.fit_quality(data)).nan_to_num().clamp(-_MOST_GAIN, _MOST_GAIN)
-        if float(stage.rows.mean(gain)) * stage.rows.total > len(rival.shared):
-            best, data = rival, its_data
-    return best
+    response = Response(stage.x, y, seen, stage.arm, stage.n_arms, signal, stage.rows, fitting_sample(stage, form))
+    if isinstance(form, str):
+        return fit_form(laws, form, response)
+    if not isinstance(form, nn.Module):
+        return fit_estimator(form, laws, response)
+    return fit_module(form, name, laws[0], stage.x, response.observed(laws[0]), stage.n_arms, stage.rows)
 
 
 def _mean_and_spread(y: Tensor, rows: Rows) -> tuple[float, float]:
@@ -150,11 +138,3 @@ def _median_and_spread(percentiles: NDArray[np.float64]) -> tuple[float, float]:
     """The spread is from the narrowest central range that ties do not empty."""
     widths = (float(percentiles[-1 - k] - percentiles[k]) / 2 for k in (16, 5, 1, 0))
     return float(percentiles[50]), next((width for width in widths if width > 0), 1.0)
-
-
-def _ranks(y: Tensor, percentiles: NDArray[np.float64]) -> Tensor:
-    """Approximate normal scores, which screening uses so that tails and skew do not matter."""
-    knots = y.new_tensor(percentiles)
-    return torch.special.ndtri(
-        (torch.bucketize(y, knots) + torch.bucketize(y, knots, right=True)).double() / (2 * len(knots))
-    )

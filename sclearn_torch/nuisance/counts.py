@@ -9,7 +9,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from sclearn_torch.nuisance.laws import Law, Observed, Slopes
+from sclearn_torch.nuisance.laws import LEAST_MEAN, Law, Observed, Slopes
 from sclearn_torch.runtime.devices import host
 
 # Far beyond any data, yet within what the gamma functions compute accurately.
@@ -32,6 +32,9 @@ class NegativeBinomial(Law):
 
     def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
         return super().observe((y / self.step).round().clamp(max=self.cap), arm)
+
+    def link(self, mean: Tensor) -> Tensor:
+        return (mean / self.step).clamp(min=LEAST_MEAN * self.typical).log()
 
     def _moments(self, eta: Tensor) -> tuple[Tensor, Tensor]:
         return self.typical * eta[..., 0].clamp(*_LOG_MEAN).exp(), eta[..., 1].clamp(*_LOG_SIZE).exp()

@@ -1,18 +1,22 @@
-"""Users' own nuisance models, cross-fitted: a torch module for a law's indices, or a scikit-learn classifier."""
+"""Users' own nuisance models, cross-fitted: a torch module for a law's indices, or a scikit-learn model."""
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import clone
+from numpy.typing import NDArray
+from sklearn.base import clone, is_classifier
 from sklearn.utils.validation import has_fit_parameter
 from torch import Tensor, nn
 
+from sclearn_torch.nuisance.contest import Response
+from sclearn_torch.nuisance.continuous import Gaussian
 from sclearn_torch.nuisance.laws import Law, Observed
-from sclearn_torch.nuisance.model import N_FOLDS, FittedLaw
+from sclearn_torch.nuisance.model import N_FOLDS, FittedLaw, fit_law
 from sclearn_torch.runtime.descent import apply_in_blocks, descend, probe
 from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.runtime.rows import Rows
@@ -63,17 +67,56 @@ def fit_module(module: nn.Module, name: str, law: Law, x: Tensor, data: Observed
 
 def classifier_chances(classifier: Any, x: Tensor, arm: Tensor, n_arms: int, rows: Rows) -> Tensor:
     """Out-of-fold ``predict_proba``, shape (n, arms)."""
-    features, labels, weight, fold = (tensor.to(CPU).numpy() for tensor in (x, arm, rows.weight, rows.folds(N_FOLDS)))
+    features, chances = x.to(CPU).numpy(), np.zeros((len(x), n_arms))
+    for model, held in _fold_copies(classifier, "propensity_model", features, arm.to(CPU).numpy(), rows):
+        chances[np.ix_(held, model.classes_)] = model.predict_proba(features[held])
+    return _finite(chances, "propensity_model").to(x.device)
+
+
+def fit_estimator(estimator: Any, laws: list[Law], response: Response) -> FittedLaw:
+    """A scikit-learn model predicts the mean out of fold, and the law's indices are linear in that prediction."""
+    law, x, rows, n_arms = laws[0], response.x, response.rows, response.n_arms
+    y, one_hot = response.y.to(CPU).numpy(), np.eye(n_arms, dtype=np.float32)
+    features, means = x.to(CPU).numpy(), np.zeros((len(x), n_arms))
+    values, codes = np.unique(y, return_inverse=True)
+    classifies = is_classifier(estimator)
+    if classifies and (isinstance(law, Gaussian) or not hasattr(estimator, "predict_proba")):
+        raise ValueError("outcome_model is a classifier, which needs predict_proba and a discrete y. Use a regressor.")
+    inputs = np.hstack([features, one_hot[response.arm.to(CPU).numpy()]])
+    for model, held in _fold_copies(estimator, "outcome_model", inputs, codes if classifies else y, rows):
+        for arm in range(n_arms):
+            given = np.hstack([features[held], np.tile(one_hot[arm], (held.sum(), 1))])
+            means[held, arm] = (
+                model.predict_proba(given) @ values[model.classes_] if classifies else model.predict(given)
+            )
+    index = law.link(_finite(means, "outcome_model").to(x.device))
+    own = index.gather(1, response.arm[:, None])
+    index = ((index - rows.mean(own)) / rows.mean((own - rows.mean(own)) ** 2).sqrt().clamp(min=1e-12)).float()
+    data, own = response.observed(law), index.gather(1, response.arm[:, None])
+    pooled = fit_law(law, "linear", own, data._replace(arm=torch.zeros_like(data.arm)), own[:, 0], 1, rows, slice(None))
+    eta = torch.cat([pooled.index(column[:, None]) for column in index.T], dim=1)
+    fitted = FittedLaw(law, pooled.index, eta, pooled.shared, f"{type(estimator).__name__}, cross-fitted", [])
+    law.calibrate(fitted.own(data.arm), data, rows)
+    return fitted
+
+
+def _fold_copies(
+    estimator: Any, name: str, features: NDArray[Any], labels: NDArray[Any], rows: Rows
+) -> Iterator[tuple[Any, NDArray[np.bool_]]]:
+    """For each fold, a seeded copy that was fitted to the others, and the fold's rows."""
+    weight, fold = (tensor.to(CPU).numpy() for tensor in (rows.weight, rows.folds(N_FOLDS)))
     weighted = bool(np.ptp(weight) > 0)
-    if weighted and not has_fit_parameter(classifier, "sample_weight"):
-        raise ValueError("propensity_model does not take sample_weight. Use a classifier that does, or 'auto'.")
-    chances = np.zeros((len(x), n_arms))
+    if weighted and not has_fit_parameter(estimator, "sample_weight"):
+        raise ValueError(f"{name} does not take sample_weight. Use a model that does, or 'auto'.")
     for k in range(N_FOLDS):
-        model = clone(classifier)
+        model = clone(estimator)
         unseeded = [key for key, value in model.get_params().items() if key.endswith("random_state") and value is None]
         model.set_params(**dict.fromkeys(unseeded, rows.seed))
         model.fit(features[fold != k], labels[fold != k], **({"sample_weight": weight[fold != k]} if weighted else {}))
-        chances[np.ix_(fold == k, model.classes_)] = model.predict_proba(features[fold == k])
-    if not np.isfinite(chances).all():
-        raise ValueError("propensity_model predicted values that are not finite. Use another classifier, or 'auto'.")
-    return torch.from_numpy(chances).to(x.device)
+        yield model, fold == k
+
+
+def _finite(predictions: NDArray[np.float64], name: str) -> Tensor:
+    if not np.isfinite(predictions).all():
+        raise ValueError(f"{name} predicted values that are not finite. Use another model, or 'auto'.")
+    return torch.from_numpy(predictions)

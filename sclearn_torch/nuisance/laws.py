@@ -19,6 +19,8 @@ from sclearn_torch.runtime.rows import Rows
 
 # Stands for an infinite cut, whose derivatives would be NaN.
 _ENDLESS = 1e3
+# Another model's mean is raised to this share of the range, or of the typical count, before its logarithm is taken.
+LEAST_MEAN = 1e-3
 
 
 class Observed(NamedTuple):
@@ -70,6 +72,10 @@ class Law(nn.Module):
 
     def calibrate(self, eta: Tensor, data: Observed, rows: Rows) -> None:
         """Adjust to out-of-fold indices, once all fitting is done."""
+
+    def link(self, mean: Tensor) -> Tensor:
+        """A scale on which the first index is about linear in the outcome's mean."""
+        return mean
 
     def may_improve_on(self, fitted: Law) -> bool:
         """Whether this law is worth fitting as a rival to that one."""
@@ -126,6 +132,9 @@ class Logistic(Law):
 
     def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
         return super().observe((y > self.low).double(), arm)
+
+    def link(self, mean: Tensor) -> Tensor:
+        return torch.logit((mean - self.low) / (self.high - self.low), eps=LEAST_MEAN)
 
     def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
         return nn.functional.logsigmoid((2 * data.y - 1) * eta[:, 0])

@@ -19,7 +19,7 @@ from sclearn_torch.nuisance.continuous import Gaussian
 from sclearn_torch.nuisance.design import Design, make_design
 from sclearn_torch.nuisance.laws import Law, Observed
 from sclearn_torch.nuisance.newton import NEGLIGIBLE_GAIN, Curvature, Prior, learn_prior, maximise
-from sclearn_torch.nuisance.regressors import Regressors
+from sclearn_torch.nuisance.regressors import IndexMap, Regressors
 from sclearn_torch.runtime.devices import blocks, host
 from sclearn_torch.runtime.rows import Rows
 
@@ -91,11 +91,11 @@ class FittedLaw(nn.Module):
 
 
 @dataclass(frozen=True)
-class _Likelihood:
+class Likelihood:
     """The log-likelihood of the coefficients, followed by the shared parameters unless these are ``frozen``."""
 
     law: Law
-    regressors: Regressors
+    regressors: IndexMap
     data: Observed
     rows: Rows
     efficiency: float
@@ -130,7 +130,7 @@ def fit_law(
     by_arm = seen.arm.argsort(stable=True)
     order = by_arm if isinstance(sample, slice) else sample[by_arm]
     part, seen, columns = replace(part, weight=part.weight[by_arm]), data.take(order), design.basis(x[order])
-    likelihood = _Likelihood(law, Regressors(design, columns, seen.arm), seen, part, part.efficiency)
+    likelihood = Likelihood(law, Regressors(design, columns, seen.arm), seen, part, part.efficiency)
     shared = host(law.start(seen, part))
     theta = torch.cat([shared.new_zeros(design.size), shared])
     if form != "auto" and type(law) is Gaussian:
@@ -161,8 +161,8 @@ def _with_shared(prior: Prior, law: Law, n_shared: int) -> Prior:
 
 
 def _select_terms(
-    design: Design, likelihood: _Likelihood, theta: Tensor, columns: Tensor, *, flexible: bool
-) -> tuple[Design, _Likelihood, Tensor]:
+    design: Design, likelihood: Likelihood, theta: Tensor, columns: Tensor, *, flexible: bool
+) -> tuple[Design, Likelihood, Tensor]:
     """Learn each term's penalty, and drop the terms that lack evidence."""
     passes = (True, False) if flexible and len(theta) > _LARGE else (False,)
     for rough in passes if (design.prior.term >= 0).any() else ():
@@ -176,7 +176,7 @@ def _select_terms(
     return design, likelihood, theta
 
 
-def _cross_fit(likelihood: _Likelihood, theta: Tensor, prior: Prior, fold: Tensor) -> Tensor:
+def _cross_fit(likelihood: Likelihood, theta: Tensor, prior: Prior, fold: Tensor) -> Tensor:
     """Coefficients (folds, count), each fitted without its fold."""
     rows = likelihood.rows
     others = (replace(likelihood, rows=replace(rows, weight=rows.weight * (fold != k))) for k in range(N_FOLDS))
@@ -186,7 +186,7 @@ def _cross_fit(likelihood: _Likelihood, theta: Tensor, prior: Prior, fold: Tenso
 class _Adapting:
     """A likelihood that lets its law adapt at every third evaluation, which is often enough and cheaper."""
 
-    def __init__(self, likelihood: _Likelihood) -> None:
+    def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood, self.calls = likelihood, 0
 
     def __call__(self, theta: Tensor) -> Curvature:
@@ -197,7 +197,7 @@ class _Adapting:
         return inner(theta)
 
 
-def _least_squares_then_variance(likelihood: _Likelihood, design: Design, theta: Tensor) -> Tensor:
+def _least_squares_then_variance(likelihood: Likelihood, design: Design, theta: Tensor) -> Tensor:
     """The Gaussian model behind the paper's tables: the mean under one common variance, then the variance."""
     channel, contrast, column = design.layout.channel, design.layout.contrast, design.layout.column
     for free in ((channel == 0) | (contrast + column == 0), channel == 1):

@@ -9,17 +9,56 @@ from torch import Tensor, nn
 
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.nuisance.choice import fitting_sample
+from sclearn_torch.nuisance.contest import terms_may_win
 from sclearn_torch.nuisance.design import make_design
 from sclearn_torch.nuisance.model import N_FOLDS, LinearIndex
+from sclearn_torch.nuisance.network.regression import TowerRegression
 from sclearn_torch.nuisance.newton import Curvature, factorise, learn_prior
 from sclearn_torch.runtime.devices import host
+from sclearn_torch.runtime.rows import is_large
 
 # The share of the target's variance that counts as noise even when the fit is perfect.
 _LEAST_NOISE = 1e-3
 
 
 class Regression(nn.Module):
-    """``tune`` chooses terms and penalties for one target; similar targets then cost one product and one solve."""
+    """``tune`` chooses a model for one target, by held-out fit. Similar targets then cost little."""
+
+    def __init__(self, stage: Stage, form: str) -> None:
+        super().__init__()
+        self.stage, self.terms = stage, TermRegression(stage, form)
+        tried = form == "auto" and is_large(stage.x, stage.rows)
+        self.network = TowerRegression(stage.x, stage.arm, stage.n_arms, stage.rows) if tried else None
+        self._uses_network = False
+
+    @property
+    def description(self) -> str:
+        return f"regression ({'network' if self._uses_network else f'{self.terms.design.shape} terms'})"
+
+    @property
+    def covariates(self) -> list[int]:
+        """Those that matter."""
+        return self.network.covariates if self.network and self._uses_network else self.terms.design.covariates
+
+    def tune(self, target: Tensor) -> None:
+        self._uses_network = self.network is not None
+        if self.network is not None:
+            self.network.tune(target)
+            if not terms_may_win(self.network.n_curved, self.terms.sample):
+                return
+        self.terms.tune(target)
+        if self.network is not None:
+            own = (model(target).gather(1, self.stage.arm[:, None])[:, 0] for model in (self.network, self.terms))
+            ours, theirs = (float(self.stage.rows.mean((target - fitted) ** 2)) for fitted in own)
+            self._uses_network = ours < theirs
+
+    def forward(self, target: Tensor) -> Tensor:
+        """E[target | X, a], shape (n, arms)."""
+        return self.network(target) if self.network and self._uses_network else self.terms(target)
+
+
+class TermRegression(nn.Module):
+    """On a basis: ``tune`` chooses terms and penalties, after which a target costs one product and one solve."""
 
     def __init__(self, stage: Stage, form: str) -> None:
         super().__init__()
@@ -30,10 +69,6 @@ class Regression(nn.Module):
         # Only the flexible form is cross-fitted; the others are one fit to all rows.
         kept = self.fold[self.sample] != torch.arange(N_FOLDS, device=self.fold.device)[:, None]
         self.weights = self.rows.weight * kept if form == "auto" else self.rows.weight[None]
-
-    @property
-    def description(self) -> str:
-        return f"regression ({self.design.shape} terms)"
 
     def tune(self, target: Tensor) -> None:
         stage, rows, group = self.stage, self.rows, self.rows.group

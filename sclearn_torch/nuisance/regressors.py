@@ -3,12 +3,27 @@
 from __future__ import annotations
 
 from itertools import accumulate, pairwise
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from sclearn_torch.nuisance.basis import arm_codes
 from sclearn_torch.nuisance.design import Design
+
+
+class IndexMap(Protocol):
+    """A linear map from ``count`` coefficients to each row's indices; see ``Regressors``."""
+
+    count: int
+
+    def indices(self, theta: Tensor) -> Tensor: ...
+
+    def totals(self, values: Tensor) -> Tensor: ...
+
+    def first_channel_totals(self, values: Tensor) -> Tensor: ...
+
+    def information(self, weights: dict[tuple[int, int], Tensor]) -> Tensor: ...
 
 
 class Regressors:

@@ -10,26 +10,37 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from sclearn_torch.nuisance.basis import SQUASH, arm_codes, fourier_columns
 from sclearn_torch.runtime.devices import host
+from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.rows import Rows
 
-# Up to _ALWAYS covariates are all curved. No more than _MOST are, as their products grow with the square.
-_ALWAYS, _MOST = 3, 6
+# So few covariates are all curved. No more than the second number are, as their products grow with the square.
+ALWAYS_CURVED, MOST_CURVED = 3, 6
 # In more covariates than this a joint smooth term sees no neighbours.
 _MOST_JOINT = 20
 # The floor and growth of the sample; see Rows.sample.
 _ROWS = (5000, 10)
 # Standard deviations at which covariates are cut off, so that an outlier cannot pass for a curve.
-_LIMIT = 4
+LIMIT = 4
 # Cosines that are tested beside a line and a parabola, which stand in for the first two.
 _FREQUENCIES = (3, 4, 5, 6, 8)
 # A covariate's own tests number about this many, so only more partners than that raise the bar for a product.
 _OWN_TESTS = 28
 _SURFACE_COLUMNS = 24
+PERCENTILES = np.linspace(0, 1, 101)
+
+
+def normal_scores(y: Tensor, ordered: NDArray[np.float64], group: Group) -> Tensor:
+    """Approximate ones, which screening uses so that tails and skew do not matter. ``ordered`` is ``y`` sorted."""
+    knots = y.new_tensor(group.quantiles(ordered, PERCENTILES))
+    ranks = torch.bucketize(y, knots) + torch.bucketize(y, knots, right=True)
+    return torch.special.ndtri(ranks.double() / (2 * len(knots)))
 
 
 def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows) -> tuple[list[int], bool]:
@@ -39,10 +50,10 @@ def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows) -> t
     one other covariate. Up to three covariates are all kept untested. The flag says whether what is left
     still varies smoothly with all covariates together.
     """
-    if x.shape[1] <= _ALWAYS:
+    if x.shape[1] <= ALWAYS_CURVED:
         return list(range(x.shape[1])), False
     sample = rows.sample(*_ROWS)
-    x, target, rows = x[sample].double().clamp(-_LIMIT, _LIMIT), target[sample], rows.take(sample)
+    x, target, rows = x[sample].double().clamp(-LIMIT, LIMIT), target[sample], rows.take(sample)
     codes = arm_codes(n_arms, x)[arm[sample]]
     angle = math.pi * torch.special.ndtr(x / SQUASH)
     curves = torch.stack([x, x**2, *(torch.cos(k * angle) for k in _FREQUENCIES)], dim=2)
@@ -53,16 +64,16 @@ def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows) -> t
     pair_cost = max(2 * math.log(x.shape[1] / _OWN_TESTS), 0) + 2
 
     chosen: list[int] = []
-    while len(chosen) < _MOST:
+    while len(chosen) < MOST_CURVED:
         pairs = [x[:, [i]] * x[:, [j]] for i in chosen for j in chosen if i < j]
         known = torch.cat([x.new_ones(len(x), 1), curves[:, chosen].flatten(1), *pairs], dim=1)
         design = (known[:, :, None] * codes[:, None]).flatten(1)
-        residual = _residual(design, target, rows)
-        spread = _residual(design, residual.abs(), rows)
-        probes = torch.cat([residual[:, None] * codes, spread[:, None] * codes], dim=1) * rows.weight[:, None]
-        strength = _chi_square(flat.T @ probes, squares.T @ probes**2, rows).view(x.shape[1], -1).amax(dim=1)
+        left = residual(design, target, rows)
+        spread = residual(design, left.abs(), rows)
+        probes = torch.cat([left[:, None] * codes, spread[:, None] * codes], dim=1) * rows.weight[:, None]
+        strength = chi_square(flat.T @ probes, squares.T @ probes**2, rows).view(x.shape[1], -1).amax(dim=1)
         for probe in probes.T[:n_arms]:
-            joint = _chi_square((x.T * probe) @ x, (x.T * probe) ** 2 @ x**2, rows).fill_diagonal_(0)
+            joint = chi_square((x.T * probe) @ x, (x.T * probe) ** 2 @ x**2, rows).fill_diagonal_(0)
             strength = torch.maximum(strength, joint.amax(dim=1) - pair_cost)
         strength[chosen] = 0
         if strength.max() < bar:
@@ -78,8 +89,8 @@ def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows) -> t
 def _varies_jointly(x: Tensor, target: Tensor, known: Tensor, codes: Tensor, rows: Rows) -> bool:
     """A variance-component score test, with the target and the Fourier columns freed of what is already modelled."""
     design = (torch.cat([known, x], dim=1)[:, :, None] * codes[:, None]).flatten(1)
-    residual, waves = _residual(design, target[:, None], rows), _residual(design, fourier_columns(x), rows)
-    for probe in (residual * codes * rows.weight[:, None]).T:
+    left, waves = residual(design, target[:, None], rows), residual(design, fourier_columns(x), rows)
+    for probe in (left * codes * rows.weight[:, None]).T:
         terms = waves.T * probe
         score, covariance = rows.group.sum(terms.sum(dim=1)), rows.group.sum(terms @ terms.T)
         if score @ score > covariance.trace() + 3 * (2 * covariance.square().sum()).sqrt():
@@ -87,12 +98,12 @@ def _varies_jointly(x: Tensor, target: Tensor, known: Tensor, codes: Tensor, row
     return False
 
 
-def _chi_square(score: Tensor, variance: Tensor, rows: Rows) -> Tensor:
+def chi_square(score: Tensor, variance: Tensor, rows: Rows) -> Tensor:
     score, variance = host(rows.group.sum(torch.stack([score, variance])))
     return score**2 / (variance + 1e-12)
 
 
-def _residual(design: Tensor, target: Tensor, rows: Rows) -> Tensor:
+def residual(design: Tensor, target: Tensor, rows: Rows) -> Tensor:
     weighted = design.T * rows.weight
     gram, moment = rows.group.sum(weighted @ design), rows.group.sum(weighted @ target)
     gram.diagonal().add_(1.0)

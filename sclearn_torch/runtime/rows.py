@@ -17,6 +17,8 @@ from sclearn_torch.runtime.group import Group
 _NEARLY_ALL = 0.8
 # Keeps samples independent of folds, whose salts are small.
 _SAMPLE_SALT = 7919
+# Rows from which networks are tried: on a table of more than three columns, and on any.
+_TABLE_ROWS, _ANY_ROWS = 1000, 5000
 
 
 def _scramble(positions: NDArray[np.int64], seed: int) -> NDArray[np.float64]:
@@ -60,6 +62,10 @@ class Rows:
             return self
         return Rows.of(self.weight[index], self.group, self.seed)
 
+    def reordered(self, order: Tensor) -> Rows:
+        """The same rows in another order, in which their folds and samples are no longer the same."""
+        return replace(self, weight=self.weight[order])
+
     def single(self, device: torch.device) -> Rows:
         """The same rows in float32 on ``device``."""
         return replace(self, weight=self.weight.float().to(device))
@@ -85,3 +91,8 @@ class Rows:
         draws = _scramble(np.arange(self.start, self.start + len(self)), self.seed + _SAMPLE_SALT)
         chosen = torch.from_numpy(draws < size / self.total).to(self.weight.device)
         return (chosen if always is None else chosen | always).nonzero()[:, 0]
+
+
+def is_large(x: Tensor, rows: Rows) -> bool:
+    """Whether there is enough to learn for a network. Below this, fixed smooth terms do as well in less time."""
+    return rows.total >= (_TABLE_ROWS if x.shape[1] > 3 else _ANY_ROWS)

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ from sclearn_torch.runtime.devices import host
 from sclearn_torch.runtime.reporting import tick, warn
 from sclearn_torch.scores.censored import Censored
 from sclearn_torch.scores.outcomes import SMOOTHINGS, Exceedance, Smoothed
+from sclearn_torch.scores.ties import spread_thresholds
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,7 @@ class Scorer(nn.Module):
         )
         self.form = models.outcome if models.outcome in ("linear", "constant") else "auto"
         self.regressions = [Regression(stage, self.form) for stage in cohort.stages[:-1]]
+        self._overall_regressions = [Regression(stage, self.form) for stage in cohort.stages[:-1]]
         self._registered = nn.ModuleList([*self.weights, *self.regressions])
 
     def final(self, threshold: float, *, smoothed: bool = True) -> Values:
@@ -118,12 +121,24 @@ class Scorer(nn.Module):
         observed, model = (self.exceedance if smoothed else self.exact)(threshold)
         return Values(observed, observed, model)
 
-    def scores(self, t: int, after: Values, *, retune: bool = False) -> Scores:
+    @cached_property
+    def overall(self) -> Values:
+        """The values after the last stage, averaged over thresholds across the outcome's range."""
+        observed: Any = 0.0
+        model: Any = 0.0
+        for threshold, share in spread_thresholds(self.cohort, self.exact.ceiling).items():
+            own, modelled = self.exact(threshold)
+            observed, model = observed + share * own, model + share * modelled
+        return Values(observed, observed, model)
+
+    def scores(self, t: int, after: Values, *, retune: bool = False, overall: bool = False) -> Scores:
+        """Values that stem from ``overall`` have regressions of their own."""
         index, model = self.cohort.stages[t].index, after.model
         if model is None:
+            regression = (self._overall_regressions if overall else self.regressions)[t]
             if retune:
-                self.regressions[t].tune(after.smooth[index])
-            model = self.regressions[t](after.smooth[index])
+                regression.tune(after.smooth[index])
+            model = regression(after.smooth[index])
         return Scores(model, self.weights[t].inverse * (after.honest[index, None] - model))
 
     def step_back(self, t: int, after: Values, scores: Scores, shares: Tensor, shrinkage: float) -> Values:
@@ -149,7 +164,7 @@ class Scorer(nn.Module):
 
     def covariates(self, t: int) -> list[int]:
         """The covariates that matter in stage ``t``'s outcome model."""
-        return self.regressions[t].design.covariates if t < len(self.regressions) else self.exact.model.covariates
+        return self.regressions[t].covariates if t < len(self.regressions) else self.exact.model.covariates
 
     def describe(self, t: int) -> dict[str, str]:
         outcome = self.regressions[t] if t < len(self.regressions) else self.exact.model
@@ -167,8 +182,9 @@ def read_models(settings: Mapping[str, Any], survival: bool, default: str = "aut
         if name == "censoring" and value is not None and not survival:
             raise ValueError("censoring_model applies only to a censored outcome. Pass event=, or leave it out.")
         chosen[name] = value = default if value is None else value
-        if not isinstance(value, nn.Module) and not (name == "propensity" and hasattr(value, "predict_proba")):
-            own = "a torch module" + (" or a classifier with predict_proba" if name == "propensity" else "")
+        method = {"propensity": "predict_proba", "outcome": None if survival else "predict"}.get(name)
+        if not isinstance(value, nn.Module) and not (method and hasattr(value, method)):
+            own = "a torch module" + (f" or a scikit-learn model with {method}" if method else "")
             check_choice(
                 f"{name}_model (unless {own})", value, TIME_FORMS if survival and name != "propensity" else FORMS
             )

@@ -25,6 +25,10 @@ class Algorithm:
         What is done to covariates with long tails, for a kernel rule and for one that was asked to be linear.
     nuisance_form
         The nuisance models, where the user names none.
+    screens_columns
+        A very wide table is first cut to the columns that show a link to outcome or arm.
+    breaks_ties
+        Where the quantile is indifferent, a patient gets the arm that is better over the whole range of outcomes.
     soft_rule
         S is estimated under the soft rule Phi(f / h), where the user does not say.
     halves
@@ -41,6 +45,8 @@ class Algorithm:
     linear_tails: Tails
     nuisance_form: str
     tuning: Tuning
+    screens_columns: bool
+    breaks_ties: bool
     soft_rule: bool
     halves: Literal["range", "ranks"]
     tunes_every_step: bool
@@ -65,8 +71,11 @@ PUBLISHED = Algorithm(
         gammas=lambda n_columns, power: _PAPER_GRID,
         relative_costs=False,
         simpler_rules=False,
+        learns_frequencies=False,
         shrunk_scores=False,
     ),
+    screens_columns=False,
+    breaks_ties=False,
     soft_rule=True,
     halves="range",
     tunes_every_step=True,
@@ -86,8 +95,11 @@ ADAPTIVE = Algorithm(
         gammas=_scaled_gammas,
         relative_costs=True,
         simpler_rules=True,
+        learns_frequencies=True,
         shrunk_scores=True,
     ),
+    screens_columns=True,
+    breaks_ties=True,
     soft_rule=False,
     halves="ranks",
     tunes_every_step=False,

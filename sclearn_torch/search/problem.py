@@ -21,6 +21,8 @@ class Problem(NamedTuple):
         What the mean is called, and where the search wants it, if anywhere.
     soft : bool
         The mean is taken under the paper's soft rule.
+    breaks_ties : bool
+        Arms that do equally well are ranked by the outcome as a whole.
     """
 
     final: Callable[[], Values]
@@ -29,6 +31,7 @@ class Problem(NamedTuple):
     name: str
     target: float | None = None
     soft: bool = False
+    breaks_ties: bool = False
 
 
 class Solved(NamedTuple):

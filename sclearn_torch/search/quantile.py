@@ -57,7 +57,15 @@ class BestQuantile:
 
     def problem(self, search: Search, threshold: float) -> Problem:
         final = partial(search.scorer.final, threshold)
-        return Problem(final, self.sign, {"threshold": threshold}, "survival", 1 - self.tau, self.soft)
+        return Problem(
+            final,
+            self.sign,
+            {"threshold": threshold},
+            "survival",
+            1 - self.tau,
+            self.soft,
+            search.algorithm.breaks_ties,
+        )
 
     def train(self, search: Search, threshold: float, retune: bool) -> Solved:
         """The best rule for one threshold."""

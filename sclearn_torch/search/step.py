@@ -16,6 +16,7 @@ from sclearn_torch.classification.interface import Classifier
 from sclearn_torch.classification.shrinkage import Shrinkage
 from sclearn_torch.runtime.devices import full_precision
 from sclearn_torch.scores.scorer import Scorer, Values
+from sclearn_torch.scores.ties import break_ties
 from sclearn_torch.search.problem import Problem, Solved
 
 CHECKPOINT_KEY = "sclearn_torch"
@@ -47,6 +48,7 @@ class Work:
         self.reports: list[dict[str, Any]] = [{} for _ in self.states]
         self.value = math.nan
         self._values: Values | None = None
+        self._overall: Values | None = None
 
     @full_precision()
     def train_stage(self) -> None:
@@ -57,12 +59,21 @@ class Work:
         if state.shrinkage is not None and self.retune:
             state.alpha = state.shrinkage(scores.residual)
         rewards = scores.model.add(scores.residual, alpha=state.alpha).mul_(problem.sign)
-        self.decisions[t], margins, report = state.classifier.train(rewards, scores.residual, self.retune)
+        noise = scores.residual
+        if problem.breaks_ties:
+            later = self._overall or scorer.overall
+            overall = scorer.scores(t, later, retune=self.retune, overall=True)
+            shrunk = overall.model.add(overall.residual, alpha=state.alpha).mul_(problem.sign)
+            rewards, weight = break_ties(rewards, shrunk, 1 - state.alpha)
+            noise = noise.add(overall.residual, alpha=weight)
+        self.decisions[t], margins, report = state.classifier.train(rewards, noise, self.retune)
         self.reports[t] = {**report, "shrinkage": state.alpha}
 
         margins, bandwidth = margins.to(rewards.device), _SOFT_BANDWIDTH / math.log(scorer.cohort.stages[t].rows.total)
         shares = soft_shares(margins.double(), bandwidth) if problem.soft else winners(margins)
         self._values = scorer.step_back(t, after, scores, shares, state.alpha)
+        if problem.breaks_ties and self.waiting:
+            self._overall = scorer.step_back(t, later, overall, shares, state.alpha)
         if not self.waiting:
             self.value, self._values = float(scorer.cohort.rows.mean(self._values.honest)), None
 

@@ -1,0 +1,101 @@
+"""Choose by held-out fit among laws, and between smooth terms and the network."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from sclearn_torch.nuisance.laws import Law, Observed
+from sclearn_torch.nuisance.model import FittedLaw, fit_law
+from sclearn_torch.nuisance.network.batches import Batches
+from sclearn_torch.nuisance.network.fitting import LawNetwork
+from sclearn_torch.nuisance.network.grid import make_axes
+from sclearn_torch.nuisance.screening import ALWAYS_CURVED, MOST_CURVED
+from sclearn_torch.runtime.rows import Rows, is_large
+
+# The network's law is chosen on a pilot sample, and its units are grown on a far larger one; see Rows.sample.
+_PILOT_ROWS, GROWTH_ROWS = (8000, 0), (300_000, 500)
+# A row's vote between two models, in log-likelihood, is bounded so that a wild one cannot decide.
+_MOST_GAIN = 10
+
+
+class Response(NamedTuple):
+    """What a law is fitted to. ``signal`` is a rough score of ``y``, for screening; ``sample`` is for smooth terms."""
+
+    x: Tensor
+    y: Tensor
+    seen: Tensor | None
+    arm: Tensor
+    n_arms: int
+    signal: Tensor
+    rows: Rows
+    sample: Tensor | slice
+
+    def observed(self, law: Law) -> Observed:
+        return law.observe(self.y, self.arm, self.seen)
+
+
+def terms_may_win(n_curved: int, sample: Tensor | slice) -> bool:
+    """Smooth terms follow few covariates, and beyond three they are slow on a sample that cannot match all rows."""
+    return n_curved <= (MOST_CURVED if isinstance(sample, slice) else ALWAYS_CURVED)
+
+
+def best_law(laws: list[Law], fit: Callable[[Law], tuple[FittedLaw, Observed]], rows: Rows) -> FittedLaw:
+    """A later law must repay its shared parameters as in AIC. ``fit`` also returns the data that it is to predict."""
+    best, data = fit(laws[0])
+    for law in laws[1:]:
+        if law.may_improve_on(best.law):
+            rival, its_data = fit(law)
+            if _gain(rival.fit_quality(its_data), best.fit_quality(data), rows) > len(rival.shared):
+                best, data = rival, its_data
+    return best
+
+
+def fit_form(laws: list[Law], form: str, response: Response) -> FittedLaw:
+    """The best of ``laws`` in a built-in form. "auto" takes the network where that predicts held-out rows better."""
+    x, rows = response.x, response.rows
+
+    def with_terms(law: Law) -> tuple[FittedLaw, Observed]:
+        data = response.observed(law)
+        return fit_law(law, form, x, data, response.signal, response.n_arms, rows, response.sample), data
+
+    if form != "auto" or not is_large(x, rows):
+        return best_law(laws, with_terms, rows)
+    network, n_curved = _fit_network(copy.deepcopy(laws), response)
+    if not terms_may_win(n_curved, response.sample):
+        return network
+    terms = best_law(laws, with_terms, rows)
+    ours, theirs = (model.fit_quality(response.observed(model.law)) for model in (network, terms))
+    return network if _gain(ours, theirs, rows) > 0 else terms
+
+
+def _gain(first: Tensor, second: Tensor, rows: Rows) -> float:
+    return float(rows.mean((first - second).nan_to_num().clamp(-_MOST_GAIN, _MOST_GAIN))) * rows.total
+
+
+def _fit_network(laws: list[Law], response: Response) -> tuple[FittedLaw, int]:
+    """The fitted law, and the number of covariates in which it is not linear."""
+    rows, axes = response.rows, make_axes(response.x, response.rows)
+    samples = rows.sample(*_PILOT_ROWS), rows.sample(*GROWTH_ROWS)
+
+    def batches_of(sample: Tensor | slice) -> Batches:
+        return Batches(response.x, response.arm, response.n_arms, rows, axes, sample)
+
+    batches, networks = batches_of(samples[0]), {}
+
+    def pilot(law: Law) -> tuple[FittedLaw, Observed]:
+        network = networks[law] = LawNetwork(law, response.observed(law), response.signal, rows)
+        network.learn(batches)
+        return network.finish(batches), network.data.take(batches.order)
+
+    network = networks[best_law(laws, pilot, batches.rows).law]
+    if not isinstance(samples[0], slice):
+        network.learn(batches := batches_of(samples[1]))
+    if not isinstance(samples[1], slice):
+        batches = batches_of(slice(None))
+    fitted = network.finish(batches, hidden=True)
+    fitted.eta = batches.unsorted(fitted.eta)
+    return fitted, network.n_curved

@@ -1,0 +1,68 @@
+"""Rows sorted by arm and fold, so that every sum over one arm, or one of its folds, is over adjoining rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import torch
+from torch import Tensor
+
+from sclearn_torch.nuisance.model import N_FOLDS
+from sclearn_torch.nuisance.network.grid import N_BINS, Axis
+from sclearn_torch.runtime.devices import blocks, host, weighted_counts
+from sclearn_torch.runtime.reporting import tick
+from sclearn_torch.runtime.rows import Rows
+
+# About as many units as a tower has, which sets the size of a batch.
+_WIDTH = 256
+
+
+class Batches:
+    """The rows of ``sample``, in the order ``order``. ``x`` is (covariates, rows)."""
+
+    def __init__(
+        self, x: Tensor, arm: Tensor, n_arms: int, rows: Rows, axes: list[Axis], sample: Tensor | slice = slice(None)
+    ) -> None:
+        cell, within = (arm * N_FOLDS + rows.folds(N_FOLDS))[sample].sort(stable=True)
+        self.order = within if isinstance(sample, slice) else sample[within]
+        self.n_arms, self.axes, self.group = n_arms, axes, rows.group
+        self.rows = rows.take(sample).reordered(within)
+        self.x, self.arm, self.fold = x[self.order].T.contiguous(), cell // N_FOLDS, cell % N_FOLDS
+        self._ends = list(accumulate(torch.bincount(cell, minlength=n_arms * N_FOLDS).tolist(), initial=0))
+
+    def __len__(self) -> int:
+        return len(self.arm)
+
+    def _cut(self, ends: list[int]) -> Iterator[tuple[int, slice]]:
+        for number, (start, stop) in enumerate(pairwise(ends)):
+            for block in blocks(stop - start, _WIDTH, self.x.device):
+                yield number, slice(start + block.start, start + block.stop)
+        tick()
+
+    def by_arm(self) -> Iterator[tuple[int, slice]]:
+        return self._cut(self._ends[::N_FOLDS])
+
+    def by_arm_and_fold(self) -> Iterator[tuple[int, int, slice]]:
+        return ((*divmod(cell, N_FOLDS), batch) for cell, batch in self._cut(self._ends))
+
+    def total(self, sums: Tensor) -> Tensor:
+        """Over all processes, in float64 on the CPU."""
+        return host(self.group.sum(sums))
+
+    def unsorted(self, values: Tensor) -> Tensor:
+        """From the order here to the cohort's, when no row was left out."""
+        return torch.empty_like(values).index_copy_(0, self.order, values)
+
+    @cached_property
+    def _bins(self) -> dict[int, Tensor]:
+        return {}
+
+    def histogram(self, axis: Axis, *values: Tensor) -> Tensor:
+        """This process's totals of each of ``values``, shape (values, arms, N_BINS)."""
+        if axis.column not in self._bins:
+            bins = torch.bucketize(self.x[axis.column], self.x.new_tensor(axis.edges[:-1]))
+            self._bins[axis.column] = bins.add_(self.arm, alpha=N_BINS).short()
+        cells, size = self._bins[axis.column].long(), self.n_arms * N_BINS
+        return torch.stack([weighted_counts(cells, each, size) for each in values]).unflatten(1, (-1, N_BINS))

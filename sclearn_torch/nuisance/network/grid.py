@@ -1,0 +1,91 @@
+"""Where each covariate's ramps may begin and end."""
+
+from __future__ import annotations
+
+from itertools import combinations, pairwise
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
+from torch import Tensor
+
+from sclearn_torch.nuisance.network.units import Ramp
+from sclearn_torch.runtime.devices import host
+from sclearn_torch.runtime.rows import Rows
+
+# Splits fall on the edges of this many bins, which misplaces about one row in 400.
+N_BINS = 96
+# Knots are evenly spaced quantiles of a normal this much wider than the data, as curves keep bending in the tails.
+_STRETCH = 1.3
+# The share of the rows beyond each end of the outermost ramp, where a covariate counts as constant.
+_BEYOND = 1e-3
+# A split is a ramp this many standard deviations wide.
+_SPLIT = 1e-3
+# A grown ramp spans any two ends of this many pieces.
+_MENU_PIECES = 8
+_ROWS = (20_000, 0)
+
+
+class Axis:
+    """One covariate. ``edges`` are the distinct upper ends of its bins, and ``shares`` the share of rows in each."""
+
+    def __init__(self, column: int, quantiles: NDArray[np.float64], shares: NDArray[np.float64]) -> None:
+        self.column, self.quantiles, self.shares = column, quantiles, shares
+        self.edges = np.unique(quantiles)
+        # A bin stands for the value that is tied in it, or else for its middle.
+        tied = np.unique(quantiles, return_counts=True)[1] > 1
+        self.values = np.where(tied, self.edges, self.edges - np.diff(self.edges, prepend=self.edges[0]) / 2)
+        self._menu: tuple[list[Ramp], Tensor] | None = None
+
+    @property
+    def bends(self) -> bool:
+        return len(self.edges) > 2
+
+    def _heights(self, spans: list[tuple[float, float]]) -> NDArray[np.float64]:
+        low, high = np.array(spans).T[:, :, None]
+        return np.where(high - low < 2 * _SPLIT, self.edges > low, np.clip((self.values - low) / (high - low), 0, 1))
+
+    def _centred(self, spans: list[tuple[float, float]]) -> list[Ramp]:
+        spans = [(low, max(high, low + _SPLIT)) for low, high in spans]
+        centres = (self._heights(spans) @ self.shares).tolist()
+        return [Ramp(self.column, low, high, centre) for (low, high), centre in zip(spans, centres, strict=True)]
+
+    def _knots(self, n_pieces: int) -> list[float]:
+        return np.unique(self.quantiles[np.linspace(0, N_BINS - 1, n_pieces + 1).round().astype(int)]).tolist()
+
+    @property
+    def line(self) -> Ramp:
+        return self._centred([(float(self.edges[0]), float(self.edges[-1]))])[0]
+
+    def pieces(self, count: int) -> list[Ramp]:
+        """Adjoining ramps, whose sums are the piecewise linear curves. A covariate with few values gets one each."""
+        knots = self.edges.tolist() if len(self.edges) <= count + 1 else self._knots(count)
+        if len(knots) == 2:  # Nearly all rows are tied.
+            knots.insert(1, float(self.edges[len(self.edges) // 2]))
+        return self._centred(list(pairwise(knots))) if self.bends else []
+
+    def menu(self) -> tuple[list[Ramp], Tensor]:
+        """Every split and every ramp between coarse knots, with their heights (ramps, N_BINS) in each bin."""
+        if self._menu is None:
+            splits = [(edge, edge + _SPLIT) for edge in self.edges[:-1].tolist()] if self.bends else []
+            spans = list(combinations(self._knots(_MENU_PIECES), 2)) + splits
+            heights = np.pad(self._heights(spans), ((0, 0), (0, N_BINS - len(self.edges))))
+            self._menu = self._centred(spans), torch.from_numpy(heights)
+        return self._menu
+
+
+def make_axes(x: Tensor, rows: Rows) -> list[Axis]:
+    """One for each column of ``x`` that varies."""
+    group, sample = rows.group, host(x[rows.sample(*_ROWS)]).numpy()
+    levels = ndtr(_STRETCH * ndtri(np.linspace(0, 1, N_BINS))).clip(_BEYOND, 1 - _BEYOND)
+    axes = []
+    for column, values in enumerate(sample.T):
+        ordered = np.sort(values)
+        quantiles = group.quantiles(ordered, levels)
+        if quantiles[0] == quantiles[-1]:  # A flag rarer than the ends.
+            quantiles[[0, -1]] = group.quantiles(ordered, np.array([0.0, 1.0]))
+        if quantiles[-1] - quantiles[0] > _SPLIT:
+            below = group.count_up_to(ordered, np.append(np.unique(quantiles)[:-1], np.inf))
+            axes.append(Axis(column, quantiles, np.diff(below, prepend=0) / below[-1]))
+    return axes
