@@ -94,8 +94,9 @@ def gradient_energy(decision: nn.Module, x: Tensor, rows: Rows) -> Tensor:
     Central differences, so that the decision function need not be one that autograd can follow.
     """
     sample = rows.sample(_GRADIENT_ROWS, 0)
-    points, energy = x[sample], []
-    for step in torch.diag(x.new_full((x.shape[1],), _STEP)):
+    points, energy = x[sample], x.new_zeros(len(x[sample]), x.shape[1])
+    for column in decision.features.columns if isinstance(decision, Decision) else range(x.shape[1]):
+        step = x.new_zeros(x.shape[1]).index_fill_(0, torch.tensor(column, device=x.device), _STEP)
         change = margins_of(decision, points + step) - margins_of(decision, points - step)
-        energy.append(change.square().sum(dim=1))
-    return rows.take(sample).mean(torch.stack(energy, dim=1)) / (2 * _STEP) ** 2
+        energy[:, column] = change.square().sum(dim=1)
+    return rows.take(sample).mean(energy) / (2 * _STEP) ** 2

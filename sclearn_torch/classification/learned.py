@@ -26,7 +26,9 @@ from sclearn_torch.runtime.rows import Rows
 N_WAVES = FOURIER_WIDTH // 2
 # Waves start along one column, along two, or along all, in these shares; and this many radians per deviation.
 _ALONG_ONE, _ALONG_TWO, _FIRST_FREQUENCY = 0.5, 0.3, 1.0
-LEARNING_RATE, _BATCH = 0.02, 512
+LEARNING_RATE = 0.02
+# A batch has this many rows for each square root of the cohort's, within these bounds.
+_BATCH_GROWTH, _BATCHES = 2, (192, 768)
 # Each step moves every frequency this far towards zero, in learning rates, so that idle columns drop out.
 _SPARSITY = 0.05
 # Steps between looks at the held-out regret. It must fall by this share within so many looks.
@@ -107,13 +109,14 @@ class Descent:
 
     def _descend(self, sampler: Sampler, rates: list[float]) -> None:
         frequencies = self.waves.frequencies
-        for rate, batch in zip(rates, sampler.draw(len(rates), _BATCH), strict=True):
+        size = min(max(round(_BATCH_GROWTH * self.rows.total**0.5), _BATCHES[0]), _BATCHES[1])
+        for rate, batch in zip(rates, sampler.draw(len(rates), size), strict=True):
             self.optimiser.param_groups[0]["lr"] = rate
             self.optimiser.zero_grad()
             with torch.enable_grad():
                 margins = self.waves(self.chosen[batch])
             # The slope of sum_k regret_k (1 + margin_k)_+, written out; with two classes margin_0 = -margin_1.
-            shares, values = self.shares[batch] * (sampler.share / _BATCH), margins.detach()
+            shares, values = self.shares[batch] * (sampler.share / size), margins.detach()
             if values.shape[1] == 1:
                 margins.backward(shares[:, 1:] * (values > -1) - shares[:, :1] * (values < 1))
             else:

@@ -15,20 +15,19 @@ from torch import Tensor
 from sclearn_torch.classification.features import FOURIER_WIDTH, Features, LinearFeatures, fourier_features
 from sclearn_torch.classification.whitening import Whitened
 from sclearn_torch.runtime.devices import host
-from sclearn_torch.runtime.rows import Rows
+from sclearn_torch.runtime.rows import Rows, is_large
 
 # A bias may lie in a few smooth directions or in many, so the leading ones are tried in sets of these sizes.
 _SIZES = (3, 8, 24, 96)
 # The floor and growth of the sample; see Rows.sample.
 _ROWS = (20_000, 50)
-# Standard deviations of chance that the energy must exceed, since the best of several projections is taken. They
-# grow by the second number for each tenfold of rows beyond _SMALL: a real bias grows far faster, and a false alarm
-# would bury a fine rule in noise.
-_GUARD, _GUARD_GROWTH, _SMALL = 1.0, 3.0, 2000
+# Standard deviations of chance that the energy must exceed, since the best of several projections is taken. A large
+# cohort asks for more, as a real bias is plain there and a false alarm would bury a detailed rule in noise.
+_GUARD, _LARGE_GUARD = 1.0, 5.0
 # A middling bandwidth, to be divided by the number of columns.
 _GAMMA = 1.5
-# Each tenfold of rows adds a map with this multiple of the gamma, in up to so many columns.
-_FINER, _FINE_COLUMNS = 5, 6
+# Each tenfold of rows beyond the first number adds a map with this multiple of the gamma, in up to so many columns.
+_SMALL, _FINER, _FINE_COLUMNS = 2000, 5, 6
 
 
 def smooth_maps(x: Tensor, rows: Rows, focus: list[int], gammas: list[float]) -> list[Features]:
@@ -55,7 +54,7 @@ class Shrinkage:
     def __init__(self, maps: list[Features], x: Tensor, rows: Rows) -> None:
         self.sample = rows.sample(*_ROWS)
         self.rows = rows.take(self.sample)
-        self.guard = _GUARD + _GUARD_GROWTH * math.log10(max(rows.total / _SMALL, 1))
+        self.guard = _LARGE_GUARD if is_large(x, rows) else _GUARD
         wholes = (Whitened(features, x[self.sample], self.rows) for features in maps)
         self.directions = [torch.cat([block.matrix[: _SIZES[-1]] for block in whole], dim=1) for whole in wholes]
 

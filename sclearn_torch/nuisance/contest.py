@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from sclearn_torch.nuisance.continuous import TwoPiece
 from sclearn_torch.nuisance.laws import Law, Observed
 from sclearn_torch.nuisance.model import FittedLaw, fit_law
 from sclearn_torch.nuisance.network.batches import Batches
@@ -20,6 +21,7 @@ from sclearn_torch.runtime.rows import Rows, is_large
 _PILOT_ROWS, GROWTH_ROWS = (8000, 0), (300_000, 500)
 # A row's vote between two models, in log-likelihood, is bounded so that a wild one cannot decide.
 _MOST_GAIN = 10
+_FEW_ROWS = 3000
 
 
 class Response(NamedTuple):
@@ -38,9 +40,9 @@ class Response(NamedTuple):
         return law.observe(self.y, self.arm, self.seen)
 
 
-def terms_may_win(n_curved: int, sample: Tensor | slice) -> bool:
-    """Smooth terms follow few covariates, and beyond three they are slow on a sample that cannot match all rows."""
-    return n_curved <= (MOST_CURVED if isinstance(sample, slice) else ALWAYS_CURVED)
+def terms_may_win(n_curved: int, rows: Rows) -> bool:
+    """Smooth terms follow few covariates. Beyond three they are slow, and only ahead where rows are few."""
+    return n_curved <= (MOST_CURVED if rows.total < _FEW_ROWS else ALWAYS_CURVED)
 
 
 def best_law(laws: list[Law], fit: Callable[[Law], tuple[FittedLaw, Observed]], rows: Rows) -> FittedLaw:
@@ -64,10 +66,12 @@ def fit_form(laws: list[Law], form: str, response: Response) -> FittedLaw:
 
     if form != "auto" or not is_large(x, rows):
         return best_law(laws, with_terms, rows)
-    network, n_curved = _fit_network(copy.deepcopy(laws), response)
-    if not terms_may_win(n_curved, response.sample):
+    # A skewed likelihood gains efficiency, which matters little with many rows; the errors' shape is learned anyway.
+    skewed = [law for law in laws if isinstance(law, TwoPiece)]
+    network, n_curved = _fit_network([copy.deepcopy(law) for law in laws if law not in skewed], response)
+    if not terms_may_win(n_curved, rows):
         return network
-    terms = best_law(laws, with_terms, rows)
+    terms = best_law([law for law in laws if type(law) is type(network.law)] + skewed, with_terms, rows)
     ours, theirs = (model.fit_quality(response.observed(model.law)) for model in (network, terms))
     return network if _gain(ours, theirs, rows) > 0 else terms
 
@@ -91,7 +95,11 @@ def _fit_network(laws: list[Law], response: Response) -> tuple[FittedLaw, int]:
         network.learn(batches)
         return network.finish(batches), network.data.take(batches.order)
 
-    network = networks[best_law(laws, pilot, batches.rows).law]
+    if len(laws) == 1:
+        network = LawNetwork(laws[0], response.observed(laws[0]), response.signal, rows)
+        network.learn(batches)
+    else:
+        network = networks[best_law(laws, pilot, batches.rows).law]
     if not isinstance(samples[0], slice):
         network.learn(batches := batches_of(samples[1]))
     if not isinstance(samples[1], slice):

@@ -44,7 +44,7 @@ class Regression(nn.Module):
         self._uses_network = self.network is not None
         if self.network is not None:
             self.network.tune(target)
-            if not terms_may_win(self.network.n_curved, self.terms.sample):
+            if not terms_may_win(self.network.n_curved, self.stage.rows):
                 return
         self.terms.tune(target)
         if self.network is not None:

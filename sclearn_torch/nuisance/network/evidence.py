@@ -16,6 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from sclearn_torch.runtime.devices import CPU
+
 # A group that stays as it is, and one that learns its penalty alone. Pools count from zero.
 FIXED, ALONE = -2, -1
 # The Student prior's degrees of freedom. A lone coefficient then escapes an empty pool at z^2 of about 8.
@@ -25,7 +27,12 @@ _ROUNDING = 2e-6
 # A penalty stays within this factor of the information, so that it can always come back.
 _RANGE = 1e4
 # Penalties have settled when no group's degrees of freedom move by more than this.
-_SETTLED, _MAX_UPDATES = 0.1, 10
+_SETTLED = 0.2
+# At most so many updates: from the start, and after a few units have been added.
+_MAX_UPDATES = (6, 2)
+# What is added to a unit diagonal for float32's sake, and the degrees of freedom below which a coefficient is dormant.
+_ROUGH, _DORMANT = 2e-5, 0.02
+_TINY = 1e-100
 
 
 class Equations(NamedTuple):
@@ -35,6 +42,22 @@ class Equations(NamedTuple):
     moment: Tensor
     squares: float
     dispersion: float
+
+
+class Prior(NamedTuple):
+    """Per coefficient: its present penalty, its group, that group's pool, and its size relative to the group's."""
+
+    penalty: Tensor
+    group: Tensor
+    pool: Tensor
+    scale: Tensor
+
+    def by_group(self, values: Tensor) -> Tensor:
+        return torch.bincount(self.group, values)[self.group]
+
+    @property
+    def sizes(self) -> Tensor:
+        return self.by_group(torch.ones_like(self.scale))
 
 
 class Posterior(NamedTuple):
@@ -59,34 +82,43 @@ def factorise(gram: Tensor, penalty: Tensor) -> Tensor:
         rounding *= _RANGE**0.5
 
 
-def learn_penalties(equations: Equations, penalty: Tensor, group: Tensor, pool: Tensor, scale: Tensor) -> Posterior:
-    """Starting from ``penalty``. Per coefficient: its ``group``, that group's ``pool``, and its prior's ``scale``."""
-    gram, moment = equations.gram, equations.moment
-    information, before = gram.diagonal().clamp(min=_ROUNDING), None
-    pooled, slot = pool >= 0, pool.clamp(min=0)
+def _freedom(gram: Tensor, penalty: Tensor) -> Tensor:
+    """Each coefficient's share of a degree of freedom. Two digits serve, so this costliest step is in float32."""
+    unit = (gram.diagonal() + penalty).rsqrt()
+    factor = factorise((gram * unit * unit[:, None]).float(), (penalty * unit**2 + _ROUGH).float())
+    inverse = torch.linalg.solve_triangular(factor, torch.eye(len(gram), dtype=factor.dtype, device=CPU), upper=False)
+    return (1 - (penalty * unit**2 + _ROUGH) * inverse.square_().sum(dim=0)).clamp(min=_ROUNDING)
 
-    def by_group(values: Tensor) -> Tensor:
-        return torch.bincount(group, values)[group]
 
-    size = by_group(torch.ones_like(penalty))
-    typical = by_group(information * scale**2) / size
-    for update in range(_MAX_UPDATES + 1):
+def learn_penalties(equations: Equations, prior: Prior, *, settled: bool) -> Posterior:
+    """Update the penalties until they settle; at most a few times if most of them had ``settled`` before."""
+    gram, moment, penalty, before = equations.gram, equations.moment, prior.penalty, None
+    for remaining in reversed(range(_MAX_UPDATES[settled] + 1)):
         factor = factorise(gram, penalty)
-        covariance = torch.cholesky_inverse(factor)
-        beta = covariance @ moment
-        left = max(equations.squares - float(beta @ (2 * moment - gram @ beta)), _RANGE**-1 * equations.squares)
+        beta = torch.cholesky_solve(moment[:, None], factor)[:, 0]
+        left = max(equations.squares - float(beta @ (2 * moment - gram @ beta)), equations.squares / _RANGE)
         noise = max(equations.dispersion * left, torch.finfo(torch.float32).tiny)
-        own = (1 - (penalty + _ROUNDING * information) * covariance.diagonal()).clamp(min=_ROUNDING)
-        freedom, energy = by_group(own), by_group((beta / scale) ** 2).div(noise).clamp(min=1e-300)
-        if update == _MAX_UPDATES or (before is not None and float((freedom - before).abs().max()) < _SETTLED):
+        # A coefficient whose penalty dwarfs its information hardly affects the others.
+        own = gram.diagonal() / (gram.diagonal() + penalty)
+        live = (own > _DORMANT).nonzero()[:, 0]
+        own[live] = _freedom(gram[live[:, None], live], penalty[live])
+        freedom = prior.by_group(own.clamp_(min=_TINY))
+        if not remaining or (before is not None and float((freedom - before).abs().max()) < _SETTLED):
             break
-        before, precision = freedom, penalty * scale**2
-        # The pool's precision, as if each group kept its ratio to it; then each group's, drawn towards the pool's.
-        share = pooled / size
-        common = (torch.bincount(slot, share * precision) / torch.bincount(slot, share).clamp(min=1))[slot]
-        ratio = torch.bincount(slot, share * freedom) / torch.bincount(slot, share * precision * energy).clamp(1e-300)
-        common = (common * ratio[slot]).clamp(min=1e-300)
-        wanted = torch.where(pooled, (freedom + _DEGREES) / (energy + _DEGREES / common), freedom / energy)
+        before, energy = freedom, prior.by_group((beta / prior.scale) ** 2).div(noise).clamp(min=_TINY)
+        typical = prior.by_group(gram.diagonal().clamp(min=_ROUNDING) * prior.scale**2) / prior.sizes
+        wanted = _next_precision(prior, penalty * prior.scale**2, freedom, energy)
         wanted = wanted.clamp(typical / _RANGE**2, typical * _RANGE)
-        penalty = torch.where(pool == FIXED, penalty, wanted / scale**2)
+        penalty = torch.where(prior.pool == FIXED, penalty, wanted / prior.scale**2)
     return Posterior(beta, penalty, factor, own, noise)
+
+
+def _next_precision(prior: Prior, precision: Tensor, freedom: Tensor, energy: Tensor) -> Tensor:
+    """MacKay's update, freedom over energy: of each pool as a whole, then of each group, drawn towards its pool."""
+    share, slot = (prior.pool >= 0) / prior.sizes, prior.pool.clamp(min=0)
+
+    def by_pool(values: Tensor | float) -> Tensor:
+        return torch.bincount(slot, share * values)[slot].clamp(min=_TINY)
+
+    common = by_pool(precision) / by_pool(1.0) * by_pool(freedom) / by_pool(precision * energy)
+    return torch.where(prior.pool >= 0, (freedom + _DEGREES) / (energy + _DEGREES / common), freedom / energy)

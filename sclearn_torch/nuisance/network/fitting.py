@@ -23,7 +23,7 @@ from sclearn_torch.runtime.rows import Rows
 # No row asks an index to move by more than this in one step. Its weight is raised instead, which keeps the optimum.
 _LONGEST_STEP = 4.0
 # Sweeps through the indices end once one gains less log-likelihood per row than this.
-_SWEEP_GAIN, _MOST_SWEEPS = 0.01, 5
+_SWEEP_GAIN, _MOST_SWEEPS = 0.02, 3
 # The law's own parameters are few, so a sample serves, and a gain of one in log-likelihood is close enough.
 _CALIBRATION_ROWS, _CALIBRATION_GAIN = (20_000, 50), 1.0
 # Numbers per row that a law's derivatives take, for the size of a block.
@@ -75,23 +75,24 @@ class LawNetwork:
         before = -torch.inf
         for sweep in range(sweeps):
             for channel, tower in enumerate(self.towers):
+                # Until the first index is close, the others would only model its errors.
+                if channel and sweep == 0 < sweeps - 1 and self.law.reach[channel] != "full":
+                    continue
                 target, weight = self._working(batches, data, eta, channel)
-                eta[:, channel] = tower.fit(batches, target, weight, eta[:, channel].float(), grow=True)
+                eta[:, channel] = tower.fit(batches, target, weight, eta[:, channel].float())
                 if channel == 0 and (sweeps > 1 or len(self.towers) == 1):
                     now = self._calibrate(batches, data, eta)
             if sweeps == 1 or (sweep and now - before < _SWEEP_GAIN):
                 break
             before = now
 
-    def finish(self, batches: Batches, *, grow: bool = False, hidden: bool = False) -> FittedLaw:
+    def finish(self, batches: Batches, *, hidden: bool = False) -> FittedLaw:
         """One more step for each index, cross-fitted. The result is for the rows of ``batches``, in their order."""
         data, eta = self.data.take(batches.order), self._indices(batches)
         held_out = eta.new_empty(len(batches), batches.n_arms, len(self.towers))
         uses_all = False
         for channel, (tower, reach) in enumerate(zip(self.towers, self.law.reach, strict=True)):
             target, weight = self._working(batches, data, eta, channel)
-            if grow:
-                tower.fit(batches, target, weight, eta[:, channel].float(), grow=True)
             values = tower.cross_fit(batches, weight * target, tower.fold_factors(batches, weight))
             if hidden and reach == "full" and len(self.towers) <= 3:
                 residual = target - values.gather(1, batches.arm[:, None])[:, 0]

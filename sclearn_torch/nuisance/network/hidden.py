@@ -22,7 +22,7 @@ from sclearn_torch.runtime.minibatch import Sampler, normal, sum_gradients
 
 # Hidden units for the level, and as many for the differences between arms.
 _WIDTH = 24
-_BATCH, _LEARNING_RATE, _WEIGHT_DECAY = 512, 0.02, 0.1
+_BATCH, _LEARNING_RATE, _WEIGHT_DECAY = 256, 0.015, 0.1
 # Steps between looks at the held-out loss, the looks without a gain that end the descent, and the most looks.
 _STEPS, _PATIENCE, _MOST_LOOKS = 40, 2, 30
 _CHECKED_ROWS = (20_000, 0)
@@ -67,8 +67,7 @@ def hidden_part(batches: Batches, fitted: Tensor, residual: Tensor, weight: Tens
     spread = max(squares / mass, 1e-12) ** 0.5
     target = residual / spread
 
-    def inputs(index: Tensor | slice) -> Tensor:
-        return torch.cat([batches.x[:, index], level[None, index]]).clamp_(-_LIMIT, _LIMIT).T
+    inputs = torch.cat([batches.x.T, level[:, None]], dim=1).clamp_(-_LIMIT, _LIMIT)
 
     @torch.no_grad()
     def out_of_fold(layer: HiddenLayer, index: Tensor) -> Tensor:
@@ -76,7 +75,7 @@ def hidden_part(batches: Batches, fitted: Tensor, residual: Tensor, weight: Tens
         for fold in range(N_FOLDS):
             own = (batches.fold[index] == fold).nonzero()[:, 0]
             for block in blocks(len(own), 2 * _WIDTH, own.device):
-                parts[own[block]] = layer(inputs(index[own[block]]), slice(fold, fold + 1))[0]
+                parts[own[block]] = layer(inputs[index[own[block]]], slice(fold, fold + 1))[0]
         return parts
 
     def evidence(parts: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
@@ -97,7 +96,7 @@ def hidden_part(batches: Batches, fitted: Tensor, residual: Tensor, weight: Tens
     for look in range(1, _MOST_LOOKS + 1):
         for batch in sampler.draw(_STEPS, _BATCH):
             with torch.enable_grad():
-                error = (layer(inputs(batch)) * codes[batches.arm[batch]]).sum(dim=2) - target[batch]
+                error = (layer(inputs[batch]) * codes[batches.arm[batch]]).sum(dim=2) - target[batch]
                 optimiser.zero_grad()
                 ((error**2 * (batches.fold[batch] != folds)).sum() * (sampler.share / _BATCH)).backward()
             sum_gradients(layer, batches.group)

@@ -31,7 +31,7 @@ class TowerRegression:
         batches, target = self._batches, self._standardised(target)[0]
         weight = batches.rows.weight.float()
         self._tower = Tower(ranked_axes(batches, target), "full", self.n_arms, self.rows.total)
-        self._tower.fit(batches, target, weight, target * 0, grow=True)
+        self._tower.fit(batches, target, weight, target * 0)
         self._factors = self._tower.fold_factors(batches, weight)
         self.covariates, self.n_curved = (
             sorted(self._tower.covariates(effect=True)),

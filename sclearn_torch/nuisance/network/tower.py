@@ -11,7 +11,15 @@ from sclearn_torch.nuisance.basis import arm_codes
 from sclearn_torch.nuisance.model import N_FOLDS
 from sclearn_torch.nuisance.network import growth
 from sclearn_torch.nuisance.network.batches import Batches
-from sclearn_torch.nuisance.network.evidence import ALONE, FIXED, Equations, Posterior, factorise, learn_penalties
+from sclearn_torch.nuisance.network.evidence import (
+    ALONE,
+    FIXED,
+    Equations,
+    Posterior,
+    Prior,
+    factorise,
+    learn_penalties,
+)
 from sclearn_torch.nuisance.network.grid import Axis
 from sclearn_torch.nuisance.network.units import Ramp, Unit, Units
 from sclearn_torch.runtime.devices import CPU
@@ -23,9 +31,12 @@ _PIECES, _PIECES_RATE, _MOST_PIECES = 1.3, 0.2, 16
 _COARSE_PIECES = 3
 # So many covariates get curves, and so many are parents of products; the rest enter as lines and as partners.
 _MOST_CURVED, _MOST_PARENTS = 32, 96
-_MAX_ROUNDS, _MOST_GROWN = 6, 150
+# With few rows only the leading covariates get a whole curve. The others can still grow a ramp.
+_ROWS_PER_CURVE, _LEAST_CURVED = 500, 10
+# Rounds of growth in one fit of an index that may use every term, and of any other.
+_ROUNDS, _COARSE_ROUNDS, _MOST_GROWN = 4, 2, 150
 # A penalty starts at this share of its coefficient's information.
-_FIRST_PENALTY = 1e-3
+_FIRST_PENALTY = 1e-2
 # A grown unit is dropped when it is left with this share of its degrees of freedom.
 _IDLE = 0.3
 # The chi-square from which a covariate's curve or line is said to matter.
@@ -50,13 +61,14 @@ class Tower:
     def __init__(self, axes: list[Axis], reach: str, n_arms: int, n_rows: int) -> None:
         """``axes`` are ranked, those that seem to matter most first."""
         self.n_arms, self.codes = n_arms, arm_codes(n_arms, torch.zeros((), device=CPU))
+        self._rounds = _ROUNDS if reach == "full" else _COARSE_ROUNDS
         axes = [] if reach == "arm" else axes
         curved = [axis for axis in axes if axis.bends][:_MOST_CURVED]
         count = min(round(_PIECES * (n_rows / n_arms) ** _PIECES_RATE), _MOST_PIECES)
         lines = [axis.line for axis in axes]
         self.terms = [_Term((), FIXED, 0, True)]
         self.terms += [_Term((r,), _LINES, 1 + j, True, r.high - r.low) for j, r in enumerate(lines)]
-        for j, axis in enumerate(curved, len(self.terms)):
+        for j, axis in enumerate(curved[: _n_curves(n_rows)], len(self.terms)):
             self.terms += [
                 _Term((r,), _CURVES, j, True) for r in axis.pieces(count if reach == "full" else _COARSE_PIECES)
             ]
@@ -87,7 +99,7 @@ class Tower:
         used = [term for term, matters in zip(self.terms, strong, strict=True) if matters]
         return {ramp.column for term in used if not (curved and term.pool == _LINES) for ramp in term.unit}
 
-    def fit(self, batches: Batches, target: Tensor, weight: Tensor, current: Tensor, *, grow: bool) -> Tensor:
+    def fit(self, batches: Batches, target: Tensor, weight: Tensor, current: Tensor) -> Tensor:
         """Regress ``target``, and return the fitted values. ``current`` is the last fit, from which noise is judged."""
         gram, moment = self._sums(batches, target, weight)
         squares, mass = batches.total(torch.stack([(weight * target**2).sum(), weight.sum()])).tolist()
@@ -97,10 +109,10 @@ class Tower:
             first, second = batches.total(torch.stack([score @ score, score @ (target - fitted)])).tolist()
             return first / max(second * mass, 1e-300)
 
-        for remaining in reversed(range(_MAX_ROUNDS + 1)):
+        for remaining in reversed(range(self._rounds + 1)):
             posterior = self._solve(gram, moment, squares, dispersion(current))
             current = self.predict(batches)
-            if not (grow and remaining and self._probes) or len(self._grown) >= _MOST_GROWN:
+            if not (remaining and self._probes) or len(self._grown) >= _MOST_GROWN:
                 break
             residuals = growth.Residuals(weight, weight * (target - current), posterior.noise)
             grown = self._grow(batches, residuals, target, posterior, gram, moment)
@@ -127,12 +139,11 @@ class Tower:
 
     def _joint(self, gram: Tensor, left: tuple[Tensor, Tensor], right: tuple[Tensor, Tensor]) -> Tensor:
         """From each arm's products of units to those of the coefficients in two layouts."""
-        total = gram.new_zeros(len(left[0]), len(right[0]))
+        total = gram.new_zeros(len(right[0]), len(left[0]))
         for own, codes in zip(gram, self.codes, strict=True):
-            total.addcmul_(
-                own.index_select(0, left[0]).index_select(1, right[0]), codes[left[1]].outer(codes[right[1]])
-            )
-        return total
+            half = own.index_select(0, left[0]).mul_(codes[left[1], None]).T.contiguous()
+            total.addcmul_(half.index_select(0, right[0]), codes[right[1], None])
+        return total.T
 
     def _by_arm(self, beta: Tensor) -> Tensor:
         """From coefficients (..., count) to (..., units, arms)."""
@@ -149,11 +160,12 @@ class Tower:
         group, pool = torch.tensor([(each.group, each.pool) for each in self.terms], device=CPU)[term].T
         scale = joint.new_tensor([each.scale for each in self.terms])[term]
         penalty = joint.new_tensor([each.penalties for each in self.terms])[term, role]
-        first = _FIRST_PENALTY * joint.diagonal() * torch.where(pool == FIXED, _FIRST_PENALTY, 1.0) + _FIRST_PENALTY**2
-        penalty = torch.where((penalty > 0) & (pool != FIXED), penalty, first)
-        posterior = learn_penalties(
-            equations, penalty, 2 * group + role, torch.where(pool >= 0, 2 * pool + role, pool), scale
+        first = (
+            _FIRST_PENALTY * joint.diagonal() * torch.where(pool == FIXED, _FIRST_PENALTY**2, 1.0) + _FIRST_PENALTY**3
         )
+        penalty = torch.where((penalty > 0) & (pool != FIXED), penalty, first)
+        prior = Prior(penalty, 2 * group + role, torch.where(pool >= 0, 2 * pool + role, pool), scale)
+        posterior = learn_penalties(equations, prior, settled=self.terms[0].penalties[0] > 0)
         table = joint.new_zeros(len(self.terms), 2).index_put_((term, role), posterior.penalty)
         for each, penalties in zip(self.terms, table.tolist(), strict=True):
             each.penalties = tuple(penalties)
@@ -257,10 +269,14 @@ class Tower:
         return torch.cat(parts, dim=1).T
 
 
+def _n_curves(n_rows: int) -> int:
+    return min(max(n_rows // _ROWS_PER_CURVE, _LEAST_CURVED), _MOST_CURVED)
+
+
 def ranked_axes(batches: Batches, signal: Tensor) -> list[Axis]:
     """By how much ``signal`` varies along each, within arms. Few enough to all be used keep their order."""
     axes = batches.axes
-    if len(axes) <= _MOST_PARENTS and sum(axis.bends for axis in axes) <= _MOST_CURVED:
+    if len(axes) <= _MOST_PARENTS and sum(axis.bends for axis in axes) <= _n_curves(batches.rows.total):
         return axes
     weight, strengths = batches.rows.weight.float(), []
     for axis in axes:
