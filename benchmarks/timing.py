@@ -23,11 +23,11 @@ _PRODUCTS = {f"aten::{name}" for name in ("mm", "addmm", "addmm_", "bmm", "baddb
 
 def _fit(model: Any, cohort: Sample) -> float:
     start = time.perf_counter()
-    model.fit(cohort.X, cohort.y, cohort.treatment)
+    model.fit(cohort.X, cohort.y, cohort.treatment, **({} if cohort.event is None else {"event": cohort.event}))
     return time.perf_counter() - start
 
 
-def _fit_watching_memory(model: Any, cohort: Sample) -> tuple[float, float]:
+def fit_watching_memory(model: Any, cohort: Sample) -> tuple[float, float]:
     """Seconds, and the whole process's largest resident size in GiB, the user's table and the imports included."""
     gc.collect()
     getattr(ctypes.CDLL(ctypes.util.find_library("c")), "malloc_trim", int)(0)  # Hand back what earlier fits freed.
@@ -58,5 +58,5 @@ def trial(method: str, n: int, d: int, threads: int, device: str, replication: i
                 seconds = _fit(model, cohort)
             products = sum(entry.self_cpu_time_total for entry in profiler.key_averages() if entry.key in _PRODUCTS)
             return {"products": products / 1e6 / seconds}
-        seconds, memory = _fit_watching_memory(model, cohort)
+        seconds, memory = fit_watching_memory(model, cohort)
     return {"seconds": seconds, "memory": memory, "regret": design.optimal_value(TAU) - design.value(model, TAU)}

@@ -11,23 +11,34 @@ from sclearn_torch.runtime.version import __version__ as __version__
 if TYPE_CHECKING:
     from sclearn_torch.estimators.dynamic import DynamicSCLearner
     from sclearn_torch.estimators.loading import load
+    from sclearn_torch.estimators.mean import MeanLearner
     from sclearn_torch.estimators.qiq import QIQLearner
     from sclearn_torch.estimators.scl import SCLearner
+    from sclearn_torch.estimators.tree import TreeLearner
     from sclearn_torch.estimators.value_search import ValueSearchLearner
     from sclearn_torch.evaluation.api import cross_evaluate, evaluate
+    from sclearn_torch.evaluation.sweeps import budget_curve, tradeoff_curve
 
 __all__ = [
     "DynamicSCLearner",
+    "MeanLearner",
     "QIQLearner",
     "SCLearner",
+    "TreeLearner",
     "ValueSearchLearner",
+    "budget_curve",
     "cross_evaluate",
     "evaluate",
     "load",
+    "tradeoff_curve",
 ]
 
 _HOMES = {
     "DynamicSCLearner": "estimators.dynamic",
+    "MeanLearner": "estimators.mean",
+    "TreeLearner": "estimators.tree",
+    "budget_curve": "evaluation.sweeps",
+    "tradeoff_curve": "evaluation.sweeps",
     "QIQLearner": "estimators.qiq",
     "SCLearner": "estimators.scl",
     "ValueSearchLearner": "estimators.value_search",

@@ -12,7 +12,8 @@ from sclearn_torch.classification.decision import winners
 from sclearn_torch.data.arms import encode_arms
 from sclearn_torch.data.inputs import as_series, check_indexes, listed
 from sclearn_torch.estimators.base import Learner
-from sclearn_torch.evaluation.result import OBSERVED, RULE, Evaluation
+from sclearn_torch.evaluation.names import OBSERVED, RULE
+from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.rules.fitted import Fit
 
 try:

@@ -12,10 +12,25 @@ from torch import Tensor, nn
 
 from sclearn_torch.classification.decision import Decision, NetworkDecision
 from sclearn_torch.classification.features import FourierFeatures, LinearFeatures
+from sclearn_torch.classification.trees.decision import Node, Question, TreeDecision
 from sclearn_torch.runtime.devices import CPU
+
+_QUESTION = (
+    "name",
+    "if_missing",
+    "features",
+    "missing_feature",
+    "cut",
+    "encoded_cut",
+    "levels",
+    "yes_features",
+    "otherwise",
+)
 
 
 def describe(decision: nn.Module) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    if isinstance(decision, TreeDecision):
+        return {"type": "tree", "n_classes": decision.n_classes, "root": _describe_node(decision.root)}, {}
     if isinstance(decision, NetworkDecision):
         return {"type": "module", "n_classes": decision.n_classes}, dict(decision.module.state_dict())
     assert isinstance(decision, Decision)
@@ -28,11 +43,27 @@ def describe(decision: nn.Module) -> tuple[dict[str, Any], dict[str, Tensor]]:
 def rebuild(description: dict[str, Any], tensors: dict[str, Tensor], module: nn.Module | None) -> nn.Module:
     """``module`` has the layers of a user's own decision function."""
     kind = description["type"]
+    if kind == "tree":
+        return TreeDecision(_rebuild_node(description["root"]), description["n_classes"])
     if kind == "module":
         return NetworkDecision(_with_weights(module, tensors), description["n_classes"])
     columns = description["columns"]
     features = LinearFeatures(columns) if kind == "linear" else FourierFeatures(columns, tensors["frequencies"])
     return Decision(features, tensors["weight"], tensors["bias"])
+
+
+def _describe_node(node: Node) -> dict[str, Any]:
+    if node.question is None or node.yes is None or node.no is None:
+        return {"share": node.share, "label": node.label}
+    question = {name: getattr(node.question, name) for name in _QUESTION}
+    return {"share": node.share, "question": question, "yes": _describe_node(node.yes), "no": _describe_node(node.no)}
+
+
+def _rebuild_node(entry: dict[str, Any]) -> Node:
+    if "question" not in entry:
+        return Node(entry["share"], entry["label"])
+    question = Question(**{name: entry["question"][name] for name in _QUESTION})
+    return Node(entry["share"], 0, question, _rebuild_node(entry["yes"]), _rebuild_node(entry["no"]))
 
 
 def _with_weights(module: nn.Module | None, tensors: dict[str, Tensor]) -> nn.Module:

@@ -47,7 +47,7 @@ class Workspace:
 
     @property
     def n_folds(self) -> int:
-        return min(self.tuning.n_folds, self.rows.total)
+        return min(self.tuning.n_folds, self.rows.n_independent)
 
     def solver(self, basis: Whitened | Stacked) -> Solver:
         return Solver(basis, noisy=not self.tuning.shrunk_scores)

@@ -18,7 +18,7 @@ from torch.optim import Optimizer
 
 from sclearn_torch.classification.decision import Decision, margins_of, winners
 from sclearn_torch.classification.features import FOURIER_WIDTH, FourierFeatures
-from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.devices import CPU, blocks
 from sclearn_torch.runtime.minibatch import Sampler, normal, sum_gradients
 from sclearn_torch.runtime.reporting import tick
 from sclearn_torch.runtime.rows import Rows
@@ -39,6 +39,17 @@ _LOOKS = 0.45
 _DONE = 0.005
 # Steps, at a rate that falls to zero from this share, that finish a rule or follow a new threshold.
 _SETTLING_STEPS, _SETTLING_RATE = 120, 0.5
+# The scan for fine waves: how many are tried, on how many rows, and their typical radians per deviation.
+_SCAN_WAVES, _SCAN_ROWS, _SCAN_FREQUENCY = 2048, 20_000, 6.0
+
+
+def _directions(n_columns: int, count: int, generator: torch.Generator, like: Tensor) -> Tensor:
+    """Random frequencies (columns, count) of about unit length, most of them along one or two columns."""
+    place = normal(n_columns, count, generator=generator, like=like).argsort(dim=0)
+    position = torch.arange(count, device=like.device) / count
+    along = torch.where(position < _ALONG_ONE, 1, torch.where(position < _ALONG_ONE + _ALONG_TWO, 2, n_columns))
+    along = along.clamp(max=n_columns)
+    return normal(n_columns, count, generator=generator, like=like) * (place < along) / along.sqrt()
 
 
 class Waves(nn.Module):
@@ -47,12 +58,7 @@ class Waves(nn.Module):
     def __init__(self, columns: list[int], n_margins: int, seed: int, like: Tensor) -> None:
         super().__init__()
         self.columns, generator = columns, torch.Generator(CPU).manual_seed(seed)
-        place = normal(len(columns), N_WAVES, generator=generator, like=like).argsort(dim=0)
-        position = torch.arange(N_WAVES, device=like.device) / N_WAVES
-        along = torch.where(position < _ALONG_ONE, 1, torch.where(position < _ALONG_ONE + _ALONG_TWO, 2, len(columns)))
-        along = along.clamp(max=len(columns))
-        directions = normal(len(columns), N_WAVES, generator=generator, like=like) * (place < along)
-        self.frequencies = nn.Parameter(directions * _FIRST_FREQUENCY / along.sqrt())
+        self.frequencies = nn.Parameter(_directions(len(columns), N_WAVES, generator, like) * _FIRST_FREQUENCY)
         self.phases = nn.Parameter(normal(N_WAVES, generator=generator, like=like) * math.pi)
         self.weight = nn.Parameter(like.new_zeros(N_WAVES, n_margins))
         self.bias = nn.Parameter(like.new_zeros(n_margins))
@@ -83,8 +89,11 @@ class Descent:
         self.weight, self.steps = regret.sum(dim=0), 0
         self.shares = (regret / self.weight.clamp(min=torch.finfo(regret.dtype).tiny)).T.contiguous()
 
-    def explore(self, held_out: Tensor) -> None:
-        """Descend on the other rows, and keep the state that has the least regret on those at ``held_out``."""
+    def explore(self, held_out: Tensor) -> float:
+        """Descend on the other rows, and keep the state that has the least regret on those at ``held_out``.
+
+        Returns that regret as a share of the best single class's.
+        """
         group, x, regret = self.rows.group, self.x[held_out], self.regret[:, held_out]
         sampler = Sampler(self.weight.index_fill(0, held_out, 0), group, self.seed)
         most = float(group.sum(regret.sum(dim=1)).min())
@@ -98,6 +107,42 @@ class Descent:
             if look - best_look >= _PATIENCE or best <= _DONE * most:
                 break
         self.waves.load_state_dict(state)
+        return best / most if most else 0.0
+
+    def reseed(self, held_out: Tensor) -> bool:
+        """Replace the weakest waves by fine ones that the other rows show plainly; False if they show none.
+
+        Descent only moves a frequency to a peak that is near, so it misses a rule that turns quickly.
+        """
+        waves, group = self.waves, self.rows.group
+        sampler = Sampler(self.weight.index_fill(0, held_out, 0), group, self.seed)
+        batch = sampler.draw(1, _SCAN_ROWS)[0].unique()
+        generator = torch.Generator(CPU).manual_seed(self.seed)
+        tried = _directions(len(waves.columns), _SCAN_WAVES, generator, self.x) * _SCAN_FREQUENCY
+        with torch.no_grad():
+            slope = self._slope(batch, waves(self.chosen[batch]))
+        slope = slope - slope.mean(dim=0).nan_to_num()
+        features, sums = (
+            FourierFeatures(list(range(len(tried))), tried),
+            slope.new_zeros(2 * _SCAN_WAVES, slope.shape[1]),
+        )
+        for block in blocks(len(batch), 2 * _SCAN_WAVES, batch.device):
+            sums.addmm_(features(self.chosen[batch[block]]).T, slope[block])
+        # Under noise each margin's power is a standard exponential.
+        power = group.sum(sums).square().unflatten(0, (2, -1)).sum(dim=0) / group.sum(slope.square().sum(dim=0))
+        top = group.agreed(power.nan_to_num().amax(dim=1)).topk(N_WAVES // 2)
+        found = top.indices[top.values > 2 * math.log(power.numel())]
+        with torch.no_grad():
+            weakest = group.agreed(waves.weight.norm(dim=1)).argsort()[: len(found)]
+            waves.frequencies[:, weakest], waves.weight[weakest] = tried[:, found], 0
+        return len(found) > 0
+
+    def _slope(self, batch: Tensor, margins: Tensor) -> Tensor:
+        """Of sum_k regret_k (1 + margin_k)_+ per unit of weight. With two classes, margin_0 is minus margin_1."""
+        shares = self.shares[batch]
+        if margins.shape[1] == 1:
+            return shares[:, 1:] * (margins > -1) - shares[:, :1] * (margins < 1)
+        return shares * (margins > -1)
 
     def settle(self) -> None:
         """A short descent on all rows."""
@@ -115,12 +160,7 @@ class Descent:
             self.optimiser.zero_grad()
             with torch.enable_grad():
                 margins = self.waves(self.chosen[batch])
-            # The slope of sum_k regret_k (1 + margin_k)_+, written out; with two classes margin_0 = -margin_1.
-            shares, values = self.shares[batch] * (sampler.share / size), margins.detach()
-            if values.shape[1] == 1:
-                margins.backward(shares[:, 1:] * (values > -1) - shares[:, :1] * (values < 1))
-            else:
-                margins.backward(shares * (values > -1))
+            margins.backward(self._slope(batch, margins.detach()) * (sampler.share / size))
             sum_gradients(self.waves, self.rows.group)
             self.optimiser.step()
             frequencies.data = nn.functional.softshrink(frequencies.data, rate * _SPARSITY)

@@ -74,18 +74,19 @@ class WithLearnedFrequencies(Classifier):
         single = mean_regret.argmin().expand(len(index))
         picks = [single, winners(margins_of(self.fixed.draft(regret, mean_regret), x))]
         # A rule that everyone's best class cannot make detectable is not worth learning.
-        if not is_detectable(torch.stack([own.argmin(dim=0), single]), own, noise, index, rows):
+        if not is_detectable(torch.stack([own.argmin(dim=0), single]), own, noise, index, self.rows):
             return spent
         for view in range(len(self._waves)):
             descent = self._descent(view, regret)
-            descent.explore(index)
+            if descent.explore(index) > _UNDECIDED and descent.reseed(index):
+                descent.explore(index)
             picks.append(winners(margins_of(descent.waves.decision(), x)))
             losses, spent = own.gather(0, torch.stack(picks)), spent + descent.steps
             totals = rows.group.sum(losses.sum(dim=1))
             if float(totals[-1]) <= _UNDECIDED * float(totals[0]):
                 break
         best = simplest_adequate(losses, list(range(len(picks))), rows, 0.0)
-        if best > 1 and is_detectable(torch.stack([picks[best], single]), own, noise, index, rows):
+        if best > 1 and is_detectable(torch.stack([picks[best], single]), own, noise, index, self.rows):
             self.view = best - 2
         return spent
 

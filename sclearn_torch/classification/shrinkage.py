@@ -63,10 +63,9 @@ class Shrinkage:
         weight = self.rows.weight
         addition = addition[self.sample.to(addition.device) if isinstance(self.sample, Tensor) else self.sample]
         noise = (addition - addition.mean(dim=1, keepdim=True)).float().to(weight.device) * weight[:, None]
-        power, factor = noise.square().sum(dim=1), 0.0
+        factor = 0.0
         for directions in self.directions:
-            sums = torch.cat([directions @ noise, (directions * power) @ directions.T], dim=1)
-            projection, covariance = host(self.rows.group.sum(sums)).split([noise.shape[1], len(directions)], dim=1)
+            projection, covariance = host(self.rows.group.sum(directions @ noise)), self._covariance(directions, noise)
             for size in {min(size, len(directions)) for size in _SIZES}:
                 block = covariance[:size, :size]
                 chance = block.trace() + self.guard * (2 * block.square().sum() / (noise.shape[1] - 1)).sqrt()
@@ -74,3 +73,10 @@ class Shrinkage:
                 if observed > chance:
                     factor = max(factor, 1 - float(chance) / observed)
         return factor
+
+    def _covariance(self, directions: Tensor, noise: Tensor) -> Tensor:
+        """Of the projections by chance, summed over classes."""
+        if self.rows.clusters is None:
+            return host(self.rows.group.sum((directions * noise.square().sum(dim=1)) @ directions.T))
+        totals = torch.cat([self.rows.by_cluster(directions.T * column[:, None]) for column in noise.T])
+        return host(totals.T @ totals)

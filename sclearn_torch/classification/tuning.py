@@ -33,9 +33,9 @@ def simplest_adequate(losses: Tensor, levels: list[int], rows: Rows, slack: floa
     best = int(total.argmin())
     if len(set(levels)) == 1:
         return best
-    squares = host(rows.group.sum(torch.cat([losses - losses[best], losses[best][None]]).square().sum(dim=1)))
+    squares = host(rows.squares(torch.cat([losses - losses[best], losses[best][None]])))
     excess = total - total[best]
-    error = (squares[:-1] - excess**2 / rows.total).clamp(min=0).sqrt()
+    error = (squares[:-1] - excess**2 / max(rows.n_independent, 1)).clamp(min=0).sqrt()
     adequate = (excess <= error.clamp(min=slack * float(squares[-1].sqrt()))).tolist()
     return min((j for j in range(len(levels)) if adequate[j]), key=lambda j: (levels[j], float(total[j])))
 
@@ -43,12 +43,12 @@ def simplest_adequate(losses: Tensor, levels: list[int], rows: Rows, slack: floa
 def is_detectable(picks: Tensor, regret: Tensor, noise: Tensor, index: Tensor | slice, rows: Rows) -> bool:
     """Whether the first of two ``picks`` (2, rows at ``index``) gains enough on the second to be worth its risk.
 
-    ``regret`` and ``rows`` are those at ``index``. ``noise`` is for all rows, whose standard error is the yardstick.
+    ``regret`` is at ``index`` too. ``noise`` and ``rows`` are for all rows, whose standard error is the yardstick.
     """
+    some = rows.take(index)
     gain = float(rows.group.sum(regret.gather(0, picks).diff(dim=0).sum()))
-    measured = noise.float().to(picks.device)[index].gather(1, picks.T).diff(dim=1)[:, 0] * rows.weight
-    squares, n_all = rows.group.add(float(measured.square().sum()), len(noise))
-    return gain > _DETECTABLE * math.sqrt(squares * rows.total / n_all)
+    measured = noise.float().to(picks.device)[index].gather(1, picks.T).diff(dim=1)[:, 0] * some.weight
+    return gain > _DETECTABLE * math.sqrt(float(some.squares(measured)) * some.n_independent / rows.n_independent)
 
 
 class HingeClassifier(Classifier):
@@ -98,7 +98,7 @@ class HingeClassifier(Classifier):
         losses = regret.gather(0, picks)
         self.chosen = simplest_adequate(losses[: len(self.levels)], self.levels, rows, self.slack)
         if space.tuning.simpler_rules and not is_detectable(
-            picks[[self.chosen, -1]], regret, noise, space.sample, rows
+            picks[[self.chosen, -1]], regret, noise, space.sample, space.rows
         ):
             self.chosen = len(picks) - 1
         left, most = rows.group.sum(losses[[self.chosen, -1]].sum(dim=1)).tolist()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,88 +12,18 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from sclearn_torch.data.arms import check_propensity, encode_arms, known_propensity, learn_arms
+from sclearn_torch.data.clusters import groups_per_arm, read_clusters, repeated_rows, with_design_effects
 from sclearn_torch.data.encoder import Encoder
-from sclearn_torch.data.inputs import as_flags, as_frame, as_numbers, as_series, check_indexes, has_names, take_rows
+from sclearn_torch.data.inputs import as_flags, as_frame, as_series, has_names
+from sclearn_torch.data.leaks import PROBED_ROWS, check_columns
 from sclearn_torch.data.outcomes import Outcome, Support, read_outcome
+from sclearn_torch.data.study import Study
 from sclearn_torch.data.tails import Tails
 from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.runtime.rows import Rows
 
 MIN_ROWS_PER_ARM = 5
-
-
-@dataclass(frozen=True)
-class Study:
-    """The user's inputs as passed, with one entry per stage in the lists."""
-
-    histories: list[Any]
-    y: Any
-    treatments: list[Any]
-    propensities: list[Any]
-    eligible: list[Any]
-    event: Any = None
-    sample_weight: Any = None
-    staged: bool = False
-
-    @classmethod
-    def single(cls, X: Any, y: Any, treatment: Any, propensity: Any, event: Any, sample_weight: Any) -> Study:
-        return cls([X], y, [treatment], [propensity], [None], event, sample_weight)
-
-    @classmethod
-    def in_stages(
-        cls,
-        X: Any,
-        y: Any,
-        treatment: Any,
-        propensity: Any = None,
-        eligible: Any = None,
-        event: Any = None,
-        sample_weight: Any = None,
-    ) -> Study:
-        if not isinstance(X, list | tuple) or len(X) < 2:
-            raise ValueError("X must be a list of two or more histories, one per stage. For one stage use SCLearner.")
-        if event is not None:
-            raise ValueError("event (a censored outcome) is not supported with several stages. Use SCLearner.")
-
-        def per_stage(name: str, value: Any) -> list[Any]:
-            if name != "treatment" and (value is None or np.isscalar(value)):
-                return [value] * len(X)
-            if not isinstance(value, list | tuple) or len(value) != len(X):
-                raise ValueError(f"{name} must be a list with one entry per stage ({len(X)}, as in X).")
-            return list(value)
-
-        lists = per_stage("treatment", treatment), per_stage("propensity", propensity), per_stage("eligible", eligible)
-        return cls(list(X), y, *lists, None, sample_weight, staged=True)
-
-    @property
-    def n_rows(self) -> int:
-        """Before any check: zero where ``y`` has no length."""
-        return len(self.y) if isinstance(self.y, Sized) and getattr(self.y, "shape", None) != () else 0
-
-    def name(self, argument: str, stage: int) -> str:
-        return f"{argument}[{stage}]" if self.staged else argument
-
-    def take(self, index: NDArray[Any], n_rows: int) -> Study:
-        """The same study on some rows; inputs that do not vary by row are kept."""
-
-        def cut(value: Any) -> Any:
-            if isinstance(value, dict):
-                return {key: cut(entry) for key, entry in value.items()}
-            return take_rows(value, index) if np.ndim(value) and len(value) == n_rows else value
-
-        lists: dict[str, Any] = {
-            name: [cut(value) for value in getattr(self, name)]
-            for name in ("histories", "treatments", "propensities", "eligible")
-        }
-        return replace(self, y=cut(self.y), event=cut(self.event), sample_weight=cut(self.sample_weight), **lists)
-
-    def arguments(self) -> dict[str, Any]:
-        """As an estimator's ``fit`` takes them."""
-        shared = {"y": self.y, "event": self.event, "sample_weight": self.sample_weight}
-        lists = {"X": self.histories, "treatment": self.treatments, "propensity": self.propensities}
-        if self.staged:
-            return {**shared, **lists, "eligible": self.eligible}
-        return {**shared, **{name: values[0] for name, values in lists.items()}}
 
 
 @dataclass(frozen=True)
@@ -120,6 +49,19 @@ class Cohort:
     outcome: Outcome
     rows: Rows
 
+    def seen_per_arm(self, t: int) -> list[int]:
+        """At stage ``t``, the patients whose outcome is not missing."""
+        stage, seen = self.stages[t], self.outcome.seen
+        arm = stage.arm if seen is None else stage.arm[seen[stage.index]]
+        return self.rows.group.sum(torch.bincount(arm, minlength=stage.n_arms)).tolist()
+
+
+@dataclass(frozen=True)
+class Guards:
+    """Look for signs that the table is not what the user thinks. Repeated rows may also be made into groups."""
+
+    groups_repeats: bool
+
 
 def read_cohort(
     study: Study,
@@ -131,30 +73,89 @@ def read_cohort(
     min_rows: int = MIN_ROWS_PER_ARM,
     support: Support | None = None,
     tails: Tails = "compress",
+    missing_outcome: str = "error",
+    guards: Guards | None = None,
 ) -> Cohort:
-    group = group or Group()
+    """Without ``guards`` only what cannot be read is refused."""
+    group, study = group or Group(), study.with_weight()[0]
     frames = [as_frame(history, study.name("X", t)) for t, history in enumerate(study.histories)]
     n_rows = len(frames[0])
     if n_rows == 0:
         raise ValueError(f"X has no rows. At least {MIN_ROWS_PER_ARM} patients per arm are needed.")
-    per_stage = {"X": study.histories, "treatment": study.treatments, "propensity": study.propensities}
-    inputs = {study.name(name, t): value for name, values in per_stage.items() for t, value in enumerate(values)}
-    inputs.update({study.name("eligible", t): value for t, value in enumerate(study.eligible)})
-    check_indexes(n_rows, **inputs, y=study.y, event=study.event, sample_weight=study.sample_weight)
-
-    y = as_series(study.y, "y", n_rows)
-    rows = Rows.of(torch.from_numpy(_read_weights(study.sample_weight, n_rows)).to(device), group, seed)
+    study.check_indexes(n_rows)
+    y, weights = as_series(study.y, "y", n_rows), study.weights(n_rows)
+    rows = Rows.of(torch.from_numpy(weights).to(device), group, seed)
     stages = [_read_stage(study, t, frame, rows, min_rows, tails) for t, frame in enumerate(frames)]
-    return Cohort(stages, read_outcome(y, kind, study.event, group, device, support), rows)
+    cohort = Cohort(stages, read_outcome(y, kind, study.event, group, device, support, missing_outcome), rows)
+    _require_outcomes(cohort, study, min_rows)
+    labels = None if study.groups is None else as_series(study.groups, "groups", n_rows)
+    if guards is not None:
+        _warn_of_counts(weights, group)
+        _check_columns(cohort, study, frames)
+        labels = _repeats(cohort, guards) if labels is None else labels
+    return cohort if labels is None else _clustered(cohort, study, labels)
 
 
-def _read_weights(values: Any, n_rows: int) -> NDArray[np.float64]:
-    if values is None:
-        return np.ones(n_rows)
-    weights = as_numbers(as_series(values, "sample_weight", n_rows), "sample_weight")
-    if (weights < 0).any() or not weights.any():
-        raise ValueError("sample_weight must be non-negative and not all zero. Correct it, or leave it out.")
-    return weights
+def _require_outcomes(cohort: Cohort, study: Study, min_rows: int) -> None:
+    for t, stage in enumerate(cohort.stages if cohort.outcome.seen is not None else []):
+        counts = cohort.seen_per_arm(t)
+        if min(counts) < min_rows:
+            raise ValueError(
+                f"Arm {stage.arms.tolist()[int(np.argmin(counts))]!r} of {study.name('treatment', t)} has an outcome "
+                f"in {min(counts)} rows and needs at least {min_rows}. Merge it with another arm, or leave it out."
+            )
+
+
+def _warn_of_counts(weights: NDArray[np.float64], group: Group) -> None:
+    whole, least, most = zip(*group.gather(((weights % 1 == 0).all(), weights.min(), weights.max())), strict=True)
+    if all(whole) and max(most) > max(2, min(least)):
+        warn(
+            "sample_weight holds whole numbers. They are read as sampling weights, so each row counts as one patient. "
+            "If they are counts of patients, repeat each row instead: table.loc[table.index.repeat(counts)]."
+        )
+
+
+def _check_columns(cohort: Cohort, study: Study, frames: list[pd.DataFrame]) -> None:
+    outcome = cohort.outcome
+    for t, (stage, frame) in enumerate(zip(cohort.stages, frames, strict=True)):
+        # Evenly spaced rows, since a table is often sorted by arm or outcome.
+        probed = slice(None, None, max(len(stage.arm) // PROBED_ROWS, 1))
+        index = probed if isinstance(stage.index, slice) else stage.index[probed].cpu().numpy()
+        values = {"y": outcome.y} if outcome.event is None else {"y": outcome.y, "event": outcome.event.double()}
+        if outcome.seen is not None:
+            values = {name: column.masked_fill(~outcome.seen, np.nan) for name, column in values.items()}
+        outcomes = {name: column.cpu().numpy()[index] for name, column in values.items()}
+        arm, name = stage.arm[probed].cpu().numpy(), study.name("treatment", t)
+        check_columns(frame.iloc[index], outcomes, arm, name, cohort.rows.group, grouped=study.groups is not None)
+
+
+def _repeats(cohort: Cohort, guards: Guards) -> pd.Series | None:
+    first = cohort.stages[0]
+    labels = repeated_rows(first.x, first.arm, first.rows) if isinstance(first.index, slice) else None
+    if labels is not None:
+        effect = "Each set of identical rows is treated as one group" if guards.groups_repeats else "They count apart"
+        warn(
+            f"Rows repeat: many have identical covariates, as visits of the same patient or members of a cluster do. "
+            f"{effect}. Pass groups= to say which rows belong together."
+        )
+    return labels if guards.groups_repeats else None
+
+
+def _clustered(cohort: Cohort, study: Study, labels: pd.Series) -> Cohort:
+    first, outcome = cohort.stages[0], cohort.outcome
+    arm = torch.zeros_like(outcome.y, dtype=torch.long)
+    arm[first.index] = first.arm
+    rows, stages = read_clusters(labels, arm, cohort.rows), []
+    for t, stage in enumerate(cohort.stages):
+        own = with_design_effects(rows.take(stage.index), stage.x, stage.arm, outcome.y[stage.index], outcome.ordered)
+        counts = groups_per_arm(stage.arm, stage.n_arms, own)
+        if min(counts) < 2:
+            raise ValueError(
+                f"Arm {stage.arms.tolist()[int(np.argmin(counts))]!r} of {study.name('treatment', t)} was given in one "
+                "of the groups only, so its effect cannot be told from that group's. Merge it, or leave it out."
+            )
+        stages.append(replace(stage, rows=own))
+    return Cohort(stages, outcome, rows)
 
 
 def _read_stage(study: Study, t: int, frame: pd.DataFrame, rows: Rows, min_rows: int, tails: Tails) -> Stage:
@@ -179,13 +180,11 @@ def _read_stage(study: Study, t: int, frame: pd.DataFrame, rows: Rows, min_rows:
     arms = learn_arms(treatment, name, min_rows, group)
     codes = encode_arms(treatment, arms, name)
     arm, rows = torch.from_numpy(codes).to(device), rows.take(index)
-    weighted = group.sum(torch.bincount(arm[rows.weight > 0], minlength=len(arms)))
-    if weighted.min() < min_rows:
-        raise ValueError(f"sample_weight leaves an arm of {name} with under {min_rows} rows. Give more rows a weight.")
     known = None
     if propensity is not None:
         chances = known_propensity(propensity, arms, len(frame), study.name("propensity", t))
-        check_propensity(chances, codes, arms, study.name("propensity", t), group)
+        if study.groups is None:  # The test is for patients who were assigned one by one.
+            check_propensity(chances, codes, arms, study.name("propensity", t), group)
         known = torch.from_numpy(chances).to(device)
     encoder = Encoder.learn(frame, has_names(study.histories[t]), tails, group)
     return Stage(encoder.encode(frame).to(device), arm, known, rows, index, encoder, arms)

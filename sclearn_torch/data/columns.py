@@ -15,6 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sclearn_torch.data.inputs import listed
+from sclearn_torch.data.ranges import Range, strangeness
 from sclearn_torch.data.tails import Tails, Transform, learn_transform, mean_and_deviation
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.reporting import warn
@@ -51,12 +52,27 @@ class Column:
     n_missing: int
     features: list[Feature] = field(default_factory=list)
     transform: Transform | None = None
+    range: Range | None = None
 
     @property
     def feature_names(self) -> list[str]:
         number = self.name if self.transform is None else self.transform.formula(self.name)
         names = {"number": number, "level": f"{self.name}=", "missing": f"{self.name} is missing"}
         return [names[kind] + level for kind, level, _, _ in self.features]
+
+    def check(self, series: pd.Series) -> None:
+        """Warn if new patients' values are unlike those in fit."""
+        n_missing = int(series.isna().sum())
+        before = next((share for kind, _, share, _ in self.features if kind == "missing"), None)
+        if before is not None and len(series) >= _ROWS_TO_JUDGE and n_missing / len(series) > (1 + before) / 2:
+            warn(
+                f"Column {self.name!r} is missing in {n_missing} of {len(series)} rows, against {before:.0%} in fit. "
+                "Check that it was read and joined as before."
+            )
+        if self.features and self.features[0][0] == "number":
+            values = _numbers(series, self.name)
+            if odd := strangeness(values[~np.isnan(values)], self.range, self.transform, *self.features[0][2:]):
+                warn(f"Column {self.name!r} {odd}. Check its units and its codes for missing: the advice is a guess.")
 
     def encode(self, series: pd.Series, out: NDArray[np.float32]) -> None:
         """Write the features into ``out``. What is missing or unseen takes the training mean, which is zero."""
@@ -89,16 +105,18 @@ class Column:
 def learn_column(series: pd.Series, name: str, tails: Tails, group: Group) -> Column:
     categorical = any(group.gather(_is_categorical(series, name)))
     n_rows, n_missing = group.add(len(series), int(series.isna().sum()))
-    levels = transform = None
+    levels = transform = known = None
     if categorical:
         levels, features = _learn_levels(series, name, group)
     else:
-        transform, features = _learn_number(_numbers(series, name), name, tails, group)
+        values = _numbers(series, name)
+        values = values[~np.isnan(values)]
+        (transform, features), known = _learn_number(values, name, tails, group), Range.of(values, group)
     if n_missing == n_rows:
         warn(f"Column {name!r} is missing in every row, so the rule does not use it.")
     elif n_missing:
         features.append(_indicator("missing", "", n_missing / n_rows))
-    return Column(name, levels, int(n_missing), features, transform)
+    return Column(name, levels, int(n_missing), features, transform, known)
 
 
 def _indicator(kind: str, level: str, share: float) -> Feature:
@@ -108,7 +126,6 @@ def _indicator(kind: str, level: str, share: float) -> Feature:
 def _learn_number(
     values: NDArray[np.float64], name: str, tails: Tails, group: Group
 ) -> tuple[Transform | None, list[Feature]]:
-    values = values[~np.isnan(values)]
     if len(values) >= _ROWS_TO_JUDGE and _IDENTIFIER.search(name) and (values == values.round()).all():  # noqa: SIM102
         if len(np.unique(values)) > _NEARLY_UNIQUE * len(values):
             raise ValueError(f"Column {name!r} looks like an identifier. Drop it, or rename it if it is a measurement.")

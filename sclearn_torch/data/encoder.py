@@ -15,6 +15,7 @@ from sclearn_torch.data.columns import Column, learn_column
 from sclearn_torch.data.inputs import as_array, as_frame, has_names, listed
 from sclearn_torch.data.tails import Tails
 from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.reporting import warn
 
 
 @dataclass(frozen=True)
@@ -67,8 +68,18 @@ class Encoder:
                 f"X has {frame.shape[1]} columns but the rule was fitted on {len(self.columns)} "
                 f"({listed(self.names)}). Pass the same columns in the same order."
             )
+        if self.named != has_names(X) and list(frame.columns) != self.names:
+            sides = ("fit", "X") if self.named else ("X", "fit")
+            warn(
+                f"The columns had names in {sides[0]} but not in {sides[1]}, so they are matched by position, as "
+                f"{listed(self.names if self.named else frame.columns)}. Name them in both, or in neither."
+            )
         frame.columns = pd.Index(self.names)
         return frame
+
+    def check(self, frame: pd.DataFrame) -> None:
+        for column in self.columns:
+            column.check(frame[column.name])
 
     def encode(self, frame: pd.DataFrame) -> Tensor:
         """Shape (n, features), on the CPU. With only constant columns there is one feature, all zero."""

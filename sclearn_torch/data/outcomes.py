@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from sclearn_torch.data.inputs import as_flags, as_numbers, listed, plain, require_complete
+from sclearn_torch.data.inputs import as_flags, as_numbers, as_series, listed, plain
+from sclearn_torch.data.masses import Mass, find_masses
 from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.reporting import warn
 
 KINDS = ("auto", "continuous", "count", "ordinal", "binary")
 MAX_ORDINAL_LEVELS = 100
@@ -31,6 +33,9 @@ _COUNT_SPREAD, _LARGEST_COUNT = 0.3, 1e4
 _ROUNDING = 1e-6
 _MIN_EVENTS = 5
 _FINGERPRINTED_ROWS = 100_000
+# A mass this many times as high as its neighbours belongs to an amount, such as a cost, however that was rounded.
+_AMOUNT_SPIKE = 20
+MISSING_OUTCOMES = ("error", "model")
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,10 @@ class Support:
 
 @dataclass(frozen=True)
 class Outcome:
-    """``y`` as numbers; ``labels`` names them where the user passed categories; ``ordered`` is ``y`` sorted."""
+    """``y`` as numbers; ``labels`` names them where the user passed categories; ``ordered`` is ``y`` sorted.
+
+    Where outcomes are missing, ``seen`` marks the others, which alone are in ``ordered``; ``y`` has a placeholder.
+    """
 
     y: Tensor
     ordered: NDArray[np.float64]
@@ -62,11 +70,19 @@ class Outcome:
     support: Support | None
     labels: list[Any] | None
     event: Tensor | None
+    seen: Tensor | None
+    masses: list[Mass]
+    name: str | None
 
     @property
     def fingerprint(self) -> str:
         """A short hash of the outcomes in their order."""
         return hashlib.sha256(self.y[:_FINGERPRINTED_ROWS].cpu().numpy().tobytes()).hexdigest()[:12]
+
+    def mass_at(self, quantile: float) -> Mass | None:
+        """The mass, if any, on which an ordinary quantile lies."""
+        value = quantile if self.support is None or math.isinf(quantile) else self.support.bracket(quantile)[1]
+        return next((m for m in self.masses if (value <= m.value if m.is_floor else value >= m.value)), None)
 
     def ordinary(self, quantile: float) -> Any:
         """The ordinary quantile that goes with a smoothed one: the next value up, under the user's label."""
@@ -76,10 +92,43 @@ class Outcome:
         return value if self.labels is None else self.labels[int(value)]
 
 
+def warn_of_mass(outcome: Outcome, tau: float, quantile: float) -> None:
+    if (mass := outcome.mass_at(quantile)) is not None:
+        warn(mass.message(tau, outcome.name or "y"))
+
+
 def read_outcome(
-    series: pd.Series, kind: str, event: Any, group: Group, device: torch.device, known: Support | None = None
+    series: pd.Series,
+    kind: str,
+    event: Any,
+    group: Group,
+    device: torch.device,
+    known: Support | None = None,
+    missing_outcome: str = "error",
 ) -> Outcome:
     """``known`` is the support seen in training, which held-out rows may not fill."""
+    seen = series.notna().to_numpy()
+    n_seen, n_rows = group.add(int(seen.sum()), len(seen))
+    if n_seen == n_rows:
+        return _read_complete(series, kind, event, group, device, known)
+    if missing_outcome != "model":
+        raise ValueError(
+            f"y is missing in {n_rows - n_seen:.0f} of {n_rows:.0f} rows (first at position {(~seen).argmax()}). "
+            "Dropping them can bias the result. Pass missing_outcome='model' to allow for them."
+        )
+    if not n_seen:
+        raise ValueError("y is missing in every row. Check the outcome column.")
+    event = None if event is None else as_series(event, "event", len(seen))[seen].reset_index(drop=True)
+    outcome = _read_complete(series[seen].reset_index(drop=True).infer_objects(), kind, event, group, device, known)
+    mask, middle = torch.from_numpy(seen.copy()).to(device), group.quantiles(outcome.ordered, np.array([0.5]))[0]
+    y = outcome.y.new_full(mask.shape, middle).masked_scatter(mask, outcome.y)
+    event = None if outcome.event is None else torch.zeros_like(mask).masked_scatter(mask, outcome.event)
+    return replace(outcome, y=y, event=event, seen=mask)
+
+
+def _read_complete(
+    series: pd.Series, kind: str, event: Any, group: Group, device: torch.device, known: Support | None
+) -> Outcome:
     y, labels = _numbers_and_labels(series)
     if labels is not None and (kind in ("continuous", "count") or event is not None):
         raise ValueError(f"y holds categories, so it cannot be a {kind} outcome or a time. Use outcome='ordinal'.")
@@ -87,14 +136,19 @@ def read_outcome(
     values, tie_chance = _distinct(ordered, group)
     if values is not None and len(values) < 2 and known is None:
         raise ValueError(f"y is {values[0]:g} in every row, so no rule can change it. Check the outcome column.")
-    observed = None
+    observed, masses = None, [] if event is not None or labels is not None else find_masses(ordered, group)
     if event is not None:
         observed = torch.from_numpy(_read_event(event, y, kind, group)).to(device)
         tied = values is not None and len(values) <= min(_MAX_TIED_TIMES, group.add(len(y))[0] / _ROWS_PER_TIED_TIME)
         kind, support = "survival", Support(values.tolist(), values[0]) if values is not None and tied else None
     else:
+        guessed = kind == "auto" or known is not None
         if kind == "auto":
-            kind = _guess_kind(values, tie_chance, labels is not None)
+            spread_out = any(mass.spike >= _AMOUNT_SPIKE for mass in masses) or _ties_only_at(masses, tie_chance)
+            kind = "continuous" if spread_out else _guess_kind(values, tie_chance, labels is not None)
+        # A type that was guessed, here or from the training rows, is no reason to refuse these.
+        if kind == "count" and guessed and _count_unit(y, values, group) is None:
+            kind = "continuous"
         if labels is not None:
             values = np.arange(len(labels), dtype=np.float64)
         elif values is not None and known is not None and known.values is not None:
@@ -103,11 +157,17 @@ def read_outcome(
         if kind == "count" and support is not None:
             y = np.round(y / support.step) * support.step  # The same rounding as Support.bracket's.
             ordered = np.sort(y)
-    return Outcome(torch.from_numpy(y).to(device), ordered, kind, support, labels, observed)
+    name = series.name if isinstance(series.name, str) else None
+    masses = masses if kind in ("continuous", "count") else []
+    return Outcome(torch.from_numpy(y).to(device), ordered, kind, support, labels, observed, None, masses, name)
+
+
+def _ties_only_at(masses: list[Mass], tie_chance: float) -> bool:
+    rest = 1 - sum(mass.share for mass in masses)
+    return bool(masses) and tie_chance - sum(mass.share**2 for mass in masses) < _RARE_TIES * rest**2
 
 
 def _numbers_and_labels(series: pd.Series) -> tuple[NDArray[np.float64], list[Any] | None]:
-    require_complete(series, "y")
     categorical = isinstance(series.dtype, pd.CategoricalDtype)
     if categorical and series.cat.ordered:
         return series.cat.codes.to_numpy(dtype=np.float64), [plain(label) for label in series.cat.categories]
@@ -146,6 +206,13 @@ def _count_step(values: NDArray[np.float64]) -> float | None:
     return None
 
 
+def _count_unit(y: NDArray[np.float64], values: NDArray[np.float64] | None, group: Group) -> float | None:
+    """The same, borne out by every row: ``values`` may hold only the lowest."""
+    step = (None if values is None else _count_step(values)) or 1.0
+    fits = (y >= 0).all() and (np.abs(y / step - np.round(y / step)) <= _ROUNDING).all()
+    return step if all(group.gather(bool(fits))) else None
+
+
 def _guess_kind(values: NDArray[np.float64] | None, tie_chance: float, categorical: bool) -> str:
     if values is not None and len(values) == 2:
         return "binary"
@@ -165,8 +232,8 @@ def _support(kind: str, y: NDArray[np.float64], values: NDArray[np.float64] | No
     if kind == "continuous":
         return None
     if kind == "count":
-        step = (None if values is None else _count_step(values)) or 1.0
-        if any(group.gather(bool((y < 0).any() or (np.abs(y / step - np.round(y / step)) > _ROUNDING).any()))):
+        step = _count_unit(y, values, group)
+        if step is None:
             raise ValueError("outcome='count' needs y to be whole numbers from 0 up. Use outcome='continuous'.")
         return Support(None, step)
     most = 2 if kind == "binary" else MAX_ORDINAL_LEVELS

@@ -37,6 +37,9 @@ class Transform:
             return values.clip(self.first, self.second)
         return np.arcsinh((values - self.first) / self.second)
 
+    def inverse(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        return values if self.kind == "limit" else self.first + self.second * np.sinh(values)
+
     def formula(self, name: str) -> str:
         return name if self.kind == "limit" else f"asinh(({name} - {self.first:.4g}) / {self.second:.4g})"
 
@@ -58,6 +61,15 @@ def learn_transform(values: NDArray[np.float64], name: str, tails: Tails, group:
     if tails == "compress" and 0 < _SKEWED * short < long:
         return Transform("compress", middle, short / 2)
     limit = Transform("limit", low - _FENCE * (high - low), high + _FENCE * (high - low))
+    if low == middle < high or low < middle == high:
+        # Half the rows or more share a value, such as no earnings, so the tail is judged against the others alone.
+        sign = 1 if low == middle else -1
+        rest = np.sort(sign * (ordered - middle))
+        typical, large = group.quantiles(rest[rest > 0], _BODY[1:]).tolist()
+        if tails == "compress" and large > 2 * typical:
+            return Transform("compress", middle, typical / 2)
+        reach = large * max((large / typical) ** _FENCE, 1 + _FENCE)
+        limit = Transform("limit", middle - reach, middle + reach)
     (n_wild,) = group.add(int(((values < limit.first) | (values > limit.second)).sum()))
     if (
         low == high

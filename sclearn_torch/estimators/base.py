@@ -12,11 +12,12 @@ import torch
 from numpy.typing import NDArray
 
 from sclearn_torch.classification.decision import winners
-from sclearn_torch.data.cohort import Cohort, Study, read_cohort
+from sclearn_torch.data.cohort import Cohort, Guards, read_cohort
 from sclearn_torch.data.inputs import check_choice
-from sclearn_torch.data.outcomes import KINDS
+from sclearn_torch.data.outcomes import KINDS, MISSING_OUTCOMES
+from sclearn_torch.data.study import Study
 from sclearn_torch.data.tails import Tails
-from sclearn_torch.evaluation.api import held_out_quantile
+from sclearn_torch.evaluation.api import held_out_score
 from sclearn_torch.persistence.rules import save_rule
 from sclearn_torch.rules.fitted import Fit, Rule
 from sclearn_torch.rules.holder import RuleHolder
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from sklearn.utils import Tags
 
 # With metadata routing on, scikit-learn passes these to each fold without being asked.
-ROUTED = {"treatment": True, "propensity": True, "event": True, "sample_weight": True}
+ROUTED = {"treatment": True, "propensity": True, "event": True, "sample_weight": True, "groups": True}
 
 
 class Learner(RuleHolder):
@@ -69,7 +70,7 @@ class Learner(RuleHolder):
 
     def summary(self) -> Summary:
         """The rule, the share on each arm, the models chosen, overlap and warnings; for terminal and notebook."""
-        return Summary(type(self).__name__, self._result)
+        return Summary(type(self).__name__, self._result, getattr(self, "smoothing", "linear"))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the rule to one file that holds no patient's row; ``sclearn_torch.load`` opens it."""
@@ -80,11 +81,28 @@ class Learner(RuleHolder):
         cls = next(cls for cls in type(self).__mro__ if cls.__module__.startswith(f"{__package__}."))
         return cls.__name__, {name: getattr(self, name, default) for name, default in cls().get_params().items()}
 
-    def _read(self, study: Study, device: torch.device, group: Group | None = None, tails: Tails = "keep") -> Cohort:
+    def _read(
+        self,
+        study: Study,
+        device: torch.device,
+        group: Group | None = None,
+        tails: Tails = "keep",
+        groups_repeats: bool = False,
+    ) -> Cohort:
         check_choice("outcome", self.outcome, (*KINDS, "survival") if study.event is not None else KINDS)
         check_choice("greater_is_better", self.greater_is_better, (True, False))
+        check_choice("missing_outcome", self.missing_outcome, MISSING_OUTCOMES)
         seed = (group or Group()).gather(read_seed(self.random_state))[0]
-        return read_cohort(study, self.outcome, double_device(device), seed, group, tails=tails)
+        return read_cohort(
+            study,
+            self.outcome,
+            double_device(device),
+            seed,
+            group,
+            tails=tails,
+            missing_outcome=self.missing_outcome,
+            guards=Guards(groups_repeats),
+        )
 
     def _conclude(
         self,
@@ -97,7 +115,20 @@ class Learner(RuleHolder):
     ) -> Fit:
         outcome = cohort.outcome
         described = quantile, outcome.ordinary(quantile), outcome.kind, outcome.support, cohort.rows.total
-        return Fit(rules, tau, bool(self.greater_is_better), *described, history, list(notes), outcome.fingerprint)
+        received = np.sum(rules[0].overlap[0], axis=1)
+        return Fit(
+            rules,
+            tau,
+            bool(self.greater_is_better),
+            *described,
+            history,
+            list(notes),
+            outcome.fingerprint,
+            outcome_name=outcome.name,
+            labels=outcome.labels,
+            n_missing=None if outcome.seen is None else (received - cohort.seen_per_arm(0)).tolist(),
+            n_groups=cohort.rows.n_clusters,
+        )
 
     def _stage(self, stage: Any) -> int:
         last = len(self._result.rules) - 1
@@ -119,7 +150,7 @@ class Learner(RuleHolder):
                 "score needs treatment. Inside GridSearchCV or cross_val_score, first call "
                 "sklearn.set_config(enable_metadata_routing=True), so that it reaches each fold."
             )
-        return held_out_quantile(self, study) * (1 if self._result.greater_is_better else -1)
+        return held_out_score(self, study) * (1 if self._result.greater_is_better else -1)
 
 
 class SingleStageLearner(Learner):
@@ -140,6 +171,7 @@ class SingleStageLearner(Learner):
         propensity: Any = None,
         event: Any = None,
         sample_weight: Any = None,
+        groups: Any = None,
     ) -> Any:
         """Learn the rule, and return the estimator.
 
@@ -157,10 +189,12 @@ class SingleStageLearner(Learner):
         event : shape (n,), optional
             1 where the event was seen, 0 where the time is censored.
         sample_weight : shape (n,), optional
-            Sampling weights; only their ratios matter.
+            Sampling weights; only their ratios matter, and a row of weight zero is not read.
+        groups : shape (n,), optional
+            Labels of rows that belong together, such as a site that was randomised whole or one patient's visits.
         """
         with full_precision():
-            self._fit = self._fit_study(Study.single(X, y, treatment, propensity, event, sample_weight))
+            self._fit = self._fit_study(Study.single(X, y, treatment, propensity, event, sample_weight, groups))
         return self
 
     def predict(self, X: Any) -> NDArray[Any]:
@@ -180,9 +214,10 @@ class SingleStageLearner(Learner):
         propensity: Any = None,
         event: Any = None,
         sample_weight: Any = None,
+        groups: Any = None,
     ) -> float:
         """The rule's doubly robust quantile on these data, negated when ``greater_is_better`` is false."""
-        return self._score(Study.single(X, y, treatment, propensity, event, sample_weight))
+        return self._score(Study.single(X, y, treatment, propensity, event, sample_weight, groups))
 
     @property
     def classes_(self) -> NDArray[Any]:

@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import nn
 
-from sclearn_torch.data.cohort import Study
-from sclearn_torch.data.inputs import check_tau
-from sclearn_torch.estimators.successive import SuccessiveLearner
+from sclearn_torch.data.study import Study
+from sclearn_torch.estimators.successive import PublishedVariant
 
 
-class DynamicSCLearner(SuccessiveLearner):
+class DynamicSCLearner(PublishedVariant):
     """Learn one rule per stage, so that the ``tau``-quantile of the final outcome is as good as it can be.
 
     The settings are :class:`SCLearner`'s and apply to every stage. Stages count from 0.
@@ -45,6 +44,8 @@ class DynamicSCLearner(SuccessiveLearner):
         memory_budget: float = 1.25,
         progress: bool = True,
         trainer_options: Mapping[str, Any] | None = None,
+        missing_outcome: str = "error",
+        response_model: Any = None,
     ) -> None:
         self._keep(locals())
 
@@ -58,6 +59,7 @@ class DynamicSCLearner(SuccessiveLearner):
         eligible: Any = None,
         event: Any = None,
         sample_weight: Any = None,
+        groups: Any = None,
     ) -> DynamicSCLearner:
         """Learn the rules, and return the estimator.
 
@@ -75,10 +77,10 @@ class DynamicSCLearner(SuccessiveLearner):
             Per stage, None or a mask of the patients who were randomised there. The others' rows are not read.
         event
             Refused: censored outcomes are supported for one stage only.
-        sample_weight : shape (n,), optional
+        sample_weight, groups : shape (n,), optional
         """
-        study = Study.in_stages(X, y, treatment, propensity, eligible, event, sample_weight)
-        (self._fit,) = self._fit_levels(study, [check_tau(self.tau)])
+        study = Study.in_stages(X, y, treatment, propensity, eligible, event, sample_weight, groups)
+        self._fit = self._fit_study(study)
         return self
 
     def fit_quantiles(

@@ -8,12 +8,16 @@ from typing import Any
 from torch import nn
 
 from sclearn_torch.estimators.dynamic import DynamicSCLearner
+from sclearn_torch.estimators.mean import MeanLearner
 from sclearn_torch.estimators.qiq import QIQLearner
 from sclearn_torch.estimators.scl import SCLearner
+from sclearn_torch.estimators.tree import TreeLearner
 from sclearn_torch.estimators.value_search import ValueSearchLearner
 from sclearn_torch.persistence.rules import read_rule
 
-_ESTIMATORS = {cls.__name__: cls for cls in (SCLearner, DynamicSCLearner, QIQLearner, ValueSearchLearner)}
+_ESTIMATORS = {
+    cls.__name__: cls for cls in (SCLearner, DynamicSCLearner, MeanLearner, TreeLearner, QIQLearner, ValueSearchLearner)
+}
 
 
 def load(path: str | os.PathLike[str], *, module: nn.Module | None = None) -> Any:

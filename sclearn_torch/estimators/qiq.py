@@ -7,16 +7,18 @@ from typing import Any
 import scipy.optimize
 import torch
 
-from sclearn_torch.data.cohort import Study
 from sclearn_torch.data.inputs import check_tau
+from sclearn_torch.data.outcomes import warn_of_mass
+from sclearn_torch.data.study import Study
 from sclearn_torch.estimators.base import SingleStageLearner
-from sclearn_torch.nuisance.model import LinearIndex
+from sclearn_torch.nuisance.model import FittedLaw, LinearIndex
 from sclearn_torch.rules.fitted import Fit, Rule
 from sclearn_torch.rules.plug_in import PlugInDecision
 from sclearn_torch.runtime.devices import double_device, resolve_device
 from sclearn_torch.runtime.reporting import reporting
 from sclearn_torch.scores.outcomes import lower_share
-from sclearn_torch.scores.scorer import Scorer, read_models
+from sclearn_torch.scores.scorer import Scorer
+from sclearn_torch.scores.settings import read_models
 from sclearn_torch.search.bisection import outcome_range
 
 
@@ -36,6 +38,7 @@ class QIQLearner(SingleStageLearner):
         device: Any = "auto",
         random_state: Any = 0,
         smoothing: str = "linear",
+        missing_outcome: str = "error",
     ) -> None:
         self._keep(locals())
 
@@ -61,13 +64,14 @@ class QIQLearner(SingleStageLearner):
                 quantile = history[-1]["threshold"]
             else:
                 quantile = scipy.optimize.brentq(excess, low, high, xtol=1e-9 * (high - low))
+            warn_of_mass(cohort.outcome, tau, quantile)
             thresholds, weights = [quantile], [sign]
             if cohort.outcome.support is not None:
                 low, high = thresholds = list(cohort.outcome.support.bracket(quantile))
                 share = lower_share((high - quantile) / (high - low), scorer.smoothing)
                 weights = [sign * share, sign * (1 - share)]
             model, stage = scorer.exact.model, cohort.stages[0]
-            assert isinstance(model.index, LinearIndex)
+            assert isinstance(model, FittedLaw) and isinstance(model.index, LinearIndex)
             decision = PlugInDecision(model.law, model.index, model.shared, thresholds, weights)
             rule = Rule.of(stage, scorer.weights[0], decision, "outcome model", stage.x, stage.rows, scorer.describe(0))
             return self._conclude(cohort, tau, quantile, [rule], history, notes)

@@ -7,14 +7,12 @@ from typing import Any
 
 from torch import nn
 
-from sclearn_torch.data.cohort import Study
-from sclearn_torch.data.inputs import check_tau
+from sclearn_torch.data.study import Study
 from sclearn_torch.estimators.base import SingleStageLearner
-from sclearn_torch.estimators.successive import SuccessiveLearner
-from sclearn_torch.rules.fitted import Fit
+from sclearn_torch.estimators.successive import PublishedVariant
 
 
-class SCLearner(SuccessiveLearner, SingleStageLearner):
+class SCLearner(PublishedVariant, SingleStageLearner):
     """Learn who should get which arm so that the ``tau``-quantile of the outcome is as good as it can be.
 
     Parameters
@@ -36,8 +34,9 @@ class SCLearner(SuccessiveLearner, SingleStageLearner):
     select_variables : bool
         Refits a kernel rule on the few columns with the largest gradients.
     outcome_model, propensity_model, censoring_model : optional
-        "auto" (chosen from the data), "linear" (the paper's), "constant" (no covariates) or a torch module; for the
-        propensity also a scikit-learn classifier, and for times "lognormal" or "piecewise". None follows ``algorithm``.
+        "auto" (chosen from the data), "linear" (the paper's), "constant" (no covariates) or a torch module. Also a
+        scikit-learn model for the propensity or an uncensored outcome, and "lognormal" or "piecewise" for times.
+        None follows ``algorithm``.
     min_propensity : float
         Smaller propensities are raised to this, with a warning.
     smoothing : "linear" or "beta"
@@ -56,13 +55,21 @@ class SCLearner(SuccessiveLearner, SingleStageLearner):
         Show a bar once a fit has taken a few seconds.
     trainer_options : dict, optional
         For Lightning's Trainer: ``logger``, ``callbacks``, or ``strategy="ddp"`` under torchrun.
+    missing_outcome : "error" or "model"
+        "model" allows for outcomes that are missing at random given covariates and arm.
+    response_model : optional
+        For the chance that an outcome is seen; as ``propensity_model``.
+    treatment_cost : dict, optional
+        From arm to its cost per patient; arms left out cost nothing.
+    budget : float, optional
+        The most that the rule may cost per patient, on average. With a cost of 1 it is a share of patients.
 
     Examples
     --------
     >>> from sclearn_torch import SCLearner, datasets
     >>> cohort = datasets.paper_case(1).sample(300, random_state=0)
     >>> model = SCLearner(tau=0.25, kernel="linear").fit(cohort.X, cohort.y, treatment=cohort.treatment)
-    >>> model.predict([[2.0, -1.0], [-2.0, 1.0]]).tolist()
+    >>> model.predict({"x1": [2.0, -2.0], "x2": [-1.0, 1.0]}).tolist()
     [1, 0]
     """
 
@@ -91,11 +98,12 @@ class SCLearner(SuccessiveLearner, SingleStageLearner):
         memory_budget: float = 1.25,
         progress: bool = True,
         trainer_options: Mapping[str, Any] | None = None,
+        missing_outcome: str = "error",
+        response_model: Any = None,
+        treatment_cost: Mapping[Any, float] | None = None,
+        budget: float | None = None,
     ) -> None:
         self._keep(locals())
-
-    def _fit_study(self, study: Study) -> Fit:
-        return self._fit_levels(study, [check_tau(self.tau)])[0]
 
     def fit_quantiles(
         self,
@@ -107,6 +115,7 @@ class SCLearner(SuccessiveLearner, SingleStageLearner):
         propensity: Any = None,
         event: Any = None,
         sample_weight: Any = None,
+        groups: Any = None,
     ) -> dict[float, SCLearner]:
         """One fitted copy of this estimator per level in ``taus``, sharing nuisance models and features."""
-        return self._fit_each(Study.single(X, y, treatment, propensity, event, sample_weight), taus)
+        return self._fit_each(Study.single(X, y, treatment, propensity, event, sample_weight, groups), taus)

@@ -22,14 +22,15 @@ _LEAST_POWER = 0.1
 
 
 def read_algorithm(settings: Mapping[str, Any]) -> Algorithm:
-    check_choice("algorithm", settings["algorithm"], tuple(ALGORITHMS))
-    return ALGORITHMS[settings["algorithm"]]
+    name = settings.get("algorithm", "adaptive")
+    check_choice("algorithm", name, tuple(ALGORITHMS))
+    return ALGORITHMS[name]
 
 
 def read_hinge_rules(settings: Mapping[str, Any], algorithm: Algorithm) -> HingeRules:
-    kernel, power, penalty = settings["kernel"], settings["kernel_power"], settings["penalty"]
+    kernel, power, penalty = settings["kernel"], settings.get("kernel_power"), settings["penalty"]
     check_choice("penalty", penalty, (None, "lasso", "scad"))
-    check_choice("soft_rule", settings["soft_rule"], (None, True, False))
+    check_choice("soft_rule", settings.get("soft_rule"), (None, True, False))
     if not isinstance(kernel, nn.Module):
         check_choice("kernel (unless a torch module)", kernel, tuple(_POWERS))
     if kernel == "exponential_power":
@@ -43,7 +44,7 @@ def read_hinge_rules(settings: Mapping[str, Any], algorithm: Algorithm) -> Hinge
         raise ValueError(f"penalty={penalty!r} needs kernel='linear'. For a kernel rule use select_variables=True.")
     if settings.get("select_variables") and (kernel == "linear" or isinstance(kernel, nn.Module)):
         raise ValueError("select_variables needs a built-in nonlinear kernel. For a linear rule use penalty='lasso'.")
-    costs, gammas = (_positive_list(name, settings[name]) for name in ("costs", "gammas"))
+    costs, gammas = (_positive_list(name, settings.get(name)) for name in ("costs", "gammas"))
     if costs and (penalty or isinstance(kernel, nn.Module)):
         raise ValueError("costs cannot be combined with penalty or with a module as kernel. Leave costs out.")
     if gammas and (kernel == "linear" or isinstance(kernel, nn.Module)):
@@ -86,9 +87,9 @@ def wants_processes(settings: Mapping[str, Any]) -> bool:
     several = len(devices) > 1 if isinstance(devices, list | tuple) else devices not in (1, "1", "auto")
     if not (several or options.get("strategy") == "ddp" or options.get("num_nodes", 1) > 1):
         return False
-    for name in ("kernel", "outcome_model", "propensity_model", "censoring_model"):
+    for name in ("kernel", "outcome_model", "propensity_model", "censoring_model", "response_model"):
         if not isinstance(settings.get(name), str | None):
             raise ValueError(f"A model of your own as {name} is not supported with several processes. Use one process.")
-    if settings["penalty"] is not None:
+    if settings.get("penalty") is not None:
         raise ValueError("penalty is not supported with several processes. Use one process, or leave it out.")
     return True

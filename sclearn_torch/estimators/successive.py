@@ -1,10 +1,10 @@
-"""The fit that ``SCLearner`` and ``DynamicSCLearner`` share."""
+"""The fit that all estimators by successive classification share."""
 
 from __future__ import annotations
 
 import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -12,9 +12,12 @@ import numpy as np
 import torch
 from sklearn.base import clone
 
+from sclearn_torch.classification.hinge import HingeRules
 from sclearn_torch.classification.interface import RuleClass
-from sclearn_torch.data.cohort import Cohort, Study
+from sclearn_torch.data.cohort import Cohort
+from sclearn_torch.data.costs import read_costs
 from sclearn_torch.data.inputs import check_tau
+from sclearn_torch.data.study import Study
 from sclearn_torch.estimators.base import Learner
 from sclearn_torch.estimators.settings import read_algorithm, read_hinge_rules, read_range, wants_processes
 from sclearn_torch.nuisance.wide import screened
@@ -23,48 +26,74 @@ from sclearn_torch.runtime.devices import CPU, FLOAT64_BYTES, GIB, full_precisio
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.memory import available_bytes
 from sclearn_torch.runtime.reporting import reporting
-from sclearn_torch.scores.scorer import Models, Scorer, read_models
+from sclearn_torch.scores.scorer import Scorer
+from sclearn_torch.scores.settings import Models, read_models
+from sclearn_torch.search.algorithms import Algorithm
 
 if TYPE_CHECKING:
     from sclearn_torch.search.problem import Found
-    from sclearn_torch.search.successive import Search
+    from sclearn_torch.search.successive import Objective, Search
 
 _Self = TypeVar("_Self", bound="SuccessiveLearner")
 _SUBSET_SIZES = (1, 2, 3, 4, 6, 9, 14, 20)
 # Arrays of rows by arms that are alive at once, and copies of a design matrix.
 _SCORE_COPIES, _DESIGN_COPIES = 14, 4
 # Settings that may change when a fit is resumed.
-_INCIDENTAL = ("progress", "trainer_options", "device", "random_state", "tau")
+_INCIDENTAL = ("progress", "trainer_options", "device", "random_state")
 
 
 class SuccessiveLearner(Learner):
-    """Not for direct use."""
+    """A subclass may bring its own class of rules or objective. Not for direct use."""
 
-    @classmethod
-    def published(cls: type[_Self], tau: float = 0.5, kernel: Any = "gaussian", **settings: Any) -> _Self:
-        """Algorithm 1 as printed, with the settings behind the paper's tables; any other setting may be given."""
-        return cls(**{"tau": tau, "kernel": kernel, "algorithm": "published", **settings})
+    def _rule_class(self, settings: dict[str, Any], algorithm: Algorithm) -> Callable[[Cohort], RuleClass]:
+        """Check the settings at once, and give the class when the cohort has been read."""
+        rules = read_hinge_rules(settings, algorithm)
+        return lambda cohort: rules
+
+    def _objective(self, settings: dict[str, Any], algorithm: Algorithm, cohort: Cohort) -> Objective:
+        from sclearn_torch.search.budget import WithinBudget
+        from sclearn_torch.search.quantile import BestQuantile
+
+        tau, search_range = settings["tau"], read_range(settings.get("search_range"))
+        costs, budget = _costs(settings, cohort), settings.get("budget")
+        if costs is None or budget is None or budget >= max(costs):
+            soft = algorithm.soft_rule if settings.get("soft_rule") is None else settings["soft_rule"]
+            return BestQuantile(tau, self._sign, soft, search_range)
+        if settings.get("soft_rule"):
+            raise ValueError("soft_rule cannot be combined with budget, which binds the hard rule. Leave it out.")
+        return WithinBudget(tau, self._sign, False, search_range, costs=costs, budget=float(budget))
+
+    @property
+    def _sign(self) -> float:
+        return 1.0 if self.greater_is_better else -1.0
 
     def _fit_each(self: _Self, study: Study, taus: Iterable[float]) -> dict[float, _Self]:
         levels = list(dict.fromkeys(map(check_tau, taus))) if isinstance(taus, Iterable) else []
         if not levels:
             raise ValueError(f"taus must list one or more quantile levels, such as [0.25, 0.5], not {taus!r}.")
-        models = {tau: clone(self).set_params(tau=tau) for tau in levels}
-        for model, fit in zip(models.values(), self._fit_levels(study, levels), strict=True):
-            model._fit = fit
-        return models
+        return dict(zip(levels, self._fitted_copies(study, [{"tau": tau} for tau in levels]), strict=True))
+
+    def _fitted_copies(self: _Self, study: Study, changes: list[dict[str, Any]]) -> list[_Self]:
+        copies = [clone(self) for _ in changes]
+        for model, change, fit in zip(copies, changes, self._fit_variants(study, changes), strict=True):
+            model.set_params(**{name: value for name, value in change.items() if name in model.get_params()})._fit = fit
+        return copies
+
+    def _fit_study(self, study: Study) -> Fit:
+        return self._fit_variants(study, [{}])[0]
 
     @full_precision()
-    def _fit_levels(self, study: Study, taus: list[float]) -> list[Fit]:
+    def _fit_variants(self, study: Study, changes: list[dict[str, Any]]) -> list[Fit]:
+        """One fit per change to the objective's settings. They share nuisance models, features and warm starts."""
         settings = self.get_params(deep=False)
-        algorithm, search_range = read_algorithm(settings), read_range(settings["search_range"])
-        rules = read_hinge_rules(settings, algorithm)
+        variants = [{**settings, **change, "tau": check_tau(change.get("tau", self.tau))} for change in changes]
+        algorithm = read_algorithm(settings)
+        rule_class = self._rule_class(settings, algorithm)
         models = read_models(settings, study.event is not None, algorithm.nuisance_form)
         several = wants_processes(settings)
         device = resolve_device(self.device, None if several else study.n_rows)
         group = Group.join(device) if several else Group()
         # Imported here because Lightning takes seconds to load, and predicting does not need it.
-        from sclearn_torch.search.quantile import BestQuantile
         from sclearn_torch.search.successive import Search
         from sclearn_torch.search.trainer import step_runner
 
@@ -73,22 +102,41 @@ class SuccessiveLearner(Learner):
             torch.inference_mode(False),
             step_runner(device, group, settings["trainer_options"] or {}) as runner,
         ):
-            tails = algorithm.linear_tails if rules.kernel == "linear" else algorithm.tails
-            cohort = self._read(study, device, group, tails)
+            tails = algorithm.linear_tails if settings.get("kernel") == "linear" else algorithm.tails
+            cohort = self._read(study, device, group, tails, algorithm.groups_repeats)
             cohort = screened(cohort) if algorithm.screens_columns else cohort
+            rules, objectives = rule_class(cohort), [self._objective(each, algorithm, cohort) for each in variants]
             _require_memory(cohort, rules, models, device, algorithm.memory_remedy)
-            signature = _signature(cohort, settings, taus) if runner.may_checkpoint or runner.resumed else ""
+            signature = _signature(cohort, variants) if runner.may_checkpoint or runner.resumed else ""
             search = Search(Scorer(cohort, models), rules, algorithm, runner, signature)
-            soft = algorithm.soft_rule if settings["soft_rule"] is None else settings["soft_rule"]
-            fits = []
-            for tau in taus:
-                objective = BestQuantile(tau, 1.0 if self.greater_is_better else -1.0, soft, search_range)
-                found = search.solve(objective)
-                if settings.get("select_variables") and (subsets := _leading_columns(search, found)):
-                    found = search.solve(objective, replace(rules, subsets=subsets))
-                stages = [_rule(search, found, t) for t in range(len(cohort.stages))]
-                fits.append(self._conclude(cohort, tau, found.quantile, stages, found.history, notes))
-        return fits
+            return [self._solve(search, *pair, notes) for pair in zip(objectives, variants, strict=True)]
+
+    def _solve(self, search: Search, objective: Objective, settings: dict[str, Any], notes: list[str]) -> Fit:
+        cohort, found = search.scorer.cohort, search.solve(objective)
+        if settings.get("select_variables") and (subsets := _leading_columns(search, found)):
+            assert isinstance(search.rules, HingeRules)
+            found = search.solve(objective, replace(search.rules, subsets=subsets))
+        stages = [_rule(search, found, t) for t in range(len(cohort.stages))]
+        fit = self._conclude(cohort, settings["tau"], found.quantile, stages, found.history, notes)
+        limits: dict[str, Any] = {
+            "costs": _costs(settings, cohort),
+            "budget": settings.get("budget"),
+            "floor": settings.get("floor"),
+        }
+        return replace(fit, mean=found.mean, **limits)
+
+
+class PublishedVariant(SuccessiveLearner):
+    """For the estimators that the paper's algorithm applies to. Not for direct use."""
+
+    @classmethod
+    def published(cls: type[_Self], tau: float = 0.5, kernel: Any = "gaussian", **settings: Any) -> _Self:
+        """Algorithm 1 as printed, with the settings behind the paper's tables; any other setting may be given."""
+        return cls(**{"tau": tau, "kernel": kernel, "algorithm": "published", **settings})
+
+
+def _costs(settings: dict[str, Any], cohort: Cohort) -> list[float] | None:
+    return read_costs(settings.get("treatment_cost"), settings.get("budget"), cohort.stages[0].arms.tolist())
 
 
 def _rule(search: Search, found: Found, t: int) -> Rule:
@@ -105,13 +153,20 @@ def _leading_columns(search: Search, found: Found) -> list[list[int]]:
     return [[j for j, owner in enumerate(encoder.owners) if owner in ranked[:size]] for size in sizes]
 
 
-def _signature(cohort: Cohort, settings: dict[str, Any], taus: list[float]) -> str:
+def _signature(cohort: Cohort, variants: list[dict[str, Any]]) -> str:
     """A hash of the data and of the settings that shape the rule, by which a checkpoint is recognised."""
-    shaping = {name: value for name, value in settings.items() if name not in _INCIDENTAL}
+    shaping = [{name: value for name, value in each.items() if name not in _INCIDENTAL} for each in variants]
     # A model's own text may hold its address, which changes between runs.
-    digest = hashlib.sha256(re.sub(r"0x\w+", "", repr([shaping, taus, cohort.rows.seed])).encode())
+    digest = hashlib.sha256(re.sub(r"0x\w+", "", repr([shaping, cohort.rows.seed])).encode())
     stages = [tensor for stage in cohort.stages for tensor in (stage.x, stage.arm, stage.propensity)]
-    for tensor in (cohort.outcome.y, cohort.outcome.event, cohort.rows.weight, *stages):
+    for tensor in (
+        cohort.outcome.y,
+        cohort.outcome.event,
+        cohort.outcome.seen,
+        cohort.rows.weight,
+        None if cohort.rows.clusters is None else cohort.rows.clusters.code,
+        *stages,
+    ):
         if tensor is not None:
             digest.update(tensor.to(CPU).contiguous().numpy().data)
     return digest.hexdigest()

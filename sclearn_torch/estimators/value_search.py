@@ -21,15 +21,19 @@ from sclearn_torch.classification.features import LinearFeatures
 from sclearn_torch.classification.loss import Loss
 from sclearn_torch.classification.solver import Solver
 from sclearn_torch.classification.whitening import Whitened
-from sclearn_torch.data.cohort import Cohort, Stage, Study
+from sclearn_torch.data.cohort import Cohort, Stage
 from sclearn_torch.data.inputs import check_choice, check_tau
+from sclearn_torch.data.outcomes import warn_of_mass
+from sclearn_torch.data.study import Study
 from sclearn_torch.estimators.base import SingleStageLearner
 from sclearn_torch.rules.fitted import Fit, Rule
 from sclearn_torch.runtime.devices import FLOAT32_BYTES, blocks, double_device, host, resolve_device
 from sclearn_torch.runtime.memory import available_bytes
 from sclearn_torch.runtime.reporting import reporting, tick
 from sclearn_torch.scores.outcomes import smoothed_root
-from sclearn_torch.scores.scorer import Weights, read_models
+from sclearn_torch.scores.response import ResponseWeights, with_outcomes
+from sclearn_torch.scores.settings import read_models
+from sclearn_torch.scores.weights import Weights
 
 # Quantile regressions per arm, thresholds at which scores are tabulated, and generations without a gain.
 _N_LEVELS, _N_THRESHOLDS, _PATIENCE = 25, 128, 10
@@ -66,6 +70,7 @@ class ValueSearchLearner(SingleStageLearner):
         population_size: int = 500,
         max_generations: int = 100,
         progress: bool = True,
+        missing_outcome: str = "error",
     ) -> None:
         self._keep(locals())
 
@@ -86,14 +91,19 @@ class ValueSearchLearner(SingleStageLearner):
                 )
             if FLOAT32_BYTES * len(stage.x) * (2 * _N_THRESHOLDS + 8 * _N_LEVELS) > available_bytes(stage.x.device):
                 raise MemoryError("X has too many rows for ValueSearchLearner to hold in memory. Use SCLearner.")
-            weights = Weights(stage, read_models(settings, False, "linear"))
-            objective = _Objective(cohort, weights.inverse, tau, settings["method"] == "dr", settings["smoothing"])
+            models = read_models(settings, False, "linear")
+            weights = Weights(stage, models)
+            inverse, described = weights.inverse, {"propensity": weights.description}
+            if cohort.outcome.seen is not None:
+                response = ResponseWeights(cohort, models.response, models.min_propensity, "linear")
+                inverse, described["response"] = inverse * response.inverse[:, None], response.description
+            objective = _Objective(cohort, inverse, tau, settings["method"] == "dr", settings["smoothing"])
             best, history = self._evolve(objective, stage, settings)
             point = stage.x.new_tensor(best)
             decision = Decision(LinearFeatures(list(range(stage.x.shape[1]))), point[1:, None], point[:1])
-            augmentation = "linear quantile regressions" if settings["method"] == "dr" else "none"
-            models = {"propensity": weights.description, "outcome": augmentation}
-            rule = Rule.of(stage, weights, decision, "linear", stage.x, stage.rows, models)
+            described["outcome"] = "linear quantile regressions" if settings["method"] == "dr" else "none"
+            warn_of_mass(cohort.outcome, tau, history[-1]["threshold"])
+            rule = Rule.of(stage, weights, decision, "linear", stage.x, stage.rows, described)
             return self._conclude(cohort, tau, history[-1]["threshold"], [rule], history, notes)
 
     def _evolve(
@@ -138,7 +148,11 @@ class _Objective:
         thresholds = outcome.y.new_tensor(grid)
         # Between two values of a discrete outcome, a fitted quantile counts as the nearer one.
         cuts = thresholds + (thresholds.diff(append=thresholds[-1:] + 1) / 2 if self.discrete else 0)
-        quantiles = [_conditional_quantiles(stage, outcome.y, arm) for arm in (0, 1)] if robust else []
+        quantiles = (
+            [_conditional_quantiles(with_outcomes(stage, outcome.seen), outcome.y, arm) for arm in (0, 1)]
+            if robust
+            else []
+        )
         self.base, self.contrast = self.x.new_zeros(len(grid)), self.x.new_empty(len(self.x), len(grid))
         for block in blocks(len(self.x), len(grid), self.x.device):
             observed, scores = (outcome.y[block, None] > thresholds).double(), []
@@ -173,7 +187,7 @@ class _Objective:
 
 def _conditional_quantiles(stage: Stage, y: Tensor, arm: int) -> Tensor:
     """Linear quantile regressions within one arm at evenly spaced levels, sorted per patient: (n, levels)."""
-    own = (stage.arm == arm).nonzero()[:, 0]
+    own = ((stage.arm == arm) & (stage.rows.weight > 0)).nonzero()[:, 0]
     rows = stage.rows.take(own).single(stage.x.device)
     centre = y[own].median()
     spread = (y[own] - centre).abs().mean().clamp(min=1e-300)

@@ -2,80 +2,135 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from numpy.typing import NDArray
-from sklearn import get_config
+from sklearn import config_context, get_config
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from torch import Tensor
 
 from sclearn_torch.data.arms import encode_arms
-from sclearn_torch.data.cohort import MIN_ROWS_PER_ARM, Cohort, Study
+from sclearn_torch.data.clusters import MIN_GROUPS, groups_per_arm
+from sclearn_torch.data.cohort import MIN_ROWS_PER_ARM
 from sclearn_torch.data.inputs import as_series, check_indexes, take_rows
+from sclearn_torch.data.study import Study
+from sclearn_torch.evaluation.case import Case, is_search
 from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.runtime.reporting import tick, warn
 
 
-def recommend(rule: Any, study: Study, cohort: Cohort, rows: NDArray[Any] | None = None) -> list[Tensor]:
-    """Per stage, the rule's arm codes for the patients who faced the decision, or for those of them in ``rows``."""
-    n_rows, policy = len(cohort.rows), []
-    is_model = hasattr(rule, "predict")
-    if not is_model and study.staged and (not isinstance(rule, list | tuple) or len(rule) != len(cohort.stages)):
-        raise ValueError(f"rule must be a DynamicSCLearner or a list of {len(cohort.stages)} arrays, one per stage.")
-    for t, (stage, X) in enumerate(zip(cohort.stages, study.histories, strict=True)):
+def recommend(model: Any, case: Case, rows: NDArray[Any] | None = None) -> list[Tensor]:
+    """Per stage, the model's arm codes for the patients who faced the decision, or for those of them in ``rows``."""
+    n_rows, policy = len(case.cohort.rows), []
+    for t, (stage, X) in enumerate(zip(case.cohort.stages, case.study.histories, strict=True)):
         facing = np.arange(n_rows)[stage.index if isinstance(stage.index, slice) else stage.index.numpy()]
         facing = facing if rows is None else np.intersect1d(facing, rows)
-        if is_model:
-            X = X if len(facing) == n_rows else take_rows(X, facing)
-            advice = pd.Series(rule.predict(X, stage=t) if study.staged else rule.predict(X))
-        else:
-            given = rule[t] if study.staged else rule
-            check_indexes(n_rows, X=X, y=study.y, rule=given)
-            advice = as_series([given] * n_rows if np.isscalar(given) else given, "rule", n_rows).iloc[facing]
+        X = X if len(facing) == n_rows else take_rows(X, facing)
+        advice = pd.Series(model.predict(X, stage=t) if case.study.staged else model.predict(X))
         policy.append(torch.from_numpy(encode_arms(advice, stage.arms, "rule")))
     return policy
 
 
-def refit(model: Any, study: Study, cohort: Cohort, n_folds: int, repeats: int) -> tuple[list[Tensor], float | None]:
-    """Out-of-fold arms, and the Rand index."""
-    n_rows = len(cohort.rows)
-    fewest = min(int(torch.bincount(stage.arm).min()) for stage in cohort.stages)
-    needed = max(n_folds, -(-MIN_ROWS_PER_ARM * n_folds // (n_folds - 1)))
-    if fewest < needed:
-        raise ValueError(f"The smallest arm of treatment has {fewest} rows; n_folds={n_folds} needs at least {needed}.")
-    if repeats and fewest < 2 * needed + 2:
-        warn(f"Stability was not measured: that needs {2 * needed + 2} rows in every arm, and one has {fewest}.")
-        repeats = 0
-    strata = torch.zeros(n_rows, dtype=torch.long, device=CPU)
-    for stage in cohort.stages:
-        strata *= stage.n_arms + 1
-        strata[stage.index] += stage.arm + 1
-    # Dealing the rows out in order of their arms balances every fold, however rare a sequence of arms is.
-    rng = np.random.default_rng(cohort.rows.seed)
-    order = np.lexsort((rng.random(n_rows), strata.numpy()))
-    fold = np.empty(n_rows, dtype=np.int64)
-    fold[order] = np.arange(n_rows) % n_folds
+def as_given(rule: Any, study: Study, case: Case) -> list[Tensor]:
+    """The same from arms that the user gave for every row of ``study``."""
+    stages, n_rows, policy = case.cohort.stages, study.n_rows, []
+    if study.staged and (not isinstance(rule, list | tuple) or len(rule) != len(stages)):
+        raise ValueError(f"rule must be a DynamicSCLearner or a list of {len(stages)} arrays, one per stage.")
+    for stage, X, given in zip(stages, study.histories, rule if study.staged else [rule], strict=True):
+        check_indexes(n_rows, X=X, y=study.y, rule=given)
+        advice = as_series([given] * n_rows if np.isscalar(given) else given, "rule", n_rows)
+        advice = advice if case.kept is None else advice.iloc[case.kept]
+        advice = advice if isinstance(stage.index, slice) else advice.iloc[stage.index.numpy()]
+        policy.append(torch.from_numpy(encode_arms(advice, stage.arms, "rule")))
+    return policy
 
-    def advice(training: NDArray[Any], test: NDArray[Any]) -> list[Tensor]:
-        data = {k: v for k, v in study.take(np.sort(training), n_rows).arguments().items() if v is not None}
-        X, y = data.pop("X"), data.pop("y")
-        if isinstance(model, Pipeline) and not get_config()["enable_metadata_routing"]:
-            data = {f"{model.steps[-1][0]}__{name}": value for name, value in data.items()}
-        fitted = clone(model).fit(X, y, **data)
+
+def fitted_copy(model: Any, study: Study) -> Any:
+    data = {name: value for name, value in study.arguments().items() if value is not None}
+    X, y = data.pop("X"), data.pop("y")
+    # A search cannot score its candidates unless the treatment is routed to its folds.
+    routed = get_config()["enable_metadata_routing"] or any(
+        map(is_search, getattr(model, "named_steps", {0: model}).values())
+    )
+    if isinstance(model, Pipeline) and not routed:
+        data = {f"{model.steps[-1][0]}__{name}": value for name, value in data.items()}
+    with config_context(enable_metadata_routing=routed):
+        return clone(model).fit(X, y, **data)
+
+
+class Folds:
+    """Folds of whole groups, or of rows, that are balanced by arm. ``fit`` gives one or more models from a study."""
+
+    def __init__(self, case: Case, n_folds: Any, fit: Callable[[Study], list[Any]]) -> None:
+        if not isinstance(n_folds, Integral) or int(n_folds) < 2:
+            raise ValueError(f"n_folds must be a whole number of at least 2, not {n_folds!r}.")
+        self.case, self.n_folds, self._fit = case, int(n_folds), fit
+        cohort = case.cohort
+        fewest = min(min(cohort.seen_per_arm(t)) for t in range(len(cohort.stages)))
+        # What a copy needs, and how many the smallest arm has: of rows, and of groups.
+        self._supplies = [("rows", max(self.n_folds, self._for_copies(MIN_ROWS_PER_ARM)), fewest)]
+        if cohort.rows.clusters is None:
+            self._position = self._deal()
+        else:
+            self._position = cohort.rows.clusters.code.numpy()
+            fewest = min(min(groups_per_arm(stage.arm, stage.n_arms, stage.rows)) for stage in cohort.stages)
+            self._supplies.append(("groups", max(self.n_folds, self._for_copies(MIN_GROUPS)), fewest))
+        for unit, needed, count in self._supplies:
+            if count < needed:
+                raise ValueError(
+                    f"The smallest arm of treatment has {count} {unit}; n_folds={n_folds} needs at least {needed}."
+                )
+        self._fold = self._position % self.n_folds
+
+    def _for_copies(self, least: int) -> int:
+        return -(-least * self.n_folds // (self.n_folds - 1))
+
+    def _deal(self) -> NDArray[np.int64]:
+        """Each row's place in order of its arms, which balances every fold however rare a sequence of arms is."""
+        cohort = self.case.cohort
+        strata = torch.zeros(len(cohort.rows), dtype=torch.long, device=CPU)
+        for stage in cohort.stages:
+            strata *= stage.n_arms + 1
+            strata[stage.index] += stage.arm + 1
+        if cohort.outcome.seen is not None:
+            strata = 2 * strata + cohort.outcome.seen
+        return np.lexsort((np.random.default_rng(cohort.rows.seed).random(len(strata)), strata.numpy())).argsort()
+
+    def _advice(self, training: NDArray[np.bool_], k: int) -> list[list[Tensor]]:
+        models = self._fit(self.case.study.take(np.flatnonzero(training), len(training)))
         tick("refitting", done=1)
-        return recommend(fitted, study, cohort, test)
+        return [recommend(model, self.case, np.flatnonzero(self._fold == k)) for model in models]
 
-    tick("refitting", remaining=n_folds + 2 * repeats)
-    arms, agreement = [torch.empty_like(stage.arm) for stage in cohort.stages], []
-    for k in range(n_folds):
-        training, test = order[fold[order] != k], np.flatnonzero(fold == k)
-        for whole, part, stage in zip(arms, advice(training, test), cohort.stages, strict=True):
-            whole[torch.from_numpy(fold == k)[stage.index]] = part
-        if k < repeats:
-            first, second = (torch.cat(advice(training[half::2], test)) for half in (0, 1))
+    def out_of_fold(self) -> list[list[Tensor]]:
+        """For each model, every patient's arm from the copy that did not see them."""
+        tick("refitting", remaining=self.n_folds)
+        stages, rules = self.case.cohort.stages, []
+        for parts in zip(*(self._advice(self._fold != k, k) for k in range(self.n_folds)), strict=True):
+            rules.append([torch.empty_like(stage.arm) for stage in stages])
+            for k, part in enumerate(parts):
+                for whole, own, stage in zip(rules[-1], part, stages, strict=True):
+                    whole[torch.from_numpy(self._fold == k)[stage.index]] = own
+        return rules
+
+    def stability(self, repeats: int) -> float | None:
+        """The Rand index of the first model: how often copies from two halves of the training rows agree."""
+        for unit, needed, count in self._supplies if repeats else []:
+            if count < 2 * needed + 2:
+                warn(
+                    f"Stability was not measured: that needs {2 * needed + 2} {unit} in every arm, and one has {count}."
+                )
+                return None
+        agreement = []
+        for k in range(min(repeats, self.n_folds)):
+            tick("refitting", remaining=2 * (repeats - k))
+            # Alternate places among those outside the fold.
+            half = (self._position - (self._position + self.n_folds - 1 - k) // self.n_folds) % 2
+            first, second = (torch.cat(self._advice((self._fold != k) & (half == side), k)[0]) for side in (0, 1))
             agreement.append(float((first == second).double().mean()))
-    return arms, float(np.mean(agreement)) if agreement else None
+        return float(np.mean(agreement)) if agreement else None

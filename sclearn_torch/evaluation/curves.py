@@ -4,6 +4,8 @@ References
 ----------
 Woodruff (1952). Confidence intervals for medians and other position measures. JASA 47, 635-646.
 Zou and Donner (2008). Construction of confidence limits about effect measures: a general approach. Stat. Med. 27.
+Bell and McCaffrey (2002). Bias reduction in standard errors for linear regression with multi-stage samples. Survey
+Methodology 28, 169-181.
 Lunceford and Davidian (2004). Stratification and weighting via the propensity score. Stat. Med. 23, 2937-2960.
 """
 
@@ -14,24 +16,31 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
-from sclearn_torch.nuisance.regression import Regression
-from sclearn_torch.scores.censored import Censored
+from sclearn_torch.runtime.rows import Rows
 from sclearn_torch.scores.outcomes import smoothed_root
-from sclearn_torch.scores.scorer import Scorer, Values
+from sclearn_torch.scores.scorer import Scorer, Values, chosen
 
-# One tensor of arm codes per stage, for the patients who faced it; None is the care that was observed.
+# Per stage, for the patients who faced it: arm codes (n,), or the chances (n, arms) of a lottery. None is the care
+# that was observed.
 Policy = list[Tensor] | None
-# Cells over which a restricted mean is integrated.
-_MEAN_GRID = 40
 # With fewer rows than this for each of the propensity's terms, projecting on them would remove real error too.
 _ROWS_PER_PROJECTED_TERM = 10
 # Up to this many rows, the scores at this many thresholds are kept.
 _CACHED_ROWS, _CACHED = 100_000, 64
+
+
+class Average(NamedTuple):
+    """An estimated mean, and each independent unit's influence on it, scaled to the length of its margin of error."""
+
+    value: float
+    influence: Tensor
 
 
 @dataclass(frozen=True)
@@ -52,9 +61,9 @@ class Quantile:
 class Curves:
     """Doubly robust estimates, or with ``weighted`` the paper's normalised inverse-weighted ones."""
 
-    def __init__(self, scorer: Scorer, weighted: bool, estimated: list[bool]) -> None:
+    def __init__(self, scorer: Scorer, weighted: bool, estimated: list[bool], confidence: float) -> None:
         """``estimated`` marks the stages whose propensity came from a built-in model with covariates."""
-        self.scorer, self.weighted, self.estimated = scorer, weighted, estimated
+        self.scorer, self.weighted, self.estimated, self.confidence = scorer, weighted, estimated, confidence
         self.cohort, self.rows = scorer.cohort, scorer.cohort.rows
         outcome, ceiling = self.cohort.outcome, scorer.exact.ceiling
         points = np.unique(outcome.ordered)
@@ -63,30 +72,46 @@ class Curves:
         # The curves change, or are interpolated, only between these thresholds.
         self.points = points if ceiling >= points[-1] else np.append(points[points < ceiling], ceiling)
         cached = _CACHED if self.rows.total <= _CACHED_ROWS else 2
-        self._final: Callable[[float], Values] = lru_cache(cached)(lambda q: scorer.final(q, smoothed=False))
+        self.final: Callable[[float], Values] = lru_cache(cached)(lambda q: scorer.final(q, smoothed=False))
 
-    def path_weights(self, policy: list[Tensor]) -> Tensor:
-        """Each patient's inverse chance of following the policy throughout, zero if they did not."""
-        weight = torch.ones_like(self.rows.weight)
-        for stage, weights, arm in zip(self.cohort.stages, self.scorer.weights, policy, strict=True):
-            weight[stage.index] *= weights.inverse.gather(1, arm[:, None])[:, 0]
+    def within(self, rows: Rows) -> Curves:
+        """The same for the patients who have weight in ``rows``, under the whole cohort's nuisance models."""
+        part = Curves(self.scorer, self.weighted, [False] * len(self.estimated), self.confidence)
+        part.rows, part.final = rows, self.final
+        return part
+
+    def path_weights(self, policy: Policy) -> Tensor:
+        """Each patient's inverse chance of following the policy throughout and being seen, zero if they were not."""
+        response = self.scorer.response
+        weight = torch.ones_like(self.rows.weight) if response is None else response.inverse.clone()
+        for stage, weights, arm in zip(self.cohort.stages, self.scorer.weights, policy or [], strict=False):
+            weight[stage.index] *= chosen(weights.inverse, arm)
         return weight
 
     def values(self, final: Values, policy: Policy, *, retune: bool = False) -> Tensor:
         """Per patient, with the estimate as their mean and their spread as its sampling error."""
-        if policy is None:
-            return final.honest
         if not self.weighted:
-            return self.scorer.follow(final, lambda t, _: policy[t], retune=retune)
-        weight = self.path_weights(policy)
-        weight = weight / self.rows.mean(weight)
-        estimate = self.rows.mean(weight * final.honest)
-        return estimate + weight * (final.honest - estimate)
+            return final.honest if policy is None else self.scorer.follow(final, lambda t, _: policy[t], retune=retune)
+        weight, observed = self.path_weights(policy), final.honest if final.recorded is None else final.recorded
+        weight = weight / self.rows.mean(weight).clamp(min=torch.finfo(weight.dtype).tiny)
+        estimate = self.rows.mean(weight * observed)
+        return estimate + weight * (observed - estimate)
+
+    def average(self, final: Values, policy: Policy, *, retune: bool = False) -> Average:
+        values = self.values(final, policy, retune=retune)
+        estimate = self.rows.mean(values)
+        deviations = (values - estimate) * self.rows.weight
+        if self.rows.clusters is not None:
+            influence = cluster_influence(deviations, self.path_weights(policy), self.rows, self.confidence)
+            return Average(float(estimate), influence)
+        if policy is not None:
+            deviations = self._without_propensity_noise(deviations)
+        return Average(float(estimate), deviations * (float(ndtri((1 + self.confidence) / 2)) / self.rows.total))
 
     def survival(self, threshold: float, policy: Policy, *, retune: bool = False) -> float:
-        return float(self.rows.mean(self.values(self._final(threshold), policy, retune=retune)))
+        return float(self.rows.mean(self.values(self.final(threshold), policy, retune=retune)))
 
-    def quantile(self, policy: Policy, tau: float, critical: float) -> Quantile:
+    def quantile(self, policy: Policy, tau: float) -> Quantile:
         """The limits invert the interval for the survival at the quantile (Woodruff), so no density is estimated."""
         curve = lru_cache(None)(lambda index: self.survival(float(self.points[index]), policy))
         if self.scorer.regressions:
@@ -94,12 +119,7 @@ class Curves:
                 min(float(np.quantile(self.cohort.outcome.ordered, tau)), self.points[-1]), policy, retune=True
             )
         value = self._crossing(curve, 1 - tau)
-        at = self.scorer.final(min(value, float(self.points[-1])))
-        deviations = self.values(at, policy)
-        deviations = (deviations - self.rows.mean(deviations)) * self.rows.weight
-        if policy is not None:
-            deviations = self._without_propensity_noise(deviations)
-        influence = deviations * (critical / self.rows.total)
+        influence = self.average(self.scorer.final(min(value, float(self.points[-1]))), policy).influence
         margin = float(influence.norm())
 
         def shifted(amount: float) -> float:
@@ -145,19 +165,17 @@ class Curves:
         leverage = basis.square().sum(dim=1).clamp(max=0.5)
         return (deviations - basis @ (basis.T @ deviations)) / (1 - leverage)
 
-    def means(self, policies: list[Policy]) -> list[float]:
-        """Mean outcomes; for a censored time, the mean restricted to the end of follow-up."""
-        target, last = self.cohort.outcome.y, self.cohort.stages[-1]
-        if isinstance(self.scorer.exact, Censored):
-            edges = self.points if self.cohort.outcome.support else np.linspace(0, self.points[-1], _MEAN_GRID + 1)
-            inside = edges[:-1] if self.cohort.outcome.support else (edges[1:] + edges[:-1]) / 2
-            target = torch.zeros_like(target)
-            for time, width in zip(inside.tolist(), np.diff(edges).tolist(), strict=True):
-                target += width * self.scorer.exact(time)[0]
-        regression = Regression(last, self.scorer.form)
-        regression.tune(target[last.index])
-        final = Values(target, target, regression(target[last.index]))
-        return [float(self.rows.mean(self.values(final, policy, retune=True))) for policy in policies]
+
+def cluster_influence(deviations: Tensor, followed: Tensor, rows: Rows, confidence: float) -> Tensor:
+    """Each cluster's total, as the jackknife would have it, and with Student's t for the number of clusters.
+
+    A large cluster pulls the estimate towards itself and so hides its own error; unequal clusters count as fewer.
+    """
+    sizes, following = rows.by_cluster(torch.stack([rows.weight, rows.weight * followed], dim=1)).T
+    count, effective = rows.n_independent, float(sizes.sum() ** 2 / sizes.square().sum())
+    leverage = (following / following.sum().clamp(min=torch.finfo(sizes.dtype).tiny)).clamp(max=0.5)
+    critical = float(stdtrit(max(effective - 1, 1), (1 + confidence) / 2))
+    return rows.by_cluster(deviations) / (1 - leverage) * (math.sqrt((count - 1) / count) * critical / rows.total)
 
 
 def difference_interval(first: Quantile, second: Quantile) -> tuple[float, float]:

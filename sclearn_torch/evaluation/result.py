@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import math
+import os
 from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from sclearn_torch.runtime.display import Report, number
-
-RULE, OBSERVED = "learned rule", "observed care"
+from sclearn_torch.evaluation.context import Context
+from sclearn_torch.evaluation.page import render
+from sclearn_torch.evaluation.sensitivity import Sensitivity
+from sclearn_torch.evaluation.wording import Wording
+from sclearn_torch.runtime.display import Report
+from sclearn_torch.runtime.files import write_atomically
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,6 +29,8 @@ class Evaluation(Report):
         The estimated P(Y > threshold) under each rule, indexed by threshold.
     stability : float or None
         From ``cross_evaluate``: how often rules fitted to two halves of the training rows agree (the Rand index).
+    subgroups : DataFrame or None
+        With ``by``: the table of ``to_frame`` within each of its levels.
     """
 
     _table: pd.DataFrame
@@ -33,7 +41,10 @@ class Evaluation(Report):
     method: str
     n_rows: int
     notes: tuple[str, ...]
+    _context: Context
     stability: float | None = None
+    subgroups: pd.DataFrame | None = None
+    _sensitivity: Sensitivity | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """A row for the rule, each single arm and the observed care; ``difference`` is the rule minus the row."""
@@ -59,55 +70,75 @@ class Evaluation(Report):
         return float(self._table["mean"].iloc[0])
 
     @property
-    def personalising_helps(self) -> bool:
-        """Whether the rule beats every single arm with an interval that excludes zero."""
-        return bool((self._gains()["least"] > 0).all())
+    def _wording(self) -> Wording:
+        return Wording(self._table, self._context, self.tau, self.greater_is_better, self.confidence)
 
-    def _gains(self) -> pd.DataFrame:
-        """The rule's advantage over each single arm, positive when it is better."""
-        arms, sign = self._table.iloc[1:-1], 1 if self.greater_is_better else -1
-        ends = sign * arms[["difference_low", "difference_high"]]
-        return pd.DataFrame({"gain": sign * arms["difference"], "least": ends.min(axis=1), "most": ends.max(axis=1)})
+    @property
+    def personalising_helps(self) -> bool:
+        """Whether the rule beats every single arm with an interval that excludes zero.
+
+        Under a budget: every affordable arm, and the lottery.
+        """
+        return self._wording.helps
 
     @property
     def verdict(self) -> str:
-        gains = self._gains()
-        rival = str(gains["gain"].idxmin())
-        gain, least, most = (float(value) + 0.0 for value in gains.loc[rival])
-        span = f"{self.confidence:.0%} interval {number(least)} to {number(most)}"
-        if self.personalising_helps:
-            return f"Personalising helps: the rule beats the best single choice, {rival}, by {number(gain)} ({span})."
-        opening = "These data show no gain from personalising"
-        if least == most == 0:
-            return f"{opening}: the rule gives the same result as {rival}."
-        if most < 0:
-            return f"{opening}: the rule does worse than {rival}, by {number(-gain)} (its gain has {span})."
-        if least > 0:
-            return f"{opening}: the rule cannot be told from {gains['least'].idxmin()}."
-        return f"{opening}: against the best single choice, {rival}, the rule gains {number(gain)} ({span})."
+        return self._wording.verdict()
+
+    def sensitivity(self, odds_ratio: float) -> pd.DataFrame:
+        """Bounds on each quantile, and on the rule's minus it, under hidden confounding; without sampling error.
+
+        Parameters
+        ----------
+        odds_ratio : float
+            The most, 1 or more, by which an unmeasured confounder multiplies or divides a patient's odds of an arm.
+        """
+        if self._sensitivity is None:
+            raise ValueError(
+                "sensitivity is for one stage with an estimated propensity and a quantile within follow-up. A known "
+                "propensity leaves no room for a hidden confounder; if it is not really known, leave it out."
+            )
+        if isinstance(odds_ratio, bool) or not isinstance(odds_ratio, Real) or not 1 <= odds_ratio < math.inf:
+            raise ValueError(f"odds_ratio must be a number of at least 1, not {odds_ratio!r}.")
+        return self._sensitivity.bounds(float(odds_ratio))
+
+    @property
+    def confounding_to_erase(self) -> float | None:
+        """The odds ratio at which a hidden confounder could erase the gain in the quantile; 1 if there is none.
+
+        None where :meth:`sensitivity` does not apply.
+        """
+        return self._erasing(with_chance=False)
+
+    def _erasing(self, *, with_chance: bool) -> float | None:
+        if self._sensitivity is None:
+            return None
+        gains = self._wording.gains(measure="quantile")
+        spare = gains["gain"] - gains["least" if with_chance else "gain"]
+        return self._sensitivity.erasing(spare, self.greater_is_better)
+
+    def to_html(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained page for a reader who does not code. It holds no patient's row."""
+        title = self._wording.title(self.n_rows, self.method)
+        page = render(self._wording, title, self._remarks(), self.notes, self.curves, self.subgroups)
+        write_atomically(Path(path), page.encode())
+
+    def _remarks(self) -> list[str]:
+        remarks = []
+        if (erasing := self.confounding_to_erase) is not None and erasing > 1 and self.personalising_helps:
+            remarks.append(
+                f"Hidden confounding: to erase the gain in the quantile, an unmeasured confounder would have to change "
+                f"the odds of treatment by a factor of {erasing:.2f}; at {self._erasing(with_chance=True):.2f} the "
+                "interval would reach zero."
+            )
+        if self.stability is not None:
+            remarks.append(f"Stability: rules fitted to separate halves agree on {self.stability:.0%} of patients.")
+        if self._table["high"].map(math.isinf).any():
+            remarks.append("An infinite limit lies beyond the end of follow-up.")
+        return remarks
 
     def _parts(self) -> list[str | pd.DataFrame]:
-        table = self._table
-
-        def with_limits(*columns: str) -> list[str]:
-            return ["{} ({} to {})".format(*map(number, row)) for row in table[list(columns)].to_numpy().tolist()]
-
-        name = "smoothed quantile" if "ordinary" in table else "quantile"
-        shown = pd.DataFrame({name: with_limits("value", "low", "high")}, index=list(table.index))
-        if "ordinary" in table:
-            shown["ordinary"] = table["ordinary"].map(number)
-        shown["rule minus this"] = ["", *with_limits("difference", "difference_low", "difference_high")[1:]]
-        shown["mean"] = table["mean"].map(number)
-        for column in table.columns[table.columns.str.startswith("share ")]:
-            shown[column.removeprefix("share ")] = table[column].map("{:.0%}".format)
-        direction = "higher" if self.greater_is_better else "lower"
-        title = (
-            f"The outcome's {self.tau:g}-quantile ({direction} is better) on {self.n_rows:,} patients: "
-            f"{self.method}, with {self.confidence:.0%} intervals and the share given each arm"
-        )
-        parts: list[str | pd.DataFrame] = [title, shown, self.verdict]
-        if self.stability is not None:
-            parts.append(f"Stability: rules fitted to separate halves agree on {self.stability:.0%} of patients.")
-        if table["high"].map(math.isinf).any():
-            parts.append("An infinite limit lies beyond the end of follow-up.")
-        return [*parts, *self.notes]
+        wording = self._wording
+        subgroups = [] if self.subgroups is None else wording.subgroups(self.subgroups)
+        title = wording.title(self.n_rows, self.method)
+        return [title, *wording.tables(), self.verdict, *subgroups, *self._remarks(), *self.notes]

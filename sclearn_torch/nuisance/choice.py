@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from sclearn_torch.nuisance.laws import Law, Logistic, Multinomial, OrderedProbi
 from sclearn_torch.nuisance.model import FittedLaw
 from sclearn_torch.nuisance.screening import PERCENTILES, normal_scores
 from sclearn_torch.nuisance.times import LogNormal, PiecewiseHazards
+from sclearn_torch.nuisance.two_part import OutcomeModel, TwoPart
 from sclearn_torch.runtime.devices import host
 from sclearn_torch.runtime.rows import Rows
 
@@ -43,7 +45,7 @@ _PIECE_DIVISOR, _MOST_PIECES = 1.5, 16
 def fitting_sample(stage: Stage, form: Any) -> Tensor | slice:
     """Flexible models learn from a sample of a large cohort, which holds the whole of any rare arm."""
     if form != "auto":
-        return slice(None)
+        return stage.rows.sample(stage.rows.total, 0)
     counts = stage.rows.group.sum(torch.bincount(stage.arm, minlength=stage.n_arms))
     rare = counts < _RARE_ARM * stage.rows.total
     return stage.rows.sample(*_FITTING_ROWS, always=rare[stage.arm])
@@ -53,6 +55,10 @@ def fit_propensity(stage: Stage, setting: Any) -> tuple[Tensor, str]:
     """P(A = a | X), shape (n, arms), before clipping; and how it was obtained."""
     if stage.propensity is not None:
         return stage.propensity, "known"
+    if clusters := stage.rows.clusters:
+        stage = replace(
+            stage, rows=replace(stage.rows, clusters=replace(clusters, design_effect=clusters.arm_design_effect))
+        )
     if hasattr(setting, "predict_proba"):
         chances = classifier_chances(setting, stage.x, stage.arm, stage.n_arms, stage.rows)
         return chances, f"{type(setting).__name__}, cross-fitted"
@@ -68,10 +74,28 @@ def fit_propensity(stage: Stage, setting: Any) -> tuple[Tensor, str]:
     return law.log_chances(fitted.eta[:, 0]).exp(), fitted.description
 
 
-def fit_outcome(stage: Stage, outcome: Outcome, setting: Any) -> FittedLaw:
-    """The law of an uncensored outcome given covariates and arm."""
+def fit_outcome(stage: Stage, outcome: Outcome, setting: Any) -> OutcomeModel:
+    """The law of an uncensored outcome given covariates and arm, from the rows that have weight."""
+    y = outcome.y[stage.index]
+    if not outcome.masses or setting != "auto":
+        return _fit_whole(stage, outcome, setting)
+    parts = []
+    for mass in outcome.masses:
+        parts.append((mass.value, mass.is_floor, fit_flag(stage, y == mass.value, setting, "outcome_model")))
+        stage = replace(stage, rows=stage.rows.restricted(y != mass.value))
+    rest = _fit_whole(stage, replace(outcome, support=None), setting)
+    return TwoPart(parts, rest, 0.0 if outcome.support is None else outcome.support.step / 2)
+
+
+def fit_flag(stage: Stage, flag: Tensor, setting: Any, name: str) -> FittedLaw:
+    """The chance of ``flag`` given covariates and arm, as the chance of exceeding zero."""
+    return _fit_best([Logistic(0.0, 1.0)], setting, name, stage, flag.double(), None, flag.double())
+
+
+def _fit_whole(stage: Stage, outcome: Outcome, setting: Any) -> FittedLaw:
     y, rows = outcome.y[stage.index], stage.rows
-    ordered = outcome.ordered if isinstance(stage.index, slice) else np.sort(host(y).numpy())
+    everyone = isinstance(stage.index, slice) and rows.n_kept is None
+    ordered = outcome.ordered if everyone else np.sort(host(y[rows.weight > 0]).numpy())
     knots = rows.group.quantiles(ordered, PERCENTILES)
     support, adaptive = outcome.support, setting == "auto" or not isinstance(setting, str)
 
@@ -83,7 +107,7 @@ def fit_outcome(stage: Stage, outcome: Outcome, setting: Any) -> FittedLaw:
         laws = [AdaptiveErrors(*_median_and_spread(knots)) if adaptive else Gaussian(*_mean_and_spread(y, rows))]
         if setting == "auto" and (unskewed := Unskewed.matching(*knots[[2, 50, 98]].tolist())):
             laws.append(unskewed)
-        if setting == "auto" and rows.total >= _ROWS_FOR_SKEW * stage.n_arms:
+        if setting == "auto" and rows.n_fitted >= _ROWS_FOR_SKEW * stage.n_arms:
             laws.append(TwoPiece(*_median_and_spread(knots)))
     elif support.values is None:
         cap = round(_COUNT_CAP[0] * knots[-2] / support.step) + _COUNT_CAP[1] if adaptive else 1e300
@@ -125,7 +149,7 @@ def _fit_best(
     if isinstance(form, str):
         return fit_form(laws, form, response)
     if not isinstance(form, nn.Module):
-        return fit_estimator(form, laws, response)
+        return fit_estimator(form, name, laws, response)
     return fit_module(form, name, laws[0], stage.x, response.observed(laws[0]), stage.n_arms, stage.rows)
 
 

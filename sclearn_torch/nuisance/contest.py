@@ -42,7 +42,7 @@ class Response(NamedTuple):
 
 def terms_may_win(n_curved: int, rows: Rows) -> bool:
     """Smooth terms follow few covariates. Beyond three they are slow, and only ahead where rows are few."""
-    return n_curved <= (MOST_CURVED if rows.total < _FEW_ROWS else ALWAYS_CURVED)
+    return n_curved <= (MOST_CURVED if rows.n_fitted < _FEW_ROWS else ALWAYS_CURVED)
 
 
 def best_law(laws: list[Law], fit: Callable[[Law], tuple[FittedLaw, Observed]], rows: Rows) -> FittedLaw:
@@ -67,7 +67,7 @@ def fit_form(laws: list[Law], form: str, response: Response) -> FittedLaw:
     if form != "auto" or not is_large(x, rows):
         return best_law(laws, with_terms, rows)
     # A skewed likelihood gains efficiency, which matters little with many rows; the errors' shape is learned anyway.
-    skewed = [law for law in laws if isinstance(law, TwoPiece)]
+    skewed: list[Law] = [law for law in laws if isinstance(law, TwoPiece)]
     network, n_curved = _fit_network([copy.deepcopy(law) for law in laws if law not in skewed], response)
     if not terms_may_win(n_curved, rows):
         return network
@@ -100,7 +100,7 @@ def _fit_network(laws: list[Law], response: Response) -> tuple[FittedLaw, int]:
         network.learn(batches)
     else:
         network = networks[best_law(laws, pilot, batches.rows).law]
-    if not isinstance(samples[0], slice):
+    if batches.rows.total < rows.n_fitted:
         network.learn(batches := batches_of(samples[1]))
     if not isinstance(samples[1], slice):
         batches = batches_of(slice(None))

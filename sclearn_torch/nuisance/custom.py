@@ -73,7 +73,7 @@ def classifier_chances(classifier: Any, x: Tensor, arm: Tensor, n_arms: int, row
     return _finite(chances, "propensity_model").to(x.device)
 
 
-def fit_estimator(estimator: Any, laws: list[Law], response: Response) -> FittedLaw:
+def fit_estimator(estimator: Any, name: str, laws: list[Law], response: Response) -> FittedLaw:
     """A scikit-learn model predicts the mean out of fold, and the law's indices are linear in that prediction."""
     law, x, rows, n_arms = laws[0], response.x, response.rows, response.n_arms
     y, one_hot = response.y.to(CPU).numpy(), np.eye(n_arms, dtype=np.float32)
@@ -81,15 +81,15 @@ def fit_estimator(estimator: Any, laws: list[Law], response: Response) -> Fitted
     values, codes = np.unique(y, return_inverse=True)
     classifies = is_classifier(estimator)
     if classifies and (isinstance(law, Gaussian) or not hasattr(estimator, "predict_proba")):
-        raise ValueError("outcome_model is a classifier, which needs predict_proba and a discrete y. Use a regressor.")
+        raise ValueError(f"{name} is a classifier, which needs predict_proba and a discrete y. Use a regressor.")
     inputs = np.hstack([features, one_hot[response.arm.to(CPU).numpy()]])
-    for model, held in _fold_copies(estimator, "outcome_model", inputs, codes if classifies else y, rows):
+    for model, held in _fold_copies(estimator, name, inputs, codes if classifies else y, rows):
         for arm in range(n_arms):
             given = np.hstack([features[held], np.tile(one_hot[arm], (held.sum(), 1))])
             means[held, arm] = (
                 model.predict_proba(given) @ values[model.classes_] if classifies else model.predict(given)
             )
-    index = law.link(_finite(means, "outcome_model").to(x.device))
+    index = law.link(_finite(means, name).to(x.device))
     own = index.gather(1, response.arm[:, None])
     index = ((index - rows.mean(own)) / rows.mean((own - rows.mean(own)) ** 2).sqrt().clamp(min=1e-12)).float()
     data, own = response.observed(law), index.gather(1, response.arm[:, None])
@@ -105,14 +105,16 @@ def _fold_copies(
 ) -> Iterator[tuple[Any, NDArray[np.bool_]]]:
     """For each fold, a seeded copy that was fitted to the others, and the fold's rows."""
     weight, fold = (tensor.to(CPU).numpy() for tensor in (rows.weight, rows.folds(N_FOLDS)))
-    weighted = bool(np.ptp(weight) > 0)
+    kept = weight > 0
+    weighted = bool(np.ptp(weight[kept]) > 0)
     if weighted and not has_fit_parameter(estimator, "sample_weight"):
         raise ValueError(f"{name} does not take sample_weight. Use a model that does, or 'auto'.")
     for k in range(N_FOLDS):
         model = clone(estimator)
         unseeded = [key for key, value in model.get_params().items() if key.endswith("random_state") and value is None]
         model.set_params(**dict.fromkeys(unseeded, rows.seed))
-        model.fit(features[fold != k], labels[fold != k], **({"sample_weight": weight[fold != k]} if weighted else {}))
+        others = kept & (fold != k)
+        model.fit(features[others], labels[others], **({"sample_weight": weight[others]} if weighted else {}))
         yield model, fold == k
 
 

@@ -129,7 +129,7 @@ def fit_law(
     design = make_design(form, law.reach, x[sample], signal[sample], seen.arm, n_arms, part)
     by_arm = seen.arm.argsort(stable=True)
     order = by_arm if isinstance(sample, slice) else sample[by_arm]
-    part, seen, columns = replace(part, weight=part.weight[by_arm]), data.take(order), design.basis(x[order])
+    part, seen, columns = part.reordered(by_arm), data.take(order), design.basis(x[order])
     likelihood = Likelihood(law, Regressors(design, columns, seen.arm), seen, part, part.efficiency)
     shared = host(law.start(seen, part))
     theta = torch.cat([shared.new_zeros(design.size), shared])

@@ -39,6 +39,8 @@ def screened(cohort: Cohort) -> Cohort:
     outcome = cohort.outcome
     signal = normal_scores(outcome.y, outcome.ordered, cohort.rows.group)
     signals = torch.stack([signal] if outcome.event is None else [signal, outcome.event.double()], dim=1)
+    if outcome.seen is not None:
+        signals = torch.cat([signals * outcome.seen[:, None], outcome.seen[:, None].double()], dim=1)
     stages = [_screened(s, signals[s.index]) if s.x.shape[1] > MAX_FEATURES else s for s in cohort.stages]
     return replace(cohort, stages=stages)
 

@@ -17,7 +17,7 @@ from sclearn_torch.runtime.files import write_atomically
 from sclearn_torch.runtime.version import __version__
 
 FORMAT = "sclearn-torch rule"
-VERSION = 1
+VERSION = 2
 
 
 def write(path: Path, document: dict[str, Any], tensors: dict[str, Tensor]) -> None:
@@ -33,7 +33,7 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     try:
         with safe_open(path, framework="pt", device="cpu") as file:
             header = file.metadata() or {}
-            ours = header.get("format") == FORMAT and header.get("version") == str(VERSION)
+            ours = header.get("format") == FORMAT and header.get("version") in map(str, range(1, VERSION + 1))
             tensors = {name: file.get_tensor(name).clone() for name in (file.keys() if ours else ())}
     except SafetensorError as error:
         raise ValueError(

@@ -17,11 +17,14 @@ from torch import Tensor, nn
 from sclearn_torch.data.columns import Column
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.outcomes import Support
+from sclearn_torch.data.ranges import Range
 from sclearn_torch.data.tails import Transform
 from sclearn_torch.persistence import container, decisions
 from sclearn_torch.rules.fitted import Fit, Rule
 
 _FIT = ("tau", "greater_is_better", "quantile", "ordinary_quantile", "outcome", "n_rows", "history", "warnings")
+# Added by version 2. A file of version 1 has none of them, nor the columns' ranges, which opens as None.
+_FIT_2 = ("outcome_name", "labels", "n_missing", "n_groups", "costs", "budget", "mean", "floor", "missing_marks")
 _RULE = ("arms", "kind", "shares", "importance", "models", "overlap", "propensity_range", "n_clipped")
 _COLUMN = ("name", "levels", "n_missing", "features")
 
@@ -35,6 +38,7 @@ def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, 
             {
                 **_fields(column, _COLUMN),
                 "taming": column.transform and _fields(column.transform, ("kind", "first", "second")),
+                "range": column.range and _fields(column.range, ("low", "high", "is_flag")),
             }
             for column in rule.encoder.columns
         ]
@@ -44,7 +48,7 @@ def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, 
     document = {
         "estimator": estimator,
         "settings": {name: _setting(name, value) for name, value in settings.items()},
-        **_fields(fit, _FIT),
+        **_fields(fit, _FIT + _FIT_2),
         "support": fit.support and _fields(fit.support, ("values", "step")),
         "fingerprint": fit.fingerprint,
         "stages": stages,
@@ -58,11 +62,14 @@ def read_rule(path: str | os.PathLike[str], module: nn.Module | None) -> tuple[s
     settings = document["settings"]
     if settings.get("search_range") is not None:
         settings["search_range"] = tuple(settings["search_range"])
+    if settings.get("treatment_cost") is not None:
+        settings["treatment_cost"] = {_label(arm): cost for arm, cost in settings["treatment_cost"]}
     fit = Fit(
         rules=[_rule(stage, f"{t}.", tensors, module) for t, stage in enumerate(document["stages"])],
         support=document["support"] and Support(**document["support"]),
         fingerprint=document["fingerprint"],
         **{name: document[name] for name in _FIT},
+        **{name: document[name] for name in _FIT_2 if name in document},
     )
     return document["estimator"], settings, fit
 
@@ -71,13 +78,18 @@ def _rule(stage: dict[str, Any], prefix: str, tensors: dict[str, Tensor], module
     own = {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}
     columns = [_column(entry) for entry in stage["columns"]]
     fields = {name: stage[name] for name in _RULE}
-    fields["arms"] = [tuple(arm) if isinstance(arm, list) else arm for arm in stage["arms"]]
+    fields["arms"] = [_label(arm) for arm in stage["arms"]]
     return Rule(Encoder(columns, stage["named"]), decision=decisions.rebuild(stage["decision"], own, module), **fields)
+
+
+def _label(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list) else value
 
 
 def _column(entry: dict[str, Any]) -> Column:
     features, transform = [tuple(feature) for feature in entry["features"]], entry["taming"]
-    return Column(entry["name"], entry["levels"], entry["n_missing"], features, transform and Transform(**transform))
+    transform, known = transform and Transform(**transform), Range(**entry["range"]) if entry.get("range") else None
+    return Column(entry["name"], entry["levels"], entry["n_missing"], features, transform, known)
 
 
 def _fields(source: Any, names: tuple[str, ...]) -> dict[str, Any]:
@@ -92,6 +104,8 @@ def _setting(name: str, value: Any) -> Any:
         return str(value)
     if name in ("trainer_options", "random_state"):
         return None
+    if name == "treatment_cost":  # JSON would turn the arms into text.
+        return list(value.items())
     if name == "kernel" or name.endswith("_model"):
         return f"your own {type(value).__name__}, which is not saved"
     return [float(item) for item in value] if isinstance(value, Iterable) else value

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from sclearn_torch.classification.decision import Decision, gradient_energy, margins_of, winners
 from sclearn_torch.classification.features import LinearFeatures
+from sclearn_torch.classification.trees.decision import Node, TreeDecision
 from sclearn_torch.data.arms import label_array
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.data.encoder import Encoder
@@ -22,7 +23,7 @@ from sclearn_torch.data.outcomes import Support
 from sclearn_torch.runtime.devices import CPU, full_precision, host
 from sclearn_torch.runtime.reporting import reporting
 from sclearn_torch.runtime.rows import Rows
-from sclearn_torch.scores.scorer import Weights
+from sclearn_torch.scores.weights import Weights
 
 _ROWS_AT_ONCE = 2**18
 # Enough to give the share on each arm to a tenth of a percent.
@@ -81,12 +82,22 @@ class Rule:
     def labels(self) -> NDArray[Any]:
         return label_array(self.arms)
 
+    @property
+    def tree(self) -> Node:
+        """The root. A rule that gives everyone one arm is a single leaf, however it was found."""
+        if isinstance(self.decision, TreeDecision):
+            return self.decision.root
+        if max(self.shares) < 1:
+            raise ValueError("This rule is no tree. Fit a TreeLearner.")
+        return Node(1.0, self.shares.index(1))
+
     def margins(self, X: Any, device_for: Callable[[int], torch.device]) -> Tensor:
         """Shape (n, margins), on the CPU. ``device_for`` says where to work on so many rows."""
         frame = self.encoder.select(X)
         device = device_for(len(frame))
         decision = self.decision if device == CPU else copy.deepcopy(self.decision).to(device)
         with reporting(progress=False), full_precision():
+            self.encoder.check(frame)
             parts = (
                 self.encoder.encode(frame.iloc[i : i + _ROWS_AT_ONCE]) for i in range(0, len(frame), _ROWS_AT_ONCE)
             )
@@ -123,9 +134,13 @@ class Rule:
 
 
 def column_importance(decision: nn.Module, x: Tensor, rows: Rows, encoder: Encoder) -> NDArray[np.float64]:
-    """Each column's root-mean-square gradient per standard deviation, as shares that add up to one (or zero)."""
-    energy = host(gradient_energy(decision, x, rows)).numpy()[: len(encoder.owners)]
-    size = np.sqrt(np.bincount(np.array(encoder.owners, dtype=np.int64), energy, minlength=len(encoder.columns)))
+    """Shares that add up to one, or zero: of the root-mean-square gradient, or of the patients whom a tree asks."""
+    if isinstance(decision, TreeDecision):
+        asked = [(node.question.name, node.share) for node in decision.root.walk() if node.question is not None]
+        size = np.array([sum(share for about, share in asked if about == name) for name in encoder.names], dtype=float)
+    else:
+        energy = host(gradient_energy(decision, x, rows)).numpy()[: len(encoder.owners)]
+        size = np.sqrt(np.bincount(np.array(encoder.owners, dtype=np.int64), energy, minlength=len(encoder.columns)))
     return size / (size.sum() or 1.0)
 
 
@@ -144,3 +159,17 @@ class Fit:
     history: list[dict[str, Any]]
     warnings: list[str]
     fingerprint: str
+    outcome_name: str | None = None
+    # Patients per arm whose outcome was missing, at the first stage; and the number of groups.
+    n_missing: list[int] | None = None
+    n_groups: int | None = None
+    # Per arm, and the limit on their mean.
+    costs: list[float] | None = None
+    budget: float | None = None
+    # Set where the mean was what was sought.
+    mean: float | None = None
+    floor: Any = None
+    # The outcome's categories, lowest first, where it was given as such.
+    labels: list[Any] | None = None
+    # What meant "missing" in the file that the rule was fitted from.
+    missing_marks: list[str] | None = None

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from sclearn_torch.classification.trees.decision import TreeDecision
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.rules.fitted import Fit, Rule
-from sclearn_torch.runtime.display import Report, number
+from sclearn_torch.rules.tree_text import tree_text
+from sclearn_torch.runtime.display import Report, number, percent
+from sclearn_torch.scores.outcomes import lower_share
 
 _MOST_ROWS = 12
 
@@ -15,23 +20,80 @@ _MOST_ROWS = 12
 class Summary(Report):
     """What ``summary()`` returns. Print it, or leave it as a notebook cell's last line."""
 
-    def __init__(self, estimator: str, fit: Fit) -> None:
-        self._estimator, self._fit = estimator, fit
+    def __init__(self, estimator: str, fit: Fit, smoothing: str | None = "linear") -> None:
+        self._estimator, self._fit, self._smoothing = estimator, fit, smoothing
 
     def _parts(self) -> list[str | pd.DataFrame]:
         fit = self._fit
-        aim = "raise" if fit.greater_is_better else "lower"
-        estimate = number(fit.quantile)
-        if fit.support is not None:
-            estimate += f" smoothed, {number(fit.ordinary_quantile)} ordinary"
+        groups = f" in {fit.n_groups:,} groups" if fit.n_groups else ""
         parts: list[str | pd.DataFrame] = [
-            f"{self._estimator}: {aim} the {fit.tau:g}-quantile of the {fit.outcome} outcome, {fit.n_rows:,} patients",
-            f"In-sample quantile under the rule: {estimate}. This is optimistic; evaluate or cross_evaluate gives "
-            "an honest figure, and says whether personalising helps.",
+            f"{self._estimator}: {self._aim()}, {fit.n_rows:,} patients{groups}",
+            f"In-sample {self._estimate()}. This is optimistic; evaluate or cross_evaluate gives an honest figure, "
+            "and says whether personalising helps.",
         ]
+        if fit.costs is not None:
+            limit = "with no budget set" if fit.budget is None else f"within a budget of {fit.budget:g}"
+            parts.append(f"Mean cost per patient: {number(float(np.dot(fit.costs, fit.rules[0].shares)))}, {limit}.")
         for t, rule in enumerate(fit.rules):
             parts += _describe(rule, f"Stage {t} rule" if len(fit.rules) > 1 else "Rule")
+        if fit.n_missing is not None:
+            parts.append(
+                missing_note(fit.rules[0].arms, fit.n_missing, np.sum(fit.rules[0].overlap[0], axis=1).tolist())
+            )
         return [*parts, *(f"Warning: {note}" for note in fit.warnings)] if fit.warnings else [*parts, "No warnings."]
+
+    def _aim(self) -> str:
+        fit = self._fit
+        aim = "raise" if fit.greater_is_better else "lower"
+        name = f"the {fit.outcome} outcome" if fit.outcome_name is None else f"{fit.outcome_name} ({fit.outcome})"
+        if fit.mean is None:
+            return (
+                f"{aim} the risk of {self._event()}"
+                if self._risk() is not None
+                else f"{aim} the {fit.tau:g}-quantile of {name}"
+            )
+        bound = f"at {'least' if fit.greater_is_better else 'most'} {number(fit.floor)}"
+        return f"{aim} the mean of {name}" + ("" if fit.floor is None else f", with a {fit.tau:g}-quantile of {bound}")
+
+    def _estimate(self) -> str:
+        fit, risk = self._fit, self._risk()
+        quantile = number(fit.ordinary_quantile) + (
+            "" if fit.support is None else f" ({number(fit.quantile)} smoothed)"
+        )
+        if risk is not None:
+            return f"risk of {self._event()} under the rule: {percent(risk)}"
+        if fit.mean is not None:
+            return f"mean under the rule: {number(fit.mean)}, with a {fit.tau:g}-quantile of {quantile}"
+        return f"quantile under the rule: {quantile}"
+
+    def _event(self) -> str:
+        fit = self._fit
+        assert fit.support is not None and fit.support.values is not None
+        return f"{fit.outcome_name or 'outcome'} = {number((fit.labels or fit.support.values)[-1])}"
+
+    def _risk(self) -> float | None:
+        """Of a binary outcome's higher value, from the mean or from the smoothed survival that the search ended at."""
+        fit = self._fit
+        if fit.outcome != "binary" or fit.support is None or fit.support.values is None or self._smoothing is None:
+            return None
+        lower, higher = fit.support.values
+        if fit.mean is not None:
+            return (fit.mean - lower) / (higher - lower)
+        ending = [row for row in fit.history if row["threshold"] == fit.quantile]
+        survival = ending[-1].get("survival", 1 - fit.tau) if ending else 1 - fit.tau
+        low, high = fit.support.bracket(fit.quantile)
+        share = lower_share((high - fit.quantile) / (high - low), self._smoothing)
+        # The survival is share * P(Y > low) + (1 - share) * P(Y > high), and one of these chances is 0 or 1.
+        known, weight = (0.0, share) if high == higher else (share, 1 - share)
+        return min(max((survival - known) / weight, 0.0), 1.0) if weight else None
+
+
+def missing_note(arms: list[Any], n_missing: list[int], sizes: list[int]) -> str:
+    counts = "; ".join(f"{gone:,} of {size:,} on {arm}" for arm, gone, size in zip(arms, n_missing, sizes, strict=True))
+    return (
+        f"Outcomes are missing for {counts}. They are assumed missing at random: given covariates and arm, being "
+        "missing says nothing of the outcome. The data cannot check this."
+    )
 
 
 def _describe(rule: Rule, name: str) -> list[str | pd.DataFrame]:
@@ -44,7 +106,7 @@ def _describe(rule: Rule, name: str) -> list[str | pd.DataFrame]:
         },
         index=[f"arm {label}" for label in rule.arms],
     )
-    parts = [*_formula(rule, name), arms]
+    parts = [*formula(rule, name), arms]
     parts.append("Models: " + "; ".join(f"{role}: {model}" for role, model in rule.models.items()) + ".")
     parts.append(f"Overlap: {rule.n_clipped:,} of {received.sum():,} rows had a propensity small enough to be clipped.")
     if imputed := [f"{column.name} ({column.n_missing:,})" for column in rule.encoder.columns if column.n_missing]:
@@ -56,9 +118,12 @@ def _describe(rule: Rule, name: str) -> list[str | pd.DataFrame]:
     return parts
 
 
-def _formula(rule: Rule, name: str) -> list[str | pd.DataFrame]:
+def formula(rule: Rule, name: str) -> list[str | pd.DataFrame]:
+    """The rule itself, as far as words and a small table can give it."""
     if max(rule.shares) == 1:
         return [f"{name}: arm {rule.arms[int(np.argmax(rule.shares))]} for every patient in the data ({rule.kind})."]
+    if isinstance(rule.decision, TreeDecision):
+        return [f"{name}: a tree.", tree_text(rule.decision.root, rule.encoder.columns, rule.arms)]
     if not rule.kind.startswith("linear"):
         shares = pd.Series(rule.importance, index=rule.encoder.names).nlargest(_MOST_ROWS)
         table = shares[shares > 0].map("{:.0%}".format).to_frame("importance")

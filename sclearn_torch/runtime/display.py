@@ -9,6 +9,12 @@ from typing import Any
 
 import pandas as pd
 
+_LINE = 100
+
+
+class Verbatim(str):
+    """Text whose lines and indents matter."""
+
 
 class Report:
     """Subclasses list their parts: a title, then paragraphs and tables. Users' text is escaped in the HTML."""
@@ -18,15 +24,31 @@ class Report:
 
     def __repr__(self) -> str:
         return "\n\n".join(
-            textwrap.fill(part, 100) if isinstance(part, str) else part.to_string() for part in self._parts()
+            part.to_string() if isinstance(part, pd.DataFrame) else _wrapped(part) for part in self._parts()
         )
 
     def _repr_html_(self) -> str:
         title, *rest = self._parts()
-        body = [f"<p>{html.escape(part)}</p>" if isinstance(part, str) else part.to_html(border=0) for part in rest]
         # The classes keep a notebook from reading dollar signs in a label as mathematics.
         heading = f"<p><strong>{html.escape(str(title))}</strong></p>"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{"".join(body)}</div>'
+        return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{"".join(map(as_html, rest))}</div>'
+
+
+def _wrapped(text: str) -> str:
+    return text if isinstance(text, Verbatim) else textwrap.fill(text, _LINE)
+
+
+def as_html(part: str | pd.DataFrame) -> str:
+    if isinstance(part, pd.DataFrame):
+        with pd.option_context("display.max_colwidth", None):
+            return part.to_html(border=0)
+    tag = "pre" if isinstance(part, Verbatim) else "p"
+    return f"<{tag}>{html.escape(part)}</{tag}>"
+
+
+def percent(share: float) -> str:
+    """To a tenth, or two digits of a share below one percent."""
+    return f"{share:.1%}" if share == 0 or abs(share) >= 1 / 100 else f"{100 * share:.2g}%"
 
 
 def number(value: Any) -> str:

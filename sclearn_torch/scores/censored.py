@@ -18,6 +18,7 @@ from torch import Tensor
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.data.outcomes import Outcome
 from sclearn_torch.nuisance.choice import fit_time
+from sclearn_torch.nuisance.model import FittedLaw
 from sclearn_torch.runtime.devices import blocks, host, weighted_counts
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.scores.outcomes import Exceedance
@@ -46,6 +47,8 @@ class Censored(Exceedance):
     precedes a censoring at the same time.
     """
 
+    model: FittedLaw
+
     def __init__(self, stage: Stage, outcome: Outcome, event_model: Any, censoring_model: Any) -> None:
         assert outcome.event is not None
         time, event, rows = outcome.y, outcome.event, stage.rows
@@ -54,7 +57,7 @@ class Censored(Exceedance):
         grid = time.new_tensor([0.0, *(ties or np.unique(rows.group.quantiles(outcome.ordered, levels)))])
         ceiling = _follow_up(stage, outcome, ties)
         # Censoring past the ceiling is never used, and a fixed end of follow-up would only distort its model.
-        lost = ~event & (time <= ceiling)
+        lost = ~event & (time <= ceiling) & (rows.weight > 0)
         before = time if ties is None else grid[torch.bucketize(time, grid) - 1]
         middle = (before + time) / 2
         super().__init__(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from sclearn_torch.data.outcomes import Support
-from sclearn_torch.nuisance.model import FittedLaw
+from sclearn_torch.nuisance.two_part import OutcomeModel
 
 SMOOTHINGS = ("linear", "beta")
 _BETA = (2.0, 0.5)
@@ -22,7 +22,7 @@ class Exceedance(nn.Module):
 
     ceiling = math.inf
 
-    def __init__(self, y: Tensor, model: FittedLaw) -> None:
+    def __init__(self, y: Tensor, model: OutcomeModel) -> None:
         super().__init__()
         self.y, self.model = y, model
 

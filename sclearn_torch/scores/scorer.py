@@ -13,36 +13,27 @@ Bang and Robins (2005). Doubly robust estimation in missing data and causal infe
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cached_property
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from sclearn_torch.data.cohort import Cohort, Stage
-from sclearn_torch.data.inputs import check_choice
-from sclearn_torch.nuisance.choice import FORMS, TIME_FORMS, fit_outcome, fit_propensity
+from sclearn_torch.data.cohort import Cohort
+from sclearn_torch.nuisance.choice import fit_outcome
 from sclearn_torch.nuisance.regression import Regression
-from sclearn_torch.runtime.devices import host
-from sclearn_torch.runtime.reporting import tick, warn
+from sclearn_torch.runtime.reporting import tick
 from sclearn_torch.scores.censored import Censored
-from sclearn_torch.scores.outcomes import SMOOTHINGS, Exceedance, Smoothed
+from sclearn_torch.scores.outcomes import Exceedance, Smoothed
+from sclearn_torch.scores.response import ResponseWeights, with_outcomes
+from sclearn_torch.scores.settings import Models
 from sclearn_torch.scores.ties import spread_thresholds
+from sclearn_torch.scores.weights import Weights
 
-
-@dataclass(frozen=True)
-class Models:
-    """The estimator's settings for nuisance models, already checked."""
-
-    outcome: Any = "auto"
-    propensity: Any = "auto"
-    censoring: Any = "auto"
-    smoothing: str = "linear"
-    min_propensity: float = 0.01
+# Cells over which a restricted mean is integrated.
+_MEAN_GRID = 40
 
 
 class Scores(NamedTuple):
@@ -56,42 +47,19 @@ class Values(NamedTuple):
     """What each patient is worth from some stage on, shape (n,).
 
     ``honest`` is doubly robust. ``smooth`` has its residual terms shrunk as the classifiers' were; being less noisy,
-    it is what the stage before regresses on. ``model`` is g where it is known without a regression.
+    it is what the stage before regresses on. ``model`` is g where it is known without a regression. ``recorded`` is
+    J itself, where ``honest`` stands in for missing outcomes.
     """
 
     honest: Tensor
     smooth: Tensor
     model: Tensor | None = None
+    recorded: Tensor | None = None
 
 
-class Weights(nn.Module):
-    """I(A = a) / pi(a | X) for one stage, shape (n, arms), with poor overlap clipped."""
-
-    def __init__(self, stage: Stage, models: Models) -> None:
-        super().__init__()
-        chances, self.description = fit_propensity(stage, models.propensity)
-        floor, group = models.min_propensity, stage.rows.group
-        self.n_clipped = int(group.sum((chances < floor).any(dim=1).sum()))
-        if self.n_clipped:
-            warn(
-                f"Poor overlap: in {self.n_clipped} of {stage.rows.total} rows an arm's propensity is below "
-                f"min_propensity={floor:g} and was clipped. For such patients the rule rests on the outcome model; "
-                "consider keeping only patients who could have had every arm."
-            )
-        self.chances = chances
-        received = stage.arm[:, None] == torch.arange(stage.n_arms, device=chances.device)
-        self.inverse = received / chances.clamp(min=floor)
-
-    def extremes(self, stage: Stage) -> list[list[float]]:
-        """Each arm's smallest and largest propensity."""
-        low, high = np.stack(stage.rows.group.gather(host(torch.stack(self.chances.aminmax(dim=0))).numpy()), axis=1)
-        return np.column_stack([low.min(axis=0), high.max(axis=0)]).tolist()
-
-    def histogram(self, stage: Stage, n_bins: int = 20) -> np.ndarray:
-        """Patients by [arm whose propensity is binned, arm received, bin]."""
-        cells = stage.arm * n_bins + (self.chances.T * n_bins).long().clamp(max=n_bins - 1)
-        counts = torch.stack([torch.bincount(row, minlength=stage.n_arms * n_bins) for row in cells])
-        return host(stage.rows.group.sum(counts)).long().view(stage.n_arms, stage.n_arms, n_bins).numpy()
+def chosen(by_arm: Tensor, shares: Tensor) -> Tensor:
+    """From (n, arms) to (n,), under the arms' chances (n, arms) or their codes (n,)."""
+    return (by_arm * shares).sum(dim=1) if shares.ndim == 2 else by_arm.gather(1, shares[:, None])[:, 0]
 
 
 class Scorer(nn.Module):
@@ -100,7 +68,8 @@ class Scorer(nn.Module):
     def __init__(self, cohort: Cohort, models: Models) -> None:
         super().__init__()
         self.cohort, self.smoothing = cohort, models.smoothing
-        outcome, last = cohort.outcome, cohort.stages[-1]
+        outcome = cohort.outcome
+        self._last = last = with_outcomes(cohort.stages[-1], outcome.seen)
         tick("propensity model")
         self.weights = [Weights(stage, models) for stage in cohort.stages]
         tick("outcome model")
@@ -112,14 +81,49 @@ class Scorer(nn.Module):
             self.exact if outcome.support is None else Smoothed(self.exact, outcome.support, models.smoothing)
         )
         self.form = models.outcome if models.outcome in ("linear", "constant") else "auto"
+        self._for_mean: list[int] = []
+        self.response = None
+        if outcome.seen is not None:
+            self.response = ResponseWeights(cohort, models.response, models.min_propensity, self.form)
         self.regressions = [Regression(stage, self.form) for stage in cohort.stages[:-1]]
         self._overall_regressions = [Regression(stage, self.form) for stage in cohort.stages[:-1]]
         self._registered = nn.ModuleList([*self.weights, *self.regressions])
 
     def final(self, threshold: float, *, smoothed: bool = True) -> Values:
         """The values after the last stage."""
-        observed, model = (self.exceedance if smoothed else self.exact)(threshold)
-        return Values(observed, observed, model)
+        return self._completed(*(self.exceedance if smoothed else self.exact)(threshold))
+
+    def _completed(self, observed: Tensor, model: Tensor) -> Values:
+        if self.response is None:
+            return Values(observed, observed, model)
+        completed = self.response.completed(observed, model)
+        return Values(completed, completed, model, observed)
+
+    @property
+    def horizon(self) -> float:
+        """The time to which the mean of a censored one is restricted."""
+        return min(
+            self.exact.ceiling, float(self.cohort.rows.group.quantiles(self.cohort.outcome.ordered, np.ones(1))[0])
+        )
+
+    @cached_property
+    def mean(self) -> Values:
+        """The values after the last stage whose mean is the outcome's."""
+        outcome, index = self.cohort.outcome, self._last.index
+        target = outcome.y
+        if isinstance(self.exact, Censored):
+            edges = np.linspace(0, self.horizon, _MEAN_GRID + 1)
+            inside = (edges[1:] + edges[:-1]) / 2
+            if outcome.support is not None and outcome.support.values is not None:
+                edges = np.array([0.0, *(time for time in outcome.support.values if time <= self.horizon)])
+                inside = edges[:-1]
+            target = torch.zeros_like(target)
+            for time, width in zip(inside.tolist(), np.diff(edges).tolist(), strict=True):
+                target += width * self.exact(time)[0]
+        regression = Regression(self._last, self.form)
+        regression.tune(target[index])
+        self._for_mean = regression.covariates
+        return self._completed(target, regression(target[index]))
 
     @cached_property
     def overall(self) -> Values:
@@ -129,7 +133,7 @@ class Scorer(nn.Module):
         for threshold, share in spread_thresholds(self.cohort, self.exact.ceiling).items():
             own, modelled = self.exact(threshold)
             observed, model = observed + share * own, model + share * modelled
-        return Values(observed, observed, model)
+        return self._completed(observed, model)
 
     def scores(self, t: int, after: Values, *, retune: bool = False, overall: bool = False) -> Scores:
         """Values that stem from ``overall`` have regressions of their own."""
@@ -146,9 +150,7 @@ class Scorer(nn.Module):
 
         Patients who did not face the decision keep their values.
         """
-        model, residual = (
-            (part * shares).sum(dim=1) if shares.ndim == 2 else part.gather(1, shares[:, None])[:, 0] for part in scores
-        )
+        model, residual = (chosen(part, shares) for part in scores)
         honest, smooth, index = model + residual, model + shrinkage * residual, self.cohort.stages[t].index
         if isinstance(index, slice):
             return Values(honest, smooth)
@@ -163,33 +165,16 @@ class Scorer(nn.Module):
         return values.honest
 
     def covariates(self, t: int) -> list[int]:
-        """The covariates that matter in stage ``t``'s outcome model."""
-        return self.regressions[t].covariates if t < len(self.regressions) else self.exact.model.covariates
+        """The covariates that matter in stage ``t``'s outcome models."""
+        if t < len(self.regressions):
+            return self.regressions[t].covariates
+        return sorted({*self.exact.model.covariates, *self._for_mean})
 
     def describe(self, t: int) -> dict[str, str]:
         outcome = self.regressions[t] if t < len(self.regressions) else self.exact.model
         names = {"propensity": self.weights[t].description, "outcome": outcome.description}
         if isinstance(self.exact, Censored):
             names["censoring"] = "none needed" if self.exact.censoring is None else self.exact.censoring.description
+        if self.response is not None and t == len(self.regressions):
+            names["response"] = self.response.description
         return names
-
-
-def read_models(settings: Mapping[str, Any], survival: bool, default: str = "auto") -> Models:
-    """Check the nuisance settings; ``default`` stands for a model that is None or absent."""
-    chosen = {}
-    for name in ("outcome", "propensity", "censoring"):
-        value = settings.get(f"{name}_model")
-        if name == "censoring" and value is not None and not survival:
-            raise ValueError("censoring_model applies only to a censored outcome. Pass event=, or leave it out.")
-        chosen[name] = value = default if value is None else value
-        method = {"propensity": "predict_proba", "outcome": None if survival else "predict"}.get(name)
-        if not isinstance(value, nn.Module) and not (method and hasattr(value, method)):
-            own = "a torch module" + (f" or a scikit-learn model with {method}" if method else "")
-            check_choice(
-                f"{name}_model (unless {own})", value, TIME_FORMS if survival and name != "propensity" else FORMS
-            )
-    smoothing, floor = settings.get("smoothing") or "linear", settings.get("min_propensity", Models.min_propensity)
-    check_choice("smoothing", smoothing, SMOOTHINGS)
-    if not isinstance(floor, Real) or not 0 < float(floor) < 0.5:
-        raise ValueError(f"min_propensity must lie strictly between 0 and 0.5, not {floor!r}.")
-    return Models(**chosen, smoothing=smoothing, min_propensity=float(floor))

@@ -25,6 +25,8 @@ class Algorithm:
         What is done to covariates with long tails, for a kernel rule and for one that was asked to be linear.
     nuisance_form
         The nuisance models, where the user names none.
+    groups_repeats
+        Rows that plainly repeat are made into groups, where the user names none.
     screens_columns
         A very wide table is first cut to the columns that show a link to outcome or arm.
     breaks_ties
@@ -45,6 +47,7 @@ class Algorithm:
     linear_tails: Tails
     nuisance_form: str
     tuning: Tuning
+    groups_repeats: bool
     screens_columns: bool
     breaks_ties: bool
     soft_rule: bool
@@ -74,6 +77,7 @@ PUBLISHED = Algorithm(
         learns_frequencies=False,
         shrunk_scores=False,
     ),
+    groups_repeats=False,
     screens_columns=False,
     breaks_ties=False,
     soft_rule=True,
@@ -98,6 +102,7 @@ ADAPTIVE = Algorithm(
         learns_frequencies=True,
         shrunk_scores=True,
     ),
+    groups_repeats=True,
     screens_columns=True,
     breaks_ties=True,
     soft_rule=False,

@@ -85,7 +85,8 @@ class Bisection:
 
     @classmethod
     def over_range(cls, cohort: Cohort, tau: float, low: float, high: float) -> Bisection:
-        rows, y = cohort.rows, cohort.outcome.y
+        y, seen = cohort.outcome.y, cohort.outcome.seen
+        rows = cohort.rows if seen is None else cohort.rows.restricted(seen)
         deviation = math.sqrt(float(host(rows.mean((y - rows.mean(y)) ** 2))) * rows.total / (rows.total - 1))
         root = math.sqrt(rows.total)
         return cls(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from torch import nn
+from torch import Tensor, nn
 
 from sclearn_torch.scores.scorer import Values
 
@@ -23,6 +23,10 @@ class Problem(NamedTuple):
         The mean is taken under the paper's soft rule.
     breaks_ties : bool
         Arms that do equally well are ranked by the outcome as a whole.
+    charges : tensor (arms,), optional
+        What giving each arm takes off a patient's reward.
+    cautious : bool
+        A gain that the data cannot detect yields to a single arm. Not where a constraint rules that arm out.
     """
 
     final: Callable[[], Values]
@@ -32,6 +36,8 @@ class Problem(NamedTuple):
     target: float | None = None
     soft: bool = False
     breaks_ties: bool = False
+    charges: Tensor | None = None
+    cautious: bool = True
 
 
 class Solved(NamedTuple):
@@ -49,8 +55,9 @@ class Solved(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The rule's estimated quantile, the step that trained it, and a row per step."""
+    """The rule's estimated quantile, the step that trained it, a row per step, and its mean if that was sought."""
 
     quantile: float
     solved: Solved
     history: list[dict[str, Any]]
+    mean: float | None = None

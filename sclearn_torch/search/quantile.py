@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import scipy.optimize
+from torch import Tensor
 
 from sclearn_torch.runtime.reporting import tick, warn
 from sclearn_torch.scores.censored import Censored, too_short
@@ -49,6 +50,8 @@ class BestQuantile:
             steps.append(Found(threshold, solved, history))
             if search.halted and not bisection.stopped:
                 return self._best_so_far(search, steps)
+        if (mass := self._mass_reached(search.scorer, bisection)) is not None:
+            return steps[-1]._replace(quantile=mass)
         self._check_ending(search.scorer, bisection, steps[-1])
         # Tuning can jump between two thresholds.
         attained = [step for step in steps if self._shortfall(step) <= 0]
@@ -105,9 +108,13 @@ class BestQuantile:
         axis = Axis.ranks(cohort, *self._limits(scorer))
         return Bisection.around(axis, self.tau, self._guess(scorer, axis), cohort.rows.total)
 
+    def modelled_arms(self, scorer: Scorer, model: Tensor) -> Tensor:
+        """The best rule if the outcome model, (n, arms), were the truth."""
+        return (self.sign * model).argmax(dim=1)
+
     def plug_in(self, scorer: Scorer, threshold: float, *, retune: bool) -> float:
         """The doubly robust survival of the rule that follows the outcome models alone. No classifier is trained."""
-        values = scorer.follow(scorer.final(threshold), lambda _, s: (self.sign * s.model).argmax(dim=1), retune=retune)
+        values = scorer.follow(scorer.final(threshold), lambda _, s: self.modelled_arms(scorer, s.model), retune=retune)
         return float(scorer.cohort.rows.mean(values))
 
     def _guess(self, scorer: Scorer, axis: Axis) -> float:
@@ -134,6 +141,17 @@ class BestQuantile:
         nearest = sorted(steps, key=lambda step: abs(self._shortfall(step)))[:2]
         valued = [step._replace(quantile=self.quantile_of(search, step.solved)) for step in nearest]
         return max(valued, key=lambda step: self.sign * step.quantile)
+
+    def _mass_reached(self, scorer: Scorer, bisection: Bisection) -> float | None:
+        """Warn of a quantile on a mass. Where that is not smoothed, the search only nears it, so give its value."""
+        outcome, end = scorer.cohort.outcome, bisection.ran_into
+        exact = outcome.support is None and end is not None and self.search_range is None
+        mass = outcome.mass_at(
+            bisection.axis(-math.inf if end == "low" else math.inf) if exact else bisection.threshold
+        )
+        if mass is not None:
+            warn(mass.message(self.tau, outcome.name or "y"))
+        return mass.value if mass is not None and exact else None
 
     def _check_ending(self, scorer: Scorer, bisection: Bisection, last: Found) -> None:
         tau, end, cohort, ceiling = self.tau, bisection.ran_into, scorer.cohort, scorer.exceedance.ceiling

@@ -60,13 +60,15 @@ class Work:
             state.alpha = state.shrinkage(scores.residual)
         rewards = scores.model.add(scores.residual, alpha=state.alpha).mul_(problem.sign)
         noise = scores.residual
+        if problem.charges is not None:
+            rewards -= problem.charges
         if problem.breaks_ties:
             later = self._overall or scorer.overall
             overall = scorer.scores(t, later, retune=self.retune, overall=True)
             shrunk = overall.model.add(overall.residual, alpha=state.alpha).mul_(problem.sign)
             rewards, weight = break_ties(rewards, shrunk, 1 - state.alpha)
             noise = noise.add(overall.residual, alpha=weight)
-        self.decisions[t], margins, report = state.classifier.train(rewards, noise, self.retune)
+        self.decisions[t], margins, report = state.classifier.train(rewards, noise * problem.cautious, self.retune)
         self.reports[t] = {**report, "shrinkage": state.alpha}
 
         margins, bandwidth = margins.to(rewards.device), _SOFT_BANDWIDTH / math.log(scorer.cohort.stages[t].rows.total)

@@ -8,7 +8,8 @@ from scipy import stats
 from scipy.special import expit
 
 from sclearn_torch.scores.outcomes import lower_share, smoothed_root
-from sclearn_torch.scores.scorer import Models, Scorer
+from sclearn_torch.scores.scorer import Scorer
+from sclearn_torch.scores.settings import Models
 from tests.helpers import cohort_of
 
 N = 40_000

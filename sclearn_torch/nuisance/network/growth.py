@@ -98,7 +98,8 @@ def _promising_pairs(
         sums[1, arm].addmm_(first.square_(), second.square_().mul_(variance[batch]).T)
     pairs = []
     for role, ratios in enumerate(bars.ratios(*batches.total(sums)).flatten(1)):
-        best, seen = ratios.topk(min(len(ratios), _PAIRS**2 * 3)), set()
+        best = ratios.topk(min(len(ratios), _PAIRS**2 * 3))
+        seen: set[tuple[int, ...]] = set()
         for position in best.indices[best.values > _PROMISING].tolist():
             parent, probe = parents[position // len(probes)], probes[position % len(probes)]
             columns = tuple(sorted(ramp.column for ramp in (*parent, probe)))

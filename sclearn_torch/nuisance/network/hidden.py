@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from sclearn_torch.nuisance.basis import arm_codes
 from sclearn_torch.nuisance.model import N_FOLDS
 from sclearn_torch.nuisance.network.batches import Batches
-from sclearn_torch.runtime.devices import CPU, blocks
+from sclearn_torch.runtime.devices import CPU, blocks, host
 from sclearn_torch.runtime.minibatch import Sampler, normal, sum_gradients
 
 # Hidden units for the level, and as many for the differences between arms.
@@ -83,7 +83,8 @@ def hidden_part(batches: Batches, fitted: Tensor, residual: Tensor, weight: Tens
         own = parts * codes[batches.arm[index]]
         both = torch.stack([own[:, 0], own[:, 1:].sum(dim=1)])
         scores = both * (weight * target)[index]
-        score, variance, size = batches.total(torch.stack([scores.sum(1), (scores**2).sum(1), both**2 @ weight[index]]))
+        score, size = batches.total(torch.stack([scores.sum(dim=1), both**2 @ weight[index]]))
+        variance = host(rows.take(index).squares(scores))
         return score / size.clamp(min=1e-30), score * score.abs() / variance.clamp(min=1e-30)
 
     everyone = torch.arange(len(batches), device=fitted.device)
@@ -114,7 +115,7 @@ def hidden_part(batches: Batches, fitted: Tensor, residual: Tensor, weight: Tens
         return None, False
     parts = out_of_fold(best, everyone)
     slopes, chi_squares = evidence(parts, everyone)
-    slopes = (slopes.clamp(0, 2) * (chi_squares > _BAR)).tolist()
-    if not any(slopes):
+    of_level, of_effect = (slopes.clamp(0, 2) * (chi_squares > _BAR)).tolist()
+    if not (of_level or of_effect):
         return None, False
-    return (parts * parts.new_tensor(slopes[:1] + slopes[1:] * (batches.n_arms - 1))) @ codes.T * spread, slopes[1] > 0
+    return (parts * parts.new_tensor([of_level] + [of_effect] * (batches.n_arms - 1))) @ codes.T * spread, of_effect > 0

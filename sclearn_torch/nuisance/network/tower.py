@@ -41,6 +41,8 @@ _FIRST_PENALTY = 1e-2
 _IDLE = 0.3
 # The chi-square from which a covariate's curve or line is said to matter.
 _MATTERS = 15
+# Each coefficient's term, and its arm contrast.
+_Layout = tuple[Tensor, ...]
 
 
 @dataclass
@@ -107,7 +109,7 @@ class Tower:
         def dispersion(fitted: Tensor) -> float:
             score = weight * (target - fitted)
             first, second = batches.total(torch.stack([score @ score, score @ (target - fitted)])).tolist()
-            return first / max(second * mass, 1e-300)
+            return batches.rows.design_effect * first / max(second * mass, 1e-300)
 
         for remaining in reversed(range(self._rounds + 1)):
             posterior = self._solve(gram, moment, squares, dispersion(current))
@@ -132,12 +134,11 @@ class Tower:
         sums = batches.total(sums)
         return sums[:, :-1], sums[:, -1]
 
-    def _layout(self) -> tuple[Tensor, Tensor]:
-        """Each coefficient's term and arm contrast."""
+    def _layout(self) -> _Layout:
         entries = [(j, c) for j, term in enumerate(self.terms) for c in range(self.n_arms if term.differs else 1)]
-        return torch.tensor(entries, device=CPU).unbind(dim=1)  # type: ignore[return-value]
+        return torch.tensor(entries, device=CPU).unbind(dim=1)
 
-    def _joint(self, gram: Tensor, left: tuple[Tensor, Tensor], right: tuple[Tensor, Tensor]) -> Tensor:
+    def _joint(self, gram: Tensor, left: _Layout, right: _Layout) -> Tensor:
         """From each arm's products of units to those of the coefficients in two layouts."""
         total = gram.new_zeros(len(right[0]), len(left[0]))
         for own, codes in zip(gram, self.codes, strict=True):

@@ -1,0 +1,1 @@
+"""The class of rules that are small trees."""

@@ -1,0 +1,104 @@
+"""Trees as a class of rules: the size by cross-validation, then the best tree of that size."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sclearn_torch.classification.decision import margins_of
+from sclearn_torch.classification.interface import Classifier, Trained, regrets
+from sclearn_torch.classification.shrinkage import Shrinkage, smooth_maps
+from sclearn_torch.classification.trees.coding import code_columns
+from sclearn_torch.classification.trees.decision import Node, TreeDecision
+from sclearn_torch.classification.trees.search import Patch, Tree, best_tree, trees_by_size
+from sclearn_torch.classification.trees.splits import Coded, as_statistics
+from sclearn_torch.classification.tuning import is_detectable, simplest_adequate
+from sclearn_torch.data.encoder import Encoder
+from sclearn_torch.runtime.devices import FLOAT64_BYTES, double_device
+from sclearn_torch.runtime.rows import Rows
+
+_N_FOLDS, _TUNING_ROWS = 5, (20_000, 50)
+# A further leaf must take this share off the best single class's regret to be worth its line on a card.
+_WORTH_A_LEAF = 0.01
+# Copies of the codes that are alive at once.
+_COPIES = 5
+
+
+@dataclass(frozen=True)
+class TreeRules:
+    """Trees of at most ``depth`` on the columns of ``encoder``, with ``least`` rows in every leaf."""
+
+    depth: int
+    least: int
+    encoder: Encoder
+    module = None
+
+    def classifier(self, x: Tensor, rows: Rows, n_classes: int, focus: list[int]) -> Classifier:
+        return TreeClassifier(self, x, rows, n_classes)
+
+    def shrinkage(self, x: Tensor, rows: Rows, focus: list[int]) -> Shrinkage:
+        return Shrinkage(smooth_maps(x, rows, focus, []), x, rows)
+
+    def bytes_needed(self, n_rows: int, width: int, n_classes: int) -> tuple[float, float]:
+        return FLOAT64_BYTES * n_rows * len(self.encoder.columns) * _COPIES, 0.0
+
+
+class TreeClassifier(Classifier):
+    def __init__(self, rules: TreeRules, x: Tensor, rows: Rows, n_classes: int) -> None:
+        self.rules, self.x, self.rows, self.n_classes = rules, x, rows, n_classes
+        self.codings, self.table = code_columns(rules.encoder, x.to(double_device(x.device)))
+        self.n_leaves: int | None = None
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"n_leaves": self.n_leaves}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.n_leaves = state["n_leaves"]
+
+    def train(self, rewards: Tensor, noise: Tensor, retune: bool) -> Trained:
+        weight = self.rows.weight.to(rewards.device).double()
+        patch = Patch(self.table, as_statistics(rewards * weight[:, None]), self.rules.least)
+        if retune or self.n_leaves is None:
+            self.n_leaves = self._size(patch, regrets(rewards, self.rows)[0], noise) if self.codings else 1
+        tree = patch.leaf() if self.n_leaves == 1 else best_tree(patch, self.rules.depth, self.n_leaves)
+        decision = TreeDecision(self._node(tree, self.table, weight / self.rows.total), self.n_classes)
+        report = {"rule": "tree" if tree.split else "single arm", "leaves": tree.n_leaves}
+        return Trained(decision, margins_of(decision, self.x), report)
+
+    def _size(self, patch: Patch, regret: Tensor, noise: Tensor) -> int:
+        """The fewest leaves that held-out rows cannot tell from the best number."""
+        sample = self.rows.sample(*_TUNING_ROWS)
+        rows, regret, device = self.rows.take(sample), regret[:, sample], patch.statistics.device
+        index = sample if isinstance(sample, slice) else sample.to(device)
+        table, statistics, fold = (
+            patch.table.take(index),
+            patch.statistics[:, index],
+            rows.folds(_N_FOLDS, 2).to(device),
+        )
+        picks = fold.new_empty(2**self.rules.depth, len(fold))
+        for k in range(_N_FOLDS):
+            others, held = (fold != k).nonzero()[:, 0], (fold == k).nonzero()[:, 0]
+            least = math.ceil(patch.least * len(others) / self.rows.total)
+            trees = trees_by_size(Patch(table.take(others), statistics[:, others], least), self.rules.depth)
+            picks[:, held] = torch.stack([tree.labels(table.take(held)) for tree in trees])
+        picks = picks.to(regret.device)
+        picks[0] = regret.sum(dim=1).argmin()
+        losses, sizes = regret.gather(0, picks), torch.arange(len(picks), device=regret.device)
+        chosen = simplest_adequate(
+            losses + sizes[:, None] * _WORTH_A_LEAF * losses[0].mean(), sizes.tolist(), rows, 0.0
+        )
+        return chosen + 1 if is_detectable(picks[[chosen, 0]], regret, noise, sample, self.rows) else 1
+
+    def _node(self, tree: Tree, table: Coded, shares: Tensor) -> Node:
+        if tree.split is None:
+            return Node(float(shares.sum()), tree.label)
+        left, coding = tree.split.sends_left(table), self.codings[tree.split.column]
+        yes, no = (
+            self._node(c, table.take(side), shares[side]) for c, side in zip(tree.children, (left, ~left), strict=True)
+        )
+        any_missing = bool((table.codes[tree.split.column] == coding.size).any())
+        return Node(float(shares.sum()), 0, coding.question(tree.split, yes.share >= no.share, any_missing), yes, no)

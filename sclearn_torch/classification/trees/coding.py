@@ -1,0 +1,85 @@
+"""Between the encoded covariates and the codes that trees split, and from a split back to the user's terms."""
+
+from __future__ import annotations
+
+import math
+from itertools import accumulate
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from sclearn_torch.classification.trees.decision import Question
+from sclearn_torch.classification.trees.splits import Coded, Split
+from sclearn_torch.data.columns import Column
+from sclearn_torch.data.encoder import Encoder
+
+# Cuts are round numbers: multiples of the power of ten below this share of the column's standard deviation.
+_RESOLUTION = 1 / 30
+# On a log-like scale they have this many significant digits instead.
+_DIGITS = 3
+# A value may lie this share of a step above a round number and still be that number, but for float32.
+_SLACK = 1e-3
+
+
+class ColumnCoding:
+    """One of the user's columns, whose features start at ``first``."""
+
+    def __init__(self, column: Column, first: int, x: Tensor) -> None:
+        self.column, kinds = column, [kind for kind, *_ in column.features]
+        self.features = [first + j for j, kind in enumerate(kinds) if kind != "missing"]
+        self.missing_feature = first + kinds.index("missing") if "missing" in kinds else None
+        self.ordered = "number" in kinds
+        own = x[:, self.features]
+        if self.ordered:
+            self.cuts = self._round_cuts(own[:, 0].double().cpu().numpy())
+            self.size = len(self.cuts)
+            codes = torch.bucketize(own[:, 0].contiguous(), x.new_tensor(self._encoded(self.cuts[:-1])))
+        else:
+            # With two levels or fewer the first has no indicator, and a number that is constant counts as one level.
+            self.levels = column.levels or ["present"]
+            self.size = len(self.levels)
+            self._skipped = self.size - len(self.features)
+            codes = torch.cat([own.new_zeros(len(x), self._skipped), own], dim=1).argmax(dim=1)
+        self.codes = (
+            codes if self.missing_feature is None else codes.masked_fill(x[:, self.missing_feature] > 0, self.size)
+        )
+
+    def _encoded(self, values: NDArray[np.float64]) -> NDArray[np.float32]:
+        """Exactly as the encoder does it."""
+        transform, (_, _, mean, scale) = self.column.transform, self.column.features[0]
+        return (((values if transform is None else transform(values)) - mean) / scale).astype(np.float32)
+
+    def _round_cuts(self, encoded: NDArray[np.float64]) -> NDArray[np.float64]:
+        transform, (_, _, mean, scale) = self.column.transform, self.column.features[0]
+        values = np.unique(encoded) * scale + mean
+        power = np.full(len(values), math.floor(math.log10(scale * _RESOLUTION)))
+        if transform is not None and transform.kind == "compress":
+            values = transform.inverse(values)
+            power = np.floor(np.log10(np.maximum(np.abs(values), transform.second))) + 1 - _DIGITS
+        multiples = np.unique(np.stack([np.ceil(values / 10.0**power - _SLACK), power]), axis=1).astype(np.int64)
+        return np.unique([float(f"{multiple}e{exponent}") for multiple, exponent in multiples.T.tolist()])
+
+    def question(self, split: Split, larger_is_left: bool, any_missing: bool) -> Question:
+        """Where no patient at the split had a missing value, one goes with the majority if it can be recognised."""
+        *left, if_missing = split.left.tolist()
+        if_missing = if_missing if any_missing else larger_is_left
+        shared = self.features, self.missing_feature
+        if self.ordered:
+            cut = float(self.cuts[sum(left) - 1])
+            # The last cut parts the missing from the rest, and a new patient's larger value is not missing.
+            encoded = math.inf if all(left) else float(self._encoded(np.array([cut]))[0])
+            if self.missing_feature is None:
+                if_missing = encoded >= 0  # It is given the mean.
+            return Question(self.column.name, if_missing, *shared, math.inf if all(left) else cut, encoded)
+        levels = [level for level, goes in zip(self.levels, left, strict=True) if goes]
+        yes = [feature for feature, goes in zip(self.features, left[self._skipped :], strict=True) if goes]
+        return Question(self.column.name, if_missing, *shared, None, None, levels, yes, bool(self._skipped and left[0]))
+
+
+def code_columns(encoder: Encoder, x: Tensor) -> tuple[list[ColumnCoding], Coded]:
+    firsts = accumulate((len(column.features) for column in encoder.columns), initial=0)
+    codings = [ColumnCoding(c, first, x) for c, first in zip(encoder.columns, firsts, strict=False) if c.features]
+    codes = torch.stack([each.codes for each in codings]) if codings else x.new_zeros(0, len(x), dtype=torch.long)
+    return codings, Coded(codes, [each.size for each in codings], [each.ordered for each in codings])

@@ -1,0 +1,93 @@
+"""Covariates as whole-number codes, their splits, and the best single one."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from sclearn_torch.runtime.devices import weighted_counts
+
+# Up to this many categories, missing included, every subset is a candidate.
+_ALL_SUBSETS = 6
+
+
+class Coded(NamedTuple):
+    """``codes`` is (columns, n). Column j has the codes 0 to ``sizes[j]``, the last of which means missing."""
+
+    codes: Tensor
+    sizes: list[int]
+    ordered: list[bool]
+
+    def take(self, index: Tensor | slice) -> Coded:
+        return self._replace(codes=self.codes[:, index])
+
+
+class Split(NamedTuple):
+    """``left`` says for each of the column's codes whether it goes left."""
+
+    column: int
+    left: Tensor
+
+    def sends_left(self, table: Coded) -> Tensor:
+        return self.left[table.codes[self.column]]
+
+
+def as_statistics(rewards: Tensor) -> Tensor:
+    """From (n, classes) to what a leaf must sum, (classes, n): ones, then each class's lead over the first."""
+    return torch.cat([torch.ones_like(rewards[:, :1]), rewards[:, 1:] - rewards[:, :1]], dim=1).T.contiguous()
+
+
+def leaf_value(sums: Tensor, least: float) -> Tensor:
+    """From sums of statistics on the first axis: the best class's lead, or minus infinity if the leaf is too small."""
+    return sums[1:].amax(dim=0).clamp_(min=0).masked_fill_(sums[0] < least, -torch.inf)
+
+
+def histogram(codes: Tensor, statistics: Tensor, size: int) -> Tensor:
+    return torch.stack([weighted_counts(codes, each, size) for each in statistics])
+
+
+def memberships(sums: Tensor, ordered: bool) -> Tensor:
+    """A column's candidate splits, (splits, codes), one where the code goes left. ``sums`` is its histogram."""
+    size, device = sums.shape[1], sums.device
+    codes = torch.arange(size, device=device)
+    if ordered:
+        below = codes[:-1, None] >= codes
+        return (torch.cat([below, below[:-1] | (codes == size - 1)]) if sums[0, -1] else below).double()
+    if size <= _ALL_SUBSETS:
+        return (torch.arange(1, 2 ** (size - 1), device=device)[:, None] >> codes & 1).double()
+    # Each category alone, and those in which one class leads another by the most.
+    means = pad(sums[1:] / sums[0].clamp(min=1), (0, 0, 1, 0))
+    first, second = torch.triu_indices(len(means), len(means), 1, device=device)
+    ranks = (means[second] - means[first]).argsort(dim=1, stable=True).argsort(dim=1)
+    return torch.cat([codes[:, None] == codes, (ranks[:, None] <= codes[:-1, None]).flatten(0, 1)]).double()
+
+
+def best_split(table: Coded, statistics: Tensor, least: float, *, free: bool = True) -> tuple[float, Split | None]:
+    """Over every code of every column, with the sum of its two leaves' values.
+
+    Unless the classes are ``free``, ``statistics`` hold what each row gains by going left, and that is summed.
+    """
+    best, found, total = -torch.inf, None, statistics.sum(dim=1, keepdim=True)
+    for column, (codes, size, ordered) in enumerate(zip(*table, strict=True)):
+        sums = histogram(codes, statistics, size + 1)
+        if ordered:
+            left = sums[:, :-1].cumsum(dim=1)
+            left = torch.cat([left, left + sums[:, -1:]], dim=1) if sums[0, -1] else left
+        else:
+            members = memberships(sums, ordered)
+            members = members if free else torch.cat([members, 1 - members])
+            left = sums @ members.T
+        if free:
+            values = leaf_value(left, least) + leaf_value(total - left, least)
+        else:
+            values = left[1].masked_fill((left[0] < least) | (total[0] - left[0] < least), -torch.inf)
+        if len(values) and float(values.max()) > best:
+            best, position = float(values.max()), int(values.argmax())
+            if ordered:
+                goes_left = torch.arange(size + 1, device=codes.device) <= position % size
+                goes_left[-1] = position >= size
+            found = Split(column, goes_left if ordered else members[position] > 0)
+    return best, found

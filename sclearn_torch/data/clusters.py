@@ -1,0 +1,101 @@
+"""Groups of rows that are not independent, such as a site's patients or a patient's visits.
+
+References
+----------
+Moulton (1986). Random group effects and the precision of regression estimates. J. Econometrics 32, 385-397.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from sclearn_torch.data.inputs import plain, require_complete
+from sclearn_torch.runtime.devices import blocks, host
+from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.rows import Clusters, Rows, scramble
+
+# Every fold of the nuisance models needs a group; below the second number, corrected intervals are still rough.
+MIN_GROUPS, _FEW_GROUPS = 5, 20
+# Rows plainly repeat when this share of them are copies of another's covariates and these are too rich to tie.
+_COPIES = 0.15
+# Copies had the same arm at least the first share of the time, where strangers would at most the second.
+_SAME_ARM, _SAME_BY_CHANCE = 0.95, 0.85
+_OUTCOME_BOUNDS = np.array([0.02, 0.98])
+
+
+def read_clusters(labels: pd.Series, arm: Tensor, rows: Rows) -> Rows:
+    """The rows with their clusters, numbered in order of their mean arm so that every fold gets a share of each arm."""
+    require_complete(labels, "groups")
+    codes, own = pd.factorize(labels)
+    count = len(own)
+    if rows.group.distributed:
+        everyone = pd.Index([label for part in rows.group.gather(list(map(plain, own))) for label in part]).unique()
+        codes, count = everyone.get_indexer(own)[codes], len(everyone)
+    if count < MIN_GROUPS:
+        raise ValueError(
+            f"groups has {count} different values, and errors cannot be judged from fewer than {MIN_GROUPS}. If "
+            "patients were randomised one by one within these few sites, put the site in X and leave groups out."
+        )
+    if count < _FEW_GROUPS:
+        warn(f"groups has only {count} different values, so intervals are wide and rough.")
+    code = torch.from_numpy(codes).to(arm.device)
+    rows = replace(rows, clusters=Clusters(code, count))
+    sizes, arms = host(rows.by_cluster(torch.stack([torch.ones_like(arm), arm], dim=1).double())).numpy().T
+    order = np.lexsort((scramble(np.arange(count), rows.seed), np.round(arms / sizes)))
+    return replace(rows, clusters=Clusters(torch.from_numpy(order.argsort()).to(arm.device)[code], count))
+
+
+def groups_per_arm(arm: Tensor, n_arms: int, rows: Rows) -> list[int]:
+    received = arm[:, None] == torch.arange(n_arms, device=arm.device)
+    return rows.by_cluster(received.double()).count_nonzero(dim=0).tolist()
+
+
+def with_design_effects(rows: Rows, x: Tensor, arm: Tensor, y: Tensor, ordered: NDArray[np.float64]) -> Rows:
+    """Moulton's factor at the worst covariate: 1 + (size - 1) times the product of correlations within clusters."""
+    assert rows.clusters is not None
+    sizes = rows.by_cluster(torch.ones_like(y))
+    pairs = float(sizes @ (sizes - 1))
+
+    def correlation(columns: Tensor) -> float:
+        centred = columns.double() - rows.group.sum(columns.double().sum(dim=0)) / rows.total
+        squares = rows.group.sum(centred.square().sum(dim=0)).clamp(min=torch.finfo(torch.float32).tiny)
+        shared = (rows.by_cluster(centred).square().sum(dim=0) / squares - 1) * rows.total / max(pairs, 1)
+        return float(shared.max().clamp(0, 1))
+
+    of_x = max(correlation(x[:, columns]) for columns in blocks(x.shape[1], rows.total, x.device))
+    excess = pairs / rows.total * of_x * correlation(arm[:, None])
+    of_y = correlation(y.clamp(*rows.group.quantiles(ordered, _OUTCOME_BOUNDS).tolist())[:, None])
+    return replace(rows, clusters=replace(rows.clusters, design_effect=1 + excess * of_y, arm_design_effect=1 + excess))
+
+
+def repeated_rows(x: Tensor, arm: Tensor, rows: Rows) -> pd.Series | None:
+    """A label per row, if rows plainly repeat: many share all their covariates with another, and the arm too."""
+    mixing = scramble(np.arange(x.shape[1]), 0)
+    key = np.zeros(len(x))
+    for column, factor in zip(x.cpu().numpy().T, mixing, strict=True):  # A matrix product may round equal rows apart.
+        key += column.astype(np.float64) * factor
+    pattern, distinct = pd.factorize(key)
+    n_distinct, n_rows = rows.group.add(len(distinct), len(key))
+    if n_distinct > (1 - _COPIES) * n_rows or n_distinct < _FEW_GROUPS:
+        return None
+    arms = arm.cpu().numpy()
+    by_arm = pd.factorize(pattern * (arms.max(initial=0) + 1) + arms)[0]
+    same, pairs, by_chance, all_pairs = rows.group.add(
+        *map(_pairs, (by_arm, pattern, arms)), len(key) * (len(key) - 1.0)
+    )
+    # Measurements that are all different but for the copies cannot have tied by chance, whatever the arms.
+    unique = sum(len(pd.unique(column)) == len(distinct) for column in x[:, :_FEW_GROUPS].cpu().numpy().T)
+    if (same >= _SAME_ARM * pairs and by_chance <= _SAME_BY_CHANCE * all_pairs) or min(rows.group.gather(unique)) > 2:
+        return pd.Series(key)
+    return None
+
+
+def _pairs(codes: NDArray[np.int64]) -> float:
+    counts = np.bincount(codes).astype(np.float64)
+    return float(counts @ (counts - 1))

@@ -1,0 +1,105 @@
+"""Columns of X that are no covariates: the outcome, the arm or a row number under another name."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.stats import rankdata
+
+from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.reporting import warn
+
+# About so many rows are looked at. With fewer than the second number, a match could be chance.
+PROBED_ROWS, _LEAST_ROWS = 3000, 30
+# Rank correlations: of a copy in other units, and of one that was also rounded.
+_EXACT, _NEAR = 1 - 1e-9, 0.998
+# Values can only be said to fix something else with so many rows each, and with so many rows off its commonest value.
+_ROWS_PER_VALUE, _LEAST_MINORITY = 3, 10
+# What R, readr, SAS, SPSS and Stata call a column of row numbers.
+_COUNTER = re.compile(r"(?i)x(\.?1)?|v1|\.\.\.\d+|obs|_n_?|rownames?|row\.names|\$?casenum|no\.?|#|level_0")
+
+
+def check_columns(
+    frame: pd.DataFrame,
+    outcomes: dict[str, NDArray[np.float64]],
+    arm: NDArray[np.int64],
+    name: str,
+    group: Group,
+    *,
+    grouped: bool,
+) -> None:
+    """``outcomes`` are by argument, NaN where missing. ``name`` is the treatment's."""
+    findings = (
+        []
+        if len(frame) < _LEAST_ROWS
+        else [f for c in frame for f in _findings(frame[c], outcomes, arm, name, grouped)]
+    )
+    # A process that holds one site or one arm could see a match that the whole cohort does not have.
+    for certain, message in sorted(set.intersection(*map(set, group.gather(findings))), reverse=True):
+        if certain:
+            raise ValueError(message)
+        warn(message)
+
+
+def _findings(
+    column: pd.Series, outcomes: dict[str, NDArray[np.float64]], arm: NDArray[np.int64], name: str, grouped: bool
+) -> list[tuple[bool, str]]:
+    """Each with whether the result would certainly be wrong."""
+    found, label = [], f"Column {column.name!r} of X"
+    codes = pd.factorize(column)[0]
+    numbers = column.to_numpy(dtype=np.float64, na_value=np.nan) if column.dtype.kind in "biuf" else None
+    for argument, values in outcomes.items():
+        likeness = _likeness(codes, numbers, values)
+        if likeness > _NEAR:
+            what = "the outcome" if argument == "y" else "the event"
+            copy = "is a copy" if likeness > _EXACT else "is all but a copy"
+            text = f"{label} {copy} of {what}, which hides every effect of treatment. Drop it."
+            found.append((likeness > _EXACT, text))
+    if _fixes(codes, arm):
+        if _fixes(arm, codes):
+            found.append((True, f"{label} is a copy of {name}, so no two arms can be compared. Drop it."))
+        elif not grouped:
+            text = (
+                f"{label} fixes the arm: rows with the same value all had the same one. If it stems from the "
+                "treatment, drop it. If whole sites or clusters were assigned, name them with groups=."
+            )
+            found.append((False, text))
+    if numbers is not None and codes.max() + 1 == len(codes) and (numbers == numbers.round()).all():  # noqa: SIM102
+        if _COUNTER.fullmatch(str(column.name)) or np.ptp(np.diff(numbers)) == 0:
+            found.append((False, f"{label} looks like a row counter, which says nothing of a new patient. Drop it."))
+    return found
+
+
+def _likeness(codes: NDArray[np.intp], numbers: NDArray[np.float64] | None, values: NDArray[np.float64]) -> float:
+    """One for the same partition of the rows, else the size of the rank correlation."""
+    both = (codes >= 0) & ~np.isnan(values)
+    codes, target = codes[both], pd.factorize(values[both])[0]
+    if len(target) < _LEAST_ROWS or not _varies(target):
+        return 0.0
+    if _fixes(codes, target) and _fixes(target, codes):
+        return 1.0
+    if numbers is None or np.ptp(numbers[both]) == 0:
+        return 0.0
+    # Two different measurements that share a mass at zero agree in rank on all of it, so the rest must agree too.
+    rest = target != np.bincount(target).argmax()
+    pair = np.stack([numbers[both], values[both]])
+    return min(_rank_correlation(pair), _rank_correlation(pair[:, rest]) if target.max() > 2 else 1.0)
+
+
+def _rank_correlation(pair: NDArray[np.float64]) -> float:
+    return abs(float(np.corrcoef(rankdata(pair, axis=1))[0, 1])) if np.ptp(pair, axis=1).all() else 0.0
+
+
+def _varies(codes: NDArray[np.intp]) -> bool:
+    return len(codes) - np.bincount(codes - codes.min()).max() >= _LEAST_MINORITY
+
+
+def _fixes(cause: NDArray[np.intp], effect: NDArray[np.intp]) -> bool:
+    """Whether rows with one value of ``cause``, missing included, all have one value of ``effect``."""
+    n_values = len(pd.unique(cause))
+    if n_values * _ROWS_PER_VALUE > len(cause) or not _varies(effect):
+        return False
+    return len(pd.unique(cause * (effect.max() + 2) + effect)) == n_values

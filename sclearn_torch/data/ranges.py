@@ -1,0 +1,70 @@
+"""Whether new patients' values of a numeric column resemble those that the rule was fitted to."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sclearn_torch.data.tails import Transform
+from sclearn_torch.runtime.group import Group
+
+# A value is far out this many times as far beyond an end as that end lies from the mean, or the whole range if more.
+_REACH = 3
+# A column is in other units if most of at least so many rows are outside the range, or if its mean has moved by a
+# deviation while its spread has shrunk this many times.
+_SEVERAL, _SHRUNK = 10, 20
+# An amount that stays above this share of its mean is far out at a tenth of its least: a fraction for a percentage.
+_POSITIVE, _TENTH = 0.1, 0.1
+# A rule of format 1 has no range, so it is taken to be this many deviations either side of the mean.
+_ASSUMED = 6
+
+
+class Range(NamedTuple):
+    """The least and greatest value in fit, rounded outwards so that neither is a patient's; and if there were two."""
+
+    low: float
+    high: float
+    is_flag: bool = False
+
+    @classmethod
+    def of(cls, values: NDArray[np.float64], group: Group) -> Range | None:
+        ends = group.gather((values.min(initial=math.inf), values.max(initial=-math.inf)))
+        low, high = float(min(end[0] for end in ends)), float(max(end[1] for end in ends))
+        if not low < high:
+            return None
+        if all(group.gather(bool(((values == low) | (values == high)).all()))):
+            return cls(low, high, True)
+        digits = 1 - math.floor(math.log10(high - low))
+        unit = 10.0**-digits
+        return cls(round(math.floor(low / unit) * unit, digits), round(math.ceil(high / unit) * unit, digits))
+
+
+def strangeness(
+    values: NDArray[np.float64], known: Range | None, transform: Transform | None, mean: float, scale: float
+) -> str | None:
+    """What is odd about ``values``, none of them missing, if anything. ``mean`` and ``scale`` follow the transform."""
+    if transform is not None and transform.kind == "limit":
+        known, transform = Range(transform.first, transform.second), None
+    scaled = values if transform is None else transform(values)
+    if known is None:
+        low, high = mean - _ASSUMED * scale, mean + _ASSUMED * scale
+    else:
+        low, high = known[:2] if transform is None else transform(np.array(known[:2]))
+    below, above = (max(high - low, _REACH * side) for side in (mean - low, high - mean))
+    if known is not None and known.is_flag:
+        below = above = (high - low) / 2
+    far = (scaled < low - below) | (scaled > high + above)
+    if transform is None and low > _POSITIVE * mean > 0:
+        far |= values < _TENTH * low
+    if len(values) >= _SEVERAL and not far.any():
+        outside = (scaled < low - scale) | (scaled > high + scale)
+        shrunk = 0 < scaled.std() * _SHRUNK < scale < abs(scaled.mean() - mean)
+        far = np.ones_like(far) if shrunk else outside & (outside.mean() > 0.5)
+    if not far.any():
+        return None
+    fitted = f"around {mean:.4g}" if known is None else f"{known.low:.6g} to {known.high:.6g}"
+    where = f"{far.sum()} of {len(values)} rows, such as {values[far][0]:.6g}"
+    return f"lies far outside what was fitted ({fitted}) in {where}"

@@ -1,0 +1,118 @@
+"""A user's inputs as passed, and the ways of taking some of their rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sized
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sclearn_torch.data.inputs import as_numbers, as_series, check_indexes, take_rows
+
+
+@dataclass(frozen=True)
+class Study:
+    """The user's inputs as passed, with one entry per stage in the lists."""
+
+    histories: list[Any]
+    y: Any
+    treatments: list[Any]
+    propensities: list[Any]
+    eligible: list[Any]
+    event: Any = None
+    sample_weight: Any = None
+    groups: Any = None
+    staged: bool = False
+
+    @classmethod
+    def single(
+        cls, X: Any, y: Any, treatment: Any, propensity: Any, event: Any, sample_weight: Any, groups: Any = None
+    ) -> Study:
+        return cls([X], y, [treatment], [propensity], [None], event, sample_weight, groups)
+
+    @classmethod
+    def in_stages(
+        cls,
+        X: Any,
+        y: Any,
+        treatment: Any,
+        propensity: Any = None,
+        eligible: Any = None,
+        event: Any = None,
+        sample_weight: Any = None,
+        groups: Any = None,
+    ) -> Study:
+        if not isinstance(X, list | tuple) or len(X) < 2:
+            raise ValueError("X must be a list of two or more histories, one per stage. For one stage use SCLearner.")
+        if event is not None:
+            raise ValueError("event (a censored outcome) is not supported with several stages. Use SCLearner.")
+
+        def per_stage(name: str, value: Any) -> list[Any]:
+            if name != "treatment" and (value is None or np.isscalar(value)):
+                return [value] * len(X)
+            if not isinstance(value, list | tuple) or len(value) != len(X):
+                raise ValueError(f"{name} must be a list with one entry per stage ({len(X)}, as in X).")
+            return list(value)
+
+        lists = per_stage("treatment", treatment), per_stage("propensity", propensity), per_stage("eligible", eligible)
+        return cls(list(X), y, *lists, None, sample_weight, groups, staged=True)
+
+    @property
+    def n_rows(self) -> int:
+        """Before any check: zero where ``y`` has no length."""
+        return len(self.y) if isinstance(self.y, Sized) and getattr(self.y, "shape", None) != () else 0
+
+    def name(self, argument: str, stage: int) -> str:
+        return f"{argument}[{stage}]" if self.staged else argument
+
+    def take(self, index: NDArray[Any], n_rows: int) -> Study:
+        """The same study on some rows; inputs that do not vary by row are kept."""
+
+        def cut(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: cut(entry) for key, entry in value.items()}
+            return take_rows(value, index) if np.ndim(value) and len(value) == n_rows else value
+
+        lists: dict[str, Any] = {
+            name: [cut(value) for value in getattr(self, name)]
+            for name in ("histories", "treatments", "propensities", "eligible")
+        }
+        return replace(self, **{name: cut(value) for name, value in self._shared().items()}, **lists)
+
+    def _shared(self) -> dict[str, Any]:
+        return {"y": self.y, "event": self.event, "sample_weight": self.sample_weight, "groups": self.groups}
+
+    def arguments(self) -> dict[str, Any]:
+        """As an estimator's ``fit`` takes them."""
+        shared = self._shared()
+        lists = {"X": self.histories, "treatment": self.treatments, "propensity": self.propensities}
+        if self.staged:
+            return {**shared, **lists, "eligible": self.eligible}
+        return {**shared, **{name: values[0] for name, values in lists.items()}}
+
+    def check_indexes(self, n_rows: int, **others: Any) -> None:
+        lists = {"X": self.histories, "treatment": self.treatments, "propensity": self.propensities}
+        lists["eligible"] = self.eligible
+        inputs = {self.name(name, t): value for name, values in lists.items() for t, value in enumerate(values)}
+        check_indexes(n_rows, **inputs, **self._shared(), **others)
+
+    def weights(self, n_rows: int) -> NDArray[np.float64]:
+        if self.sample_weight is None:
+            return np.ones(n_rows)
+        weights = as_numbers(as_series(self.sample_weight, "sample_weight", n_rows), "sample_weight")
+        if (weights < 0).any() or not weights.any():
+            raise ValueError("sample_weight must be non-negative and not all zero. Correct it, or leave it out.")
+        return weights
+
+    def with_weight(self) -> tuple[Study, NDArray[np.intp] | None]:
+        """The study without its rows of weight zero, which are not even read; and the rows kept, unless all are."""
+        n_rows = self.n_rows
+        if self.sample_weight is None or np.shape(self.sample_weight)[:1] != (n_rows,):
+            return self, None
+        kept = np.flatnonzero(self.weights(n_rows))
+        if len(kept) == n_rows:
+            return self, None
+        self.check_indexes(n_rows)
+        return self.take(kept, n_rows), kept

@@ -1,0 +1,69 @@
+"""The mean-optimal rule, with a floor under the worst-off if wanted."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from torch import nn
+
+from sclearn_torch.data.cohort import Cohort
+from sclearn_torch.estimators.base import SingleStageLearner
+from sclearn_torch.estimators.successive import SuccessiveLearner
+from sclearn_torch.search.algorithms import Algorithm
+
+if TYPE_CHECKING:
+    from sclearn_torch.search.successive import Objective
+
+
+class MeanLearner(SuccessiveLearner, SingleStageLearner):
+    """Learn the rule with the best mean outcome; for a censored time, the mean restricted to follow-up.
+
+    Its ``score``, and the verdict of an evaluation, are about the mean.
+
+    Parameters
+    ----------
+    tau : float
+        The quantile that ``floor`` bounds and that is reported beside the mean.
+    floor : number or category, optional
+        The least that the quantile may be; the most, if lower is better. It is kept with a margin, so that it holds
+        on new patients about nine times in ten.
+
+    The other settings are as in :class:`SCLearner`.
+    """
+
+    _seeks_mean = True
+
+    def __init__(
+        self,
+        tau: float = 0.1,
+        floor: Any = None,
+        *,
+        kernel: str | nn.Module = "gaussian",
+        penalty: str | None = None,
+        memory_budget: float = 1.25,
+        outcome: str = "auto",
+        greater_is_better: bool = True,
+        device: Any = "auto",
+        random_state: Any = 0,
+        outcome_model: Any = None,
+        propensity_model: Any = None,
+        censoring_model: Any = None,
+        min_propensity: float = 0.01,
+        missing_outcome: str = "error",
+        response_model: Any = None,
+        progress: bool = True,
+        trainer_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._keep(locals())
+
+    @property
+    def mean_(self) -> float:
+        """The estimated mean under the rule: in-sample, so optimistic."""
+        assert self._result.mean is not None
+        return self._result.mean
+
+    def _objective(self, settings: dict[str, Any], algorithm: Algorithm, cohort: Cohort) -> Objective:
+        from sclearn_torch.search.mean import BestMean
+
+        return BestMean(settings["tau"], self._sign, settings["floor"], settings.get("strict", True))

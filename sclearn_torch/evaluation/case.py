@@ -1,0 +1,181 @@
+"""From the arguments of an evaluation to its settled options and its cohort."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from sklearn.pipeline import Pipeline
+
+from sclearn_torch.data.cohort import Cohort, Guards, read_cohort
+from sclearn_torch.data.columns import MAX_DECLARED_LEVELS
+from sclearn_torch.data.costs import read_costs
+from sclearn_torch.data.inputs import as_frame, as_series, check_choice, check_tau
+from sclearn_torch.data.outcomes import KINDS, MISSING_OUTCOMES
+from sclearn_torch.data.study import Study
+from sclearn_torch.evaluation.curves import Curves
+from sclearn_torch.nuisance.wide import screened
+from sclearn_torch.rules.fitted import Fit
+from sclearn_torch.rules.holder import RuleHolder
+from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.seeds import read_seed
+from sclearn_torch.scores.scorer import Scorer
+from sclearn_torch.scores.settings import read_models
+
+METHODS = {"dr": "doubly robust", "ipw": "inverse-weighted"}
+_UNKNOWN_LEVEL = "(missing)"
+
+
+@dataclass(frozen=True)
+class Options:
+    """Settings of an evaluation; None is taken from the model where there is one."""
+
+    tau: Any = None
+    method: str = "dr"
+    confidence: float = 0.95
+    outcome: str | None = None
+    greater_is_better: bool | None = None
+    outcome_model: Any = None
+    propensity_model: Any = None
+    censoring_model: Any = None
+    random_state: Any = 0
+    missing_outcome: str | None = None
+    response_model: Any = None
+    by: Any = None
+    treatment_cost: Any = None
+    budget: float | None = None
+
+    @classmethod
+    def of(cls, function: str, options: dict[str, Any]) -> Options:
+        if unknown := set(options) - set(cls.__dataclass_fields__):
+            raise TypeError(f"{function} got an unexpected argument {unknown.pop()!r}.")
+        return cls(**options)
+
+
+def is_search(rule: Any) -> bool:
+    return hasattr(rule, "estimator") and hasattr(rule, "cv")
+
+
+def learner_of(rule: Any) -> RuleHolder | None:
+    """The estimator itself, or the one inside a Pipeline or a search."""
+    if is_search(rule):
+        return learner_of(getattr(rule, "best_estimator_", rule.estimator))
+    if isinstance(rule, Pipeline):
+        return learner_of(rule[-1])
+    return rule if isinstance(rule, RuleHolder) else None
+
+
+def study_of(rule: Any, X: Any, y: Any, treatment: Any, data: dict[str, Any]) -> Study:
+    """``data`` has the other arguments of ``fit``."""
+    learner, data = learner_of(rule), dict(data)
+    tables = isinstance(X, list | tuple) and len(X) > 0 and np.ndim(X[0]) == 2
+    if tables if learner is None else learner._staged:
+        return Study.in_stages(X, y, treatment, **data)
+    if data.pop("eligible", None) is not None:
+        raise ValueError("eligible applies only to several stages. Leave it out.")
+    return Study.single(X, y, treatment, **data)
+
+
+@dataclass(frozen=True)
+class Case:
+    """``study`` and ``cohort`` are without the rows of weight zero; ``kept`` are the others, unless they are all."""
+
+    study: Study
+    cohort: Cohort
+    kept: NDArray[np.intp] | None
+    options: Options
+    learner: RuleHolder | None
+    fit: Fit | None
+    costs: list[float] | None
+
+    @classmethod
+    def of(cls, rule: Any, study: Study, options: Options) -> Case:
+        """Columns that a fitted model does not know are left out of the cohort."""
+        learner = learner_of(rule)
+        fit: Fit | None = getattr(learner, "_fit", None)
+        options, (weighty, kept) = _settled(options, learner, fit, study), study.with_weight()
+        study.check_indexes(study.n_rows, by=options.by)
+        modelled = weighty
+        if fit is not None and rule is learner:
+            if len(fit.rules) != len(study.histories):
+                raise ValueError(
+                    f"X has {len(study.histories)} stages but the rule has {len(fit.rules)}. Pass one for each."
+                )
+            histories = zip(fit.rules, weighty.histories, strict=True)
+            tables = [r.encoder.select(X) if r.encoder.named and hasattr(X, "columns") else X for r, X in histories]
+            modelled = replace(weighty, histories=tables)
+        cohort = read_cohort(
+            modelled,
+            str(options.outcome),
+            CPU,
+            read_seed(options.random_state),
+            min_rows=2,
+            support=fit.support if fit is not None and fit.outcome == options.outcome else None,
+            missing_outcome=str(options.missing_outcome),
+            guards=Guards(groups_repeats=True),
+        )
+        if options.treatment_cost is not None and study.staged:
+            raise ValueError("treatment_cost is not supported with several stages. Leave it out.")
+        costs = read_costs(options.treatment_cost, options.budget, cohort.stages[0].arms.tolist())
+        by = None if options.by is None else _levels(options.by, study, kept)
+        return cls(weighty, cohort, kept, replace(options, by=by), learner, fit, costs)
+
+    @property
+    def seeks_mean(self) -> bool:
+        return self.learner is not None and self.learner._seeks_mean
+
+    def curves(self) -> Curves:
+        """With nuisance models that are fitted to these rows."""
+        cohort, learner, options = self.cohort, self.learner, self.options
+        inherited = {name: getattr(learner, name) for name in ("smoothing", "min_propensity") if hasattr(learner, name)}
+        models = read_models({**inherited, **vars(options)}, cohort.outcome.event is not None)
+        estimated = [stage.propensity is None and models.propensity in ("auto", "linear") for stage in cohort.stages]
+        return Curves(Scorer(screened(cohort), models), options.method == "ipw", estimated, options.confidence)
+
+
+def _settled(options: Options, learner: RuleHolder | None, fit: Fit | None, study: Study) -> Options:
+    if options.tau is None and learner is None:
+        raise ValueError("tau is required when rule is not a model of this library. Pass tau=0.25, for example.")
+    defaults = {"tau": None, "greater_is_better": True, "outcome": "auto", "missing_outcome": "error"}
+    inherited: dict[str, Any] = {
+        name: getattr(fit, name, getattr(learner, name, default)) for name, default in defaults.items()
+    }
+    if fit is None:
+        inherited.update({name: getattr(learner, name, None) for name in ("treatment_cost", "budget")})
+    elif fit.costs is not None:
+        inherited.update(treatment_cost=dict(zip(fit.rules[0].arms, fit.costs, strict=True)), budget=fit.budget)
+    options = replace(options, **{name: value for name, value in inherited.items() if getattr(options, name) is None})
+    check_choice("method", options.method, tuple(METHODS))
+    check_choice("greater_is_better", options.greater_is_better, (True, False))
+    check_choice("missing_outcome", options.missing_outcome, MISSING_OUTCOMES)
+    if options.outcome == "survival" and study.event is None:
+        raise ValueError("event is required: the rule is for censored times. Pass event=, 1 where the event was seen.")
+    check_choice("outcome", options.outcome, (*KINDS, "survival"))
+    if not isinstance(options.confidence, Real) or not 0 < options.confidence < 1:
+        raise ValueError(f"confidence must lie strictly between 0 and 1, such as 0.95, not {options.confidence!r}.")
+    return replace(options, tau=check_tau(options.tau), greater_is_better=bool(options.greater_is_better))
+
+
+def _levels(by: Any, study: Study, kept: NDArray[np.intp] | None) -> pd.Series:
+    """``by`` as a named categorical in which every level occurs, missing values being one."""
+    if isinstance(by, str):
+        frame = as_frame(study.histories[0])
+        if by not in frame:
+            raise ValueError(f"by={by!r} is not a column of X. Name one, or pass one value per row.")
+        by = frame[by]
+    series = as_series(by, "by", study.n_rows)
+    series = (series if kept is None else series.iloc[kept]).astype("category").cat.remove_unused_categories()
+    count = len(series.cat.categories)
+    if count > min(MAX_DECLARED_LEVELS, len(series) / 2):
+        raise ValueError(f"by has {count} different values. Group them into a few, for example with pandas.qcut.")
+    if series.isna().any():
+        series = (
+            series.astype(object)
+            .fillna(_UNKNOWN_LEVEL)
+            .astype(pd.CategoricalDtype([*series.cat.categories, _UNKNOWN_LEVEL]))
+        )
+    return series.rename(series.name if isinstance(series.name, str) else "subgroup")

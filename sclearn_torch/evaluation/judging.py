@@ -1,0 +1,145 @@
+"""From a case and a rule's arms to the result."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from sclearn_torch.data.outcomes import Outcome
+from sclearn_torch.evaluation import comparison
+from sclearn_torch.evaluation.case import METHODS, Case
+from sclearn_torch.evaluation.context import Context, Overlap
+from sclearn_torch.evaluation.names import RULE
+from sclearn_torch.evaluation.result import Evaluation
+from sclearn_torch.evaluation.sensitivity import Sensitivity
+from sclearn_torch.rules.summary import missing_note
+from sclearn_torch.runtime.display import number
+from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.scores.censored import Censored
+from sclearn_torch.scores.scorer import Scorer
+
+# Spending is said to exceed the budget from this many of its standard errors.
+_OVERSPENT = 2
+
+
+def judge(case: Case, rule: list[Tensor], notes: list[str], refitting: dict[str, Any] | None = None) -> Evaluation:
+    """``refitting`` holds the settings by which the arms came from copies, if they did."""
+    options, cohort, outcome, curves = case.options, case.cohort, case.cohort.outcome, case.curves()
+    policies = comparison.rivals(curves, rule, with_lottery=options.budget is not None)
+    found = comparison.quantiles(curves, policies, options.tau, needed=not case.seeks_mean)
+    value, scorer = found[RULE].value, curves.scorer
+    if isinstance(scorer.exact, Censored):
+        scorer.exact.warn_if_thin(min(value, scorer.horizon), cohort.stages[0])
+    mass = None if case.seeks_mean else outcome.mass_at(value)
+    caveat = "" if mass is None else mass.message(options.tau, outcome.name or "y")
+    if caveat:
+        warn(caveat)
+    category = comparison.counted_category(curves, value)
+    table = comparison.tabulate(curves, policies, found, case.costs, category)
+    _check_spending(case, rule[0], table)
+    subgroups = None
+    if options.by is not None:
+        subgroups = comparison.by_subgroup(curves, policies, options.by, options.tau, case.costs, category)
+    survival, sensitivity = comparison.survival_curves(curves, policies, found), None
+    if len(cohort.stages) == 1 and cohort.stages[0].propensity is None and np.isfinite(table["value"]).all():
+        sensitivity = Sensitivity.of(curves, policies, survival, table["value"], options.tau)
+    context = Context(
+        outcome_name=outcome.name or getattr(case.fit, "outcome_name", None) or "the outcome",
+        measure="risk" if "risk" in table else "mean" if case.seeks_mean else "quantile",
+        category=None if category is None else outcome.ordinary(category),
+        budget=options.budget,
+        n_groups=cohort.rows.n_clusters,
+        stages=_overlaps(scorer),
+        settings=_settings(case, refitting or {}),
+        fit=case.fit,
+        refitted=refitting is not None,
+        caveat=caveat,
+    )
+    remarks = [*_remarks(case, scorer, context, table), *(f"Warning: {note}" for note in notes)]
+    method = METHODS[options.method] + ("" if refitting is None else f", refitted in {refitting['n_folds']} folds")
+    described = options.tau, bool(options.greater_is_better), options.confidence, method, cohort.rows.total
+    return Evaluation(table, survival, *described, tuple(remarks), context, None, subgroups, sensitivity)
+
+
+def _check_spending(case: Case, arms: Tensor, table: pd.DataFrame) -> None:
+    rows, budget = case.cohort.rows, case.options.budget
+    if case.costs is not None and budget is not None:
+        spent = float(table.at[RULE, "cost"])
+        error = (
+            math.sqrt(float(rows.squares((rows.weight.new_tensor(case.costs)[arms] - spent) * rows.weight)))
+            / rows.total
+        )
+        if spent - budget > _OVERSPENT * error + np.finfo(np.float32).eps * budget:
+            warn(f"On these patients the rule costs {number(spent)} each, which is over budget={budget:g}.")
+
+
+def _overlaps(scorer: Scorer) -> list[Overlap]:
+    return [
+        Overlap(s.arms.tolist(), w.histogram(s).tolist(), w.extremes(s), w.n_clipped, scorer.describe(t))
+        for t, (s, w) in enumerate(zip(scorer.cohort.stages, scorer.weights, strict=True))
+    ]
+
+
+def _remarks(case: Case, scorer: Scorer, context: Context, table: pd.DataFrame) -> list[str]:
+    outcome, first, remarks = case.cohort.outcome, context.stages[0], []
+    if isinstance(scorer.exact, Censored):
+        remarks.append(f"Means are restricted to the first {number(scorer.horizon)} time units.")
+    elif outcome.labels is not None and outcome.kind != "binary":
+        remarks.append("Smoothed quantiles and means count the outcome's categories as 0, 1, 2, ...")
+    if context.budget is not None:
+        remarks.append(
+            f"The budget is {context.budget:g} per patient, and the rule spends {number(float(table.at[RULE, 'cost']))}. "
+            "It is judged against the arms within the budget, and a lottery that gives each arm as often as it does."
+        )
+    if (floor := getattr(case.fit or case.learner, "floor", None)) is not None:
+        remarks.append(
+            _floor_note(floor, table.loc[RULE], outcome, case.options.tau, bool(case.options.greater_is_better))
+        )
+    if outcome.seen is not None:
+        sizes = np.sum(first.overlap[0], axis=1)
+        remarks.append(missing_note(first.arms, (sizes - case.cohort.seen_per_arm(0)).tolist(), sizes.tolist()))
+    return remarks
+
+
+def _floor_note(floor: Any, rule: pd.Series, outcome: Outcome, tau: float, greater: bool) -> str:
+    def position(value: Any) -> float:
+        return (1 if greater else -1) * (value if outcome.labels is None else outcome.labels.index(value))
+
+    ends = [outcome.ordinary(rule[end]) for end in ("low", "high")]
+    holding = sum(position(end) >= position(floor) for end in ends)
+    finding = ("is broken", "may or may not hold", "holds")[holding]
+    return (
+        f"The {'floor' if greater else 'ceiling'} of {number(floor)} {finding} on these patients: the {tau:g}-quantile "
+        f"is {number(outcome.ordinary(rule['value']))} ({number(ends[0])} to {number(ends[1])})."
+    )
+
+
+def _settings(case: Case, refitting: dict[str, Any]) -> dict[str, str]:
+    """In words. A user's own model is given by its class, since its text could hold anything."""
+
+    def shown(value: Any) -> str:
+        return repr(value) if isinstance(value, str | int | float | dict | list | tuple) else type(value).__name__
+
+    def arguments(values: dict[str, Any]) -> str:
+        return ", ".join(f"{name}={shown(value)}" for name, value in values.items() if value is not None)
+
+    by, learner = case.options.by, case.learner
+    options = {**vars(case.options), "by": None if by is None else by.name, "outcome": case.cohort.outcome.kind}
+    given = [
+        name
+        for name, value in case.study.arguments().items()
+        if any(v is not None for v in (value if case.study.staged and isinstance(value, list) else [value]))
+    ]
+    model = "recommendations given as an array"
+    if learner is not None:
+        model = f"{type(learner).__name__}({arguments({**learner.get_params(deep=False), 'trainer_options': None, 'progress': None})})"
+    return {
+        "model": model,
+        "evaluation": f"{'cross_evaluate' if refitting else 'evaluate'}({arguments({**options, **refitting})})",
+        "inputs": ", ".join(given),
+        "covariates": "; ".join(", ".join(stage.encoder.names) for stage in case.cohort.stages),
+    }

@@ -1,0 +1,160 @@
+"""What a rule is worth as its budget or its floor changes. Within each fold the fits share their nuisance models."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from sclearn_torch.data.costs import read_costs
+from sclearn_torch.data.study import Study
+from sclearn_torch.evaluation import comparison
+from sclearn_torch.evaluation.advice import Folds
+from sclearn_torch.evaluation.api import for_refitting
+from sclearn_torch.evaluation.case import Case, Options, is_search, learner_of, study_of
+from sclearn_torch.evaluation.curves import Policy
+from sclearn_torch.evaluation.names import LOTTERY, RULE
+from sclearn_torch.runtime.devices import full_precision
+from sclearn_torch.runtime.reporting import reporting
+
+_DATA = ("propensity", "event", "sample_weight", "groups")
+# Budgets by default, as shares of the way from the cheapest arm to the dearest; and the number of floors.
+_BUDGETS, _N_FLOORS = (0, 0.1, 0.2, 0.35, 0.5, 0.75, 1), 4
+
+
+@full_precision()
+def budget_curve(
+    model: Any,
+    X: Any,
+    y: Any,
+    treatment: Any = None,
+    *,
+    budgets: Iterable[float] | None = None,
+    n_folds: int = 5,
+    **options: Any,
+) -> pd.DataFrame:
+    """Cross-evaluate a model at each of several budgets.
+
+    Parameters
+    ----------
+    model : SCLearner or TreeLearner with ``treatment_cost``, or a Pipeline that ends in one
+    budgets : list of float, optional
+        By default seven, from the cheapest arm's cost to the dearest's.
+    n_folds, **options
+        As in :func:`cross_evaluate`, with its ``propensity``, ``event``, ``sample_weight`` and ``groups``.
+
+    Returns
+    -------
+    DataFrame
+        A row per budget, with the columns of ``Evaluation.to_frame`` for the rule. ``lottery`` is the quantile under
+        a lottery of the same cost, and every difference is the rule minus that lottery.
+    """
+    with reporting(progress=getattr(learner_of(model), "progress", True)):
+        template, case = _prepare("budget_curve", "budget", model, X, y, treatment, options)
+        if case.costs is None:
+            raise ValueError("budget_curve needs treatment_cost. Set it on the model, or pass it here.")
+        least, most = min(case.costs), max(case.costs)
+        levels = _listed(
+            "budgets", [least + share * (most - least) for share in _BUDGETS] if budgets is None else budgets
+        )
+        for budget in levels:
+            read_costs(case.options.treatment_cost, budget, case.cohort.stages[0].arms.tolist())
+        return _sweep(template, case, n_folds, "budget", levels, {})
+
+
+@full_precision()
+def tradeoff_curve(
+    model: Any,
+    X: Any,
+    y: Any,
+    treatment: Any = None,
+    *,
+    floors: Iterable[Any] | None = None,
+    n_folds: int = 5,
+    **options: Any,
+) -> pd.DataFrame:
+    """Cross-evaluate a ``MeanLearner`` without a floor and with each of several, to see what they cost in the mean.
+
+    Parameters
+    ----------
+    floors : list, optional
+        By default four, from the mean-optimal rule's quantile to the best reachable. One that is out of reach gives
+        the rule with the best quantile.
+    n_folds, **options
+        As in :func:`budget_curve`.
+
+    Returns
+    -------
+    DataFrame
+        A row per floor, None first: the quantile (``value``) and the mean, with their limits, and the arms' shares.
+    """
+    with reporting(progress=getattr(learner_of(model), "progress", True)):
+        template, case = _prepare("tradeoff_curve", "floor", model, X, y, treatment, options)
+        if floors is None:
+            floors = _spanning_floors(template, case)
+        table = _sweep(
+            template, case, n_folds, "floor", _listed("floors", [None, *_listed("floors", floors)]), {"strict": False}
+        )
+    return table.loc[:, ~table.columns.str.contains("difference")]
+
+
+def _listed(name: str, values: Any) -> list[Any]:
+    found = list(dict.fromkeys(values)) if isinstance(values, Iterable) and not isinstance(values, str) else []
+    if not found:
+        raise ValueError(f"{name} must list one or more values, not {values!r}.")
+    return found
+
+
+def _prepare(
+    function: str, setting: str, model: Any, X: Any, y: Any, treatment: Any, options: dict[str, Any]
+) -> tuple[Any, Case]:
+    learner = learner_of(model)
+    if learner is None or is_search(model) or setting not in learner.get_params(deep=False):
+        raise ValueError(f"model must be an estimator with the setting {setting}, or a Pipeline that ends in one.")
+    if options.get("by") is not None:
+        raise ValueError(f"by is not supported by {function}. Use cross_evaluate at one {setting}.")
+    study = study_of(model, X, y, treatment, {name: options.pop(name, None) for name in _DATA})
+    return for_refitting(model, study, Options.of(function, options))
+
+
+def _fitted_copies(template: Any, study: Study, changes: list[dict[str, Any]]) -> list[Any]:
+    if not isinstance(template, Pipeline):
+        return template._fitted_copies(study, changes)
+    before = clone(template[:-1])
+    study = replace(study, histories=[before.fit_transform(study.histories[0], study.y)])
+    return [Pipeline([*before.steps, (template.steps[-1][0], m)]) for m in template[-1]._fitted_copies(study, changes)]
+
+
+def _spanning_floors(template: Any, case: Case) -> list[Any]:
+    outcome, greater = case.cohort.outcome, case.options.greater_is_better
+    extreme = outcome.ordinary(float(outcome.ordered[-1 if greater else 0]))
+    ends = _fitted_copies(template, case.study, [{"floor": floor, "strict": False} for floor in (None, extreme)])
+    first, last = (getattr(learner_of(model), "quantile_") for model in ends)  # noqa: B009
+    return [outcome.ordinary(value) for value in np.linspace(first, last, _N_FLOORS + 1)[1:].tolist()]
+
+
+def _sweep(
+    template: Any, case: Case, n_folds: int, setting: str, values: list[Any], fixed: dict[str, Any]
+) -> pd.DataFrame:
+    changes = [{setting: value, **fixed} for value in values]
+    rules = Folds(case, n_folds, lambda part: _fitted_copies(template, part, changes)).out_of_fold()
+    curves, rows = case.curves(), []
+    for rule in rules:
+        policies: dict[str, Policy] = {RULE: rule}
+        if setting == "budget":
+            policies[LOTTERY] = comparison.lottery(curves, rule)
+        found = comparison.quantiles(curves, policies, case.options.tau, needed=not case.seeks_mean)
+        table = comparison.tabulate(
+            curves, policies, found, case.costs, comparison.counted_category(curves, found[RULE].value)
+        )
+        rows.append(table.iloc[0].to_dict())
+        if setting == "budget":
+            rows[-1].update(table.loc[LOTTERY, table.columns.str.contains("difference")], lottery=found[LOTTERY].value)
+    table = pd.DataFrame(rows, index=pd.Index(values, name=setting, dtype=None if setting == "budget" else object))
+    table.attrs.update(tau=case.options.tau, confidence=case.options.confidence, outcome=case.cohort.outcome.name)
+    return table

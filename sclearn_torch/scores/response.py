@@ -1,0 +1,71 @@
+"""Missing outcomes, taken to be missing at random given covariates and arm.
+
+With R = 1 where the outcome is seen and rho its chance, J is replaced by g + R (J - g) / rho. That has the mean of J
+if either rho or g is right.
+
+References
+----------
+Bang and Robins (2005). Doubly robust estimation in missing data and causal inference models. Biometrics 61, 962-973.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sclearn_torch.data.cohort import Cohort, Stage
+from sclearn_torch.nuisance.choice import fit_flag
+from sclearn_torch.nuisance.regression import Regression
+from sclearn_torch.nuisance.screening import normal_scores
+from sclearn_torch.runtime.reporting import warn
+
+# With fewer missing outcomes than this, their chance is taken to depend on the arm alone.
+_FEW_MISSING = 10
+
+
+def with_outcomes(stage: Stage, seen: Tensor | None) -> Stage:
+    """The stage with all its weight on the patients whose outcome is known."""
+    return stage if seen is None else replace(stage, rows=stage.rows.restricted(seen[stage.index]))
+
+
+class ResponseWeights:
+    """``inverse`` is R / rho for every patient of the cohort."""
+
+    def __init__(self, cohort: Cohort, setting: Any, floor: float, form: str) -> None:
+        seen, last = cohort.outcome.seen, cohort.stages[-1]
+        assert seen is not None
+        stage = last if isinstance(last.index, slice) else _whole_history(cohort)
+        few = cohort.rows.group.add(int((~seen).sum()))[0] < _FEW_MISSING
+        model = fit_flag(stage, seen, "constant" if few and setting == "auto" else setting, "response_model")
+        self.arm, self.description = stage.arm[:, None], model.description
+        chance = model(0.0).gather(1, self.arm)[:, 0]
+        if n_clipped := int(stage.rows.group.sum((chance < floor).sum())):
+            warn(
+                f"{n_clipped} of {stage.rows.total} patients had a chance below min_propensity={floor:g} of having "
+                "their outcome seen. For such patients the result rests on the outcome model."
+            )
+        self.inverse = seen / chance.clamp(min=floor)
+        # The last stage's outcome model says nothing of patients who never reached it.
+        self._regression = None if stage is last else Regression(with_outcomes(stage, seen), form)
+        if self._regression is not None:
+            self._regression.tune(normal_scores(cohort.outcome.y, cohort.outcome.ordered, cohort.rows.group))
+
+    def completed(self, observed: Tensor, model: Tensor) -> Tensor:
+        """``observed`` is J, with any number where it is missing; ``model`` is the last stage's g."""
+        model = model if self._regression is None else self._regression(observed)
+        expected = model.gather(1, self.arm)[:, 0]
+        return expected + self.inverse * (observed - expected)
+
+
+def _whole_history(cohort: Cohort) -> Stage:
+    """Every stage's covariates and arm as the covariates of one stage with one arm; zero where it was not reached."""
+    parts = []
+    for stage in cohort.stages:
+        received = stage.arm[:, None] == torch.arange(stage.n_arms, device=stage.arm.device)
+        parts.append(stage.x.new_zeros(len(cohort.rows), stage.x.shape[1] + stage.n_arms))
+        parts[-1][stage.index] = torch.cat([stage.x, received.float()], dim=1)
+    first, arm = cohort.stages[0], torch.zeros_like(cohort.outcome.y, dtype=torch.long)
+    return replace(first, x=torch.cat(parts, dim=1), arm=arm, rows=cohort.rows, index=slice(None), arms=first.arms[:1])

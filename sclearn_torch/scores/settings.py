@@ -1,0 +1,55 @@
+"""The user's settings for the nuisance models."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from torch import nn
+
+from sclearn_torch.data.inputs import check_choice
+from sclearn_torch.nuisance.choice import FORMS, TIME_FORMS
+from sclearn_torch.scores.outcomes import SMOOTHINGS
+
+
+@dataclass(frozen=True)
+class Models:
+    """The estimator's settings for nuisance models, already checked."""
+
+    outcome: Any = "auto"
+    propensity: Any = "auto"
+    censoring: Any = "auto"
+    smoothing: str = "linear"
+    min_propensity: float = 0.01
+    response: Any = "auto"
+
+
+def read_models(settings: Mapping[str, Any], survival: bool, default: str = "auto") -> Models:
+    """Check the nuisance settings; ``default`` stands for a model that is None or absent."""
+    chosen = {}
+    for name in ("outcome", "propensity", "censoring", "response"):
+        value = settings.get(f"{name}_model")
+        if name == "censoring" and value is not None and not survival:
+            raise ValueError("censoring_model applies only to a censored outcome. Pass event=, or leave it out.")
+        if name == "response" and value is not None and settings.get("missing_outcome") != "model":
+            raise ValueError("response_model applies only with missing_outcome='model'. Set that, or leave it out.")
+        chosen[name] = value = default if value is None else value
+        method = {
+            "propensity": "predict_proba",
+            "response": "predict_proba",
+            "outcome": None if survival else "predict",
+        }.get(name)
+        if not isinstance(value, nn.Module) and not (method and hasattr(value, method)):
+            own = "a torch module" + (f" or a scikit-learn model with {method}" if method else "")
+            check_choice(
+                f"{name}_model (unless {own})",
+                value,
+                TIME_FORMS if survival and name in ("outcome", "censoring") else FORMS,
+            )
+    smoothing, floor = settings.get("smoothing") or "linear", settings.get("min_propensity", Models.min_propensity)
+    check_choice("smoothing", smoothing, SMOOTHINGS)
+    if not isinstance(floor, Real) or not 0 < float(floor) < 0.5:
+        raise ValueError(f"min_propensity must lie strictly between 0 and 0.5, not {floor!r}.")
+    return Models(**chosen, smoothing=smoothing, min_propensity=float(floor))

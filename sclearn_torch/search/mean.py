@@ -1,0 +1,143 @@
+"""The best mean, alone or among rules whose quantile is no worse than a floor.
+
+A tau-quantile of at least q0 means S(q0) >= 1 - tau. So the mean's scores are blended with those of S(q0), with the
+least weight on the latter at which the floor holds.
+
+References
+----------
+Fang, Wang and Wang (2023). Fairness-oriented learning for optimal individualized treatment rules. JASA 118, 1733-1746.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sclearn_torch.data.inputs import listed
+from sclearn_torch.data.outcomes import Outcome
+from sclearn_torch.runtime.display import number
+from sclearn_torch.runtime.reporting import tick, warn
+from sclearn_torch.scores.scorer import Values
+from sclearn_torch.search.problem import Found, Problem, Solved
+from sclearn_torch.search.quantile import BestQuantile
+from sclearn_torch.search.successive import Search
+
+# Standard errors by which the floor must hold in the data. One that just binds there fails half the time on new
+# patients; with this margin, about one time in ten.
+_MARGIN = 1.3
+# The weight is halved so often, or until the floor holds by no more than so many standard errors beyond the margin.
+_HALVINGS, _CLOSE = 6, 0.15
+# An effect of one deviation moves S by about a third, so this puts the two scores on a like scale.
+_SURVIVAL_SCALE = 3.0
+
+
+class _Step(NamedTuple):
+    """``room`` is by how many standard errors the floor holds."""
+
+    solved: Solved
+    mean: float
+    room: float
+
+
+@dataclass(frozen=True)
+class BestMean:
+    """``floor`` bounds the ordinary quantile; it is a ceiling if ``sign`` is -1.
+
+    Unless ``strict``, a floor out of reach gives the rule with the best quantile.
+    """
+
+    tau: float
+    sign: float
+    floor: Any = None
+    strict: bool = True
+
+    def solve(self, search: Search) -> Found:
+        history: list[dict[str, Any]] = []
+        at_floor = None if self.floor is None else search.scorer.final(self._threshold(search), smoothed=False)
+        quantile = BestQuantile(self.tau, self.sign)
+        best = self._step(search, at_floor, 0.0, history)
+        if best.room < _MARGIN:
+            best = self._step(search, at_floor, 1.0, history)
+            if best.room < _MARGIN:
+                return self._out_of_reach(search, quantile, best, history)
+            low, high = 0.0, 1.0
+            for remaining in reversed(range(_HALVINGS)):
+                if search.halted:
+                    warn(f"The search was ended by {search.halted}. The rule keeps the floor, but may lose some mean.")
+                    break
+                tick(remaining=remaining)
+                step = self._step(search, at_floor, (low + high) / 2, history)
+                if step.room < _MARGIN:
+                    low = (low + high) / 2
+                    continue
+                best, high = step, (low + high) / 2
+                if step.room < _MARGIN + _CLOSE:
+                    break
+        return Found(quantile.quantile_of(search, best.solved), best.solved, history, best.mean)
+
+    def _step(self, search: Search, at_floor: Values | None, weight: float, history: list[dict[str, Any]]) -> _Step:
+        scorer, rows = search.scorer, search.scorer.cohort.rows
+        mean = scorer.mean
+        assert mean.model is not None
+        share = (1 - weight) / (float(rows.mean((mean.honest - rows.mean(mean.honest)) ** 2).sqrt()) or 1.0)
+        observed, model = mean.honest * share, mean.model * share
+        if at_floor is not None and at_floor.model is not None:
+            observed.add_(at_floor.honest, alpha=weight * _SURVIVAL_SCALE)
+            model.add_(at_floor.model, alpha=weight * _SURVIVAL_SCALE)
+        blend = Values(observed, observed, model)
+        solved = search.step(Problem(lambda: blend, self.sign, {"weight": weight}, "score", cautious=not weight), True)
+        arms, room, row = search.arms(solved), math.inf, {}
+        if at_floor is not None:
+            values = scorer.follow(at_floor, lambda t, _: arms[t])
+            row["survival"] = survival = float(rows.mean(values))
+            error = math.sqrt(float(rows.squares((values - survival) * rows.weight))) / rows.total
+            room = self.sign * (survival - (1 - self.tau)) / max(error, np.finfo(float).eps)
+        step = _Step(solved, search.value(mean, arms), room)
+        history.append({"step": len(history) + 1, "weight": weight, "mean": step.mean, **row, **solved.row})
+        return step
+
+    def _threshold(self, search: Search) -> float:
+        """The q at which P(Y > q) must be at least 1 - tau, or for a ceiling at most."""
+        outcome = search.scorer.cohort.outcome
+        value = _as_number(self.floor, outcome)
+        if self.strict and value > search.scorer.exact.ceiling:
+            raise ValueError(
+                f"floor={value:g} lies beyond follow-up, which ends at {search.scorer.horizon:g}. Lower it."
+            )
+        low, high = search.scorer.cohort.rows.group.quantiles(outcome.ordered, np.array([0.0, 1.0])).tolist()
+        value = min(max(value, 2 * low - high), 2 * high - low, search.scorer.exact.ceiling)
+        if self.sign < 0:
+            return value
+        if outcome.support is None or not low < value <= high:
+            return value if value > high else value - (high - low) * np.finfo(np.float32).eps
+        return outcome.support.bracket(value)[0]
+
+    def _out_of_reach(
+        self, search: Search, quantile: BestQuantile, step: _Step, history: list[dict[str, Any]]
+    ) -> Found:
+        if step.room >= 0:
+            found = Found(quantile.quantile_of(search, step.solved), step.solved, history)
+        else:
+            found = quantile.solve(search)._replace(history=history)
+        outcome = search.scorer.cohort.outcome
+        reached = outcome.ordinary(found.quantile)
+        if self.strict:
+            best = f"the best reachable {self.tau:g}-quantile is about {number(reached)}"
+            if step.room < 0 and self.sign * (_as_number(reached, outcome) - _as_number(self.floor, outcome)) < 0:
+                raise ValueError(f"floor={self.floor!r} cannot be met: {best}. Choose a floor short of that.")
+            warn(f"floor={self.floor!r} holds without a margin, so it may fail on new patients: {best}.")
+        return found._replace(mean=search.value(search.scorer.mean, search.arms(found.solved)))
+
+
+def _as_number(floor: Any, outcome: Outcome) -> float:
+    if outcome.labels is not None:
+        if floor not in outcome.labels:
+            raise ValueError(f"floor must be one of the outcome's categories, {listed(outcome.labels)}, not {floor!r}.")
+        return outcome.labels.index(floor)
+    if isinstance(floor, bool) or not isinstance(floor, Real) or math.isnan(floor):
+        raise ValueError(f"floor must be a number in the outcome's units, not {floor!r}.")
+    return float(floor)
