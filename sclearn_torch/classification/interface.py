@@ -39,6 +39,10 @@ class Classifier:
         """
         raise NotImplementedError
 
+    def spending(self, decision: nn.Module, rewards: Tensor, costs: list[float], budget: float) -> nn.Module | None:
+        """A rule near ``decision`` that just spends the budget, where its class has a better way than an intercept."""
+        return None
+
     def state_dict(self) -> dict[str, Any]:
         """What the next call starts from, as plain data and tensors that no later call writes to."""
         raise NotImplementedError

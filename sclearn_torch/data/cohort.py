@@ -91,8 +91,8 @@ def read_cohort(
     labels = None if study.groups is None else as_series(study.groups, "groups", n_rows)
     if guards is not None:
         _warn_of_counts(weights, group)
-        _check_columns(cohort, study, frames)
         labels = _repeats(cohort, guards) if labels is None else labels
+        _check_columns(cohort, study, frames, grouped=labels is not None)
     return cohort if labels is None else _clustered(cohort, study, labels)
 
 
@@ -115,7 +115,7 @@ def _warn_of_counts(weights: NDArray[np.float64], group: Group) -> None:
         )
 
 
-def _check_columns(cohort: Cohort, study: Study, frames: list[pd.DataFrame]) -> None:
+def _check_columns(cohort: Cohort, study: Study, frames: list[pd.DataFrame], *, grouped: bool) -> None:
     outcome = cohort.outcome
     for t, (stage, frame) in enumerate(zip(cohort.stages, frames, strict=True)):
         # Evenly spaced rows, since a table is often sorted by arm or outcome.
@@ -126,7 +126,7 @@ def _check_columns(cohort: Cohort, study: Study, frames: list[pd.DataFrame]) -> 
             values = {name: column.masked_fill(~outcome.seen, np.nan) for name, column in values.items()}
         outcomes = {name: column.cpu().numpy()[index] for name, column in values.items()}
         arm, name = stage.arm[probed].cpu().numpy(), study.name("treatment", t)
-        check_columns(frame.iloc[index], outcomes, arm, name, cohort.rows.group, grouped=study.groups is not None)
+        check_columns(frame.iloc[index], outcomes, arm, name, cohort.rows.group, grouped=grouped)
 
 
 def _repeats(cohort: Cohort, guards: Guards) -> pd.Series | None:

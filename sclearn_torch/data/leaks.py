@@ -18,6 +18,7 @@ PROBED_ROWS, _LEAST_ROWS = 3000, 30
 _EXACT, _NEAR = 1 - 1e-9, 0.998
 # Values can only be said to fix something else with so many rows each, and with so many rows off its commonest value.
 _ROWS_PER_VALUE, _LEAST_MINORITY = 3, 10
+_MOST_CATEGORIES = 12
 # What R, readr, SAS, SPSS and Stata call a column of row numbers.
 _COUNTER = re.compile(r"(?i)x(\.?1)?|v1|\.\.\.\d+|obs|_n_?|rownames?|row\.names|\$?casenum|no\.?|#|level_0")
 
@@ -74,15 +75,13 @@ def _findings(
 
 
 def _likeness(codes: NDArray[np.intp], numbers: NDArray[np.float64] | None, values: NDArray[np.float64]) -> float:
-    """One for the same partition of the rows, else the size of the rank correlation."""
+    """The size of the rank correlation; for text, one if it parts the rows as the values do."""
     both = (codes >= 0) & ~np.isnan(values)
     codes, target = codes[both], pd.factorize(values[both])[0]
     if len(target) < _LEAST_ROWS or not _varies(target):
         return 0.0
-    if _fixes(codes, target) and _fixes(target, codes):
-        return 1.0
-    if numbers is None or np.ptp(numbers[both]) == 0:
-        return 0.0
+    if numbers is None:  # In many values, repeated rows alone would make the partitions agree.
+        return float(target.max() < _MOST_CATEGORIES and _fixes(codes, target) and _fixes(target, codes))
     # Two different measurements that share a mass at zero agree in rank on all of it, so the rest must agree too.
     rest = target != np.bincount(target).argmax()
     pair = np.stack([numbers[both], values[both]])

@@ -6,25 +6,40 @@ A patient far above or below the threshold has the same score under every arm, h
 from __future__ import annotations
 
 import numpy as np
+import torch
+from scipy.special import ndtr
 from torch import Tensor
 
 from sclearn_torch.data.cohort import Cohort
 
-# The overall score is the mean of those at so many evenly spaced quantiles of the outcome.
-_N_THRESHOLDS = 11
+# The overall score is the mean of those at these quantiles. They are evenly spaced normal scores, so that a patient in
+# a tail counts as much as one in the middle.
+_LEVELS = ndtr(np.linspace(-2.7, 2.7, 13))
 # Its weight where it agrees with the quantile's choice, which costs the quantile nothing; and its weight regardless,
 # which bounds what the quantile can lose.
-_AGREEING, _ALWAYS = 0.3, 0.02
+_AGREEING, _ALWAYS = 0.45, 0.02
+# Chances count as saturated within this distance of 0 or 1. However near, this share of the distance is allowed them.
+_SATURATED, _LEAST_ROOM = 0.2, 0.1
 
 
 def spread_thresholds(cohort: Cohort, ceiling: float) -> dict[float, float]:
     """Thresholds across the outcome's range, each with its weight."""
-    outcome, levels = cohort.outcome, np.append((np.arange(_N_THRESHOLDS) + 0.5) / _N_THRESHOLDS, 1)
+    outcome, levels = cohort.outcome, np.append(_LEVELS, 1)
     *points, top = cohort.rows.group.quantiles(outcome.ordered, levels).tolist()
     if outcome.support is not None:  # Nobody exceeds the top value.
         points = [outcome.support.bracket(top)[0] if point == top else point for point in points]
     distinct, counts = np.unique(np.minimum(points, ceiling), return_counts=True)
-    return dict(zip(distinct.tolist(), (counts / _N_THRESHOLDS).tolist(), strict=True))
+    return dict(zip(distinct.tolist(), (counts / len(_LEVELS)).tolist(), strict=True))
+
+
+def doubt_saturated(rewards: Tensor, chances: Tensor) -> Tensor:
+    """Shrink the differences between arms where a regression's fitted ``chances`` are all near 0, or all near 1.
+
+    Unlike a law, a regression ripples along a plateau, and would pass off its ripples as preferences.
+    """
+    room = torch.minimum(chances.amax(dim=1), 1 - chances.amin(dim=1))[:, None]
+    kept = (room / _SATURATED).clamp(_LEAST_ROOM, 1) ** 2
+    return torch.lerp(rewards.mean(dim=1, keepdim=True), rewards, kept)
 
 
 def break_ties(rewards: Tensor, overall: Tensor, trust: float) -> tuple[Tensor, float]:

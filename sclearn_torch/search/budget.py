@@ -21,7 +21,7 @@ from torch import Tensor, nn
 from sclearn_torch.classification.decision import Decision, margins_of, winners
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.runtime.rows import Rows
-from sclearn_torch.scores.scorer import Scorer
+from sclearn_torch.scores.scorer import Scorer, Values, chosen
 from sclearn_torch.scores.ties import break_ties
 from sclearn_torch.search.problem import Found, Solved
 from sclearn_torch.search.quantile import BestQuantile
@@ -66,7 +66,7 @@ class WithinBudget(BestQuantile):
         return (rewards - price * rewards.new_tensor(self.costs)).argmax(dim=1)
 
     def train(self, search: Search, threshold: float, retune: bool) -> Solved:
-        """Move the price until the rule nearly spends the budget. A margin is no ranking, so the intercept does little."""
+        """Move the price until the rule nearly spends the budget: a margin is no ranking, to be cut anywhere."""
         scorer, problem = search.scorer, self.problem(search, threshold)
         final = problem.final()
         rewards = self.sign * scorer.scores(0, final).model
@@ -87,7 +87,7 @@ class WithinBudget(BestQuantile):
             )
             attempts.append(_Attempt(solved, price, self._cost(search, solved.decisions[0])))
             excess = attempts[-1].cost - self.budget
-            near = abs(excess) <= _CLOSE * self._room and (excess <= 0 or _has_intercept(solved.decisions[0]))
+            near = abs(excess) <= _CLOSE * self._room and (excess <= 0 or search.rules.module is None)
             if near or (excess <= 0 and not price) or search.halted:
                 break
             if not charged.cautious:
@@ -96,7 +96,7 @@ class WithinBudget(BestQuantile):
                     break
                 aim -= excess
                 price = _within(guide(aim), low, high, self._least_price(rewards, scorer.cohort.rows))
-        solved, price, cost = self._affordable(search, attempts)
+        solved, price, cost = self._affordable(search, attempts, final)
         report = {**solved.reports[0], "price": price, "spent": cost}
         return Solved(search.value(final, search.arms(solved)), solved.decisions, [report])
 
@@ -132,26 +132,34 @@ class WithinBudget(BestQuantile):
 
         return price_for
 
-    def _affordable(self, search: Search, attempts: list[_Attempt]) -> _Attempt:
-        """The rule within the budget that has the least price, or spends the most; at worst, the cheapest arm."""
-        last = attempts[-1]
+    def _affordable(self, search: Search, attempts: list[_Attempt], final: Values) -> _Attempt:
+        """The best rule within the budget, once the nearest on either side are adjusted to it; or the cheapest arm."""
+        last, rows = attempts[-1], search.scorer.cohort.rows
         if last.cost <= self.budget and not last.price:
             return last
-        nearest = min(attempts, key=lambda attempt: abs(attempt.cost - self.budget))
-        if _has_intercept(nearest.solved.decisions[0]):
-            decision = self._shifted(search, nearest.solved.decisions[0])
-            attempts = [
-                *attempts,
-                _Attempt(nearest.solved._replace(decisions=[decision]), nearest.price, self._cost(search, decision)),
-            ]
+        scores = search.scorer.scores(0, final)
+        rewards = self.sign * scores.model.add(scores.residual, alpha=last.solved.reports[0]["shrinkage"])
+        for over in (True, False):
+            side = [attempt for attempt in attempts if (attempt.cost > self.budget) == over]
+            if nearest := min(side, key=lambda attempt: abs(attempt.cost - self.budget), default=None):
+                decision = nearest.solved.decisions[0]
+                adjusted = search.classifier(0).spending(decision, rewards, self.costs, self.budget)
+                if (adjusted := adjusted or self._shifted(search, decision)) is not None:
+                    solved = nearest.solved._replace(decisions=[adjusted])
+                    attempts = [*attempts, _Attempt(solved, nearest.price, self._cost(search, adjusted))]
+
+        def reward(attempt: _Attempt) -> float:
+            return float(rows.mean(chosen(rewards, search.arms(attempt.solved)[0])))
+
         cheapest = Decision.constant(self.costs.index(min(self.costs)), len(self.costs), search.inputs[0][0])
         fallback = Solved(math.nan, [cheapest], [{**last.solved.reports[0], "rule": "single arm"}])
         within = [attempt for attempt in attempts if attempt.cost <= self.budget]
-        return max(within, key=lambda attempt: attempt.cost, default=_Attempt(fallback, last.price, min(self.costs)))
+        return max(within, key=reward, default=_Attempt(fallback, last.price, min(self.costs)))
 
-    def _shifted(self, search: Search, decision: nn.Module) -> Decision:
-        """With the intercept at which it just keeps to the budget."""
-        assert isinstance(decision, Decision)
+    def _shifted(self, search: Search, decision: nn.Module) -> Decision | None:
+        """With the intercept at which it just keeps to the budget, if it has slopes and an intercept."""
+        if not isinstance(decision, Decision) or not decision.features.width:
+            return None
         margins, rows = margins_of(decision, search.inputs[0][0]), search.scorer.cohort.rows
         costs = margins.new_tensor(self.costs)
         direction = ((costs - costs.mean()) / self._least_gap * 2)[-margins.shape[1] :]
@@ -160,10 +168,6 @@ class WithinBudget(BestQuantile):
             lambda t: self._spending(winners(margins - t * direction), rows) <= self.budget, -_MOST_LOOSENING, reach
         )
         return Decision(decision.features, decision.weight, decision.bias - (shift + _CLEARANCE) * direction)
-
-
-def _has_intercept(decision: nn.Module) -> bool:
-    return isinstance(decision, Decision) and decision.features.width > 0
 
 
 def _least(suffices: Callable[[float], bool], low: float, high: float) -> float:

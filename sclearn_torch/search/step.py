@@ -16,7 +16,7 @@ from sclearn_torch.classification.interface import Classifier
 from sclearn_torch.classification.shrinkage import Shrinkage
 from sclearn_torch.runtime.devices import full_precision
 from sclearn_torch.scores.scorer import Scorer, Values
-from sclearn_torch.scores.ties import break_ties
+from sclearn_torch.scores.ties import break_ties, doubt_saturated
 from sclearn_torch.search.problem import Problem, Solved
 
 CHECKPOINT_KEY = "sclearn_torch"
@@ -66,6 +66,8 @@ class Work:
             later = self._overall or scorer.overall
             overall = scorer.scores(t, later, retune=self.retune, overall=True)
             shrunk = overall.model.add(overall.residual, alpha=state.alpha).mul_(problem.sign)
+            if after.model is None and state.alpha < 0.5:
+                rewards = doubt_saturated(rewards, scores.model)
             rewards, weight = break_ties(rewards, shrunk, 1 - state.alpha)
             noise = noise.add(overall.residual, alpha=weight)
         self.decisions[t], margins, report = state.classifier.train(rewards, noise * problem.cautious, self.retune)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from sclearn_torch.classification.decision import margins_of, winners
-from sclearn_torch.classification.interface import RuleClass
+from sclearn_torch.classification.interface import Classifier, RuleClass
 from sclearn_torch.runtime.reporting import tick
 from sclearn_torch.scores.scorer import Scorer, Values
 from sclearn_torch.search.algorithms import Algorithm
@@ -67,6 +67,9 @@ class Search:
             raise FloatingPointError("The scores are not finite. Look for extreme values in X and y.")
         tick(done=1)
         return solved
+
+    def classifier(self, t: int) -> Classifier:
+        return self._states[-1][t].classifier
 
     def arms(self, solved: Solved) -> list[Tensor]:
         """Per stage, the arm codes that a step's rule gives."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from sclearn_torch.classification.decision import margins_of
 from sclearn_torch.classification.interface import Classifier, Trained, regrets
@@ -15,6 +15,7 @@ from sclearn_torch.classification.shrinkage import Shrinkage, smooth_maps
 from sclearn_torch.classification.trees.coding import code_columns
 from sclearn_torch.classification.trees.decision import Node, TreeDecision
 from sclearn_torch.classification.trees.search import Patch, Tree, best_tree, trees_by_size
+from sclearn_torch.classification.trees.spending import Ledger, spend
 from sclearn_torch.classification.trees.splits import Coded, as_statistics
 from sclearn_torch.classification.tuning import is_detectable, simplest_adequate
 from sclearn_torch.data.encoder import Encoder
@@ -68,6 +69,15 @@ class TreeClassifier(Classifier):
         decision = TreeDecision(self._node(tree, self.table, weight / self.rows.total), self.n_classes)
         report = {"rule": "tree" if tree.split else "single arm", "leaves": tree.n_leaves}
         return Trained(decision, margins_of(decision, self.x), report)
+
+    def spending(self, decision: nn.Module, rewards: Tensor, costs: list[float], budget: float) -> nn.Module | None:
+        if not isinstance(decision, TreeDecision) or decision.root.question is None:
+            return None
+        weight = self.rows.weight.to(rewards.device).double() / self.rows.total
+        tables = rewards * weight[:, None], weight.outer(weight.new_tensor(costs))
+        codings = {coding.column.name: coding for coding in self.codings}
+        ledger = Ledger(self.x.to(rewards.device), codings, weight, *tables, self.rules.least)
+        return TreeDecision(spend(decision.root, ledger, budget), self.n_classes)
 
     def _size(self, patch: Patch, regret: Tensor, noise: Tensor) -> int:
         """The fewest leaves that held-out rows cannot tell from the best number."""

@@ -61,21 +61,34 @@ class ColumnCoding:
         multiples = np.unique(np.stack([np.ceil(values / 10.0**power - _SLACK), power]), axis=1).astype(np.int64)
         return np.unique([float(f"{multiple}e{exponent}") for multiple, exponent in multiples.T.tolist()])
 
+    def cut_at(self, code: int, if_missing: bool) -> Question:
+        """The last cut parts the missing from the rest, among whom a new patient's larger value belongs."""
+        cut = encoded = math.inf
+        if code < self.size - 1:
+            cut, encoded = float(self.cuts[code]), float(self._encoded(self.cuts[code : code + 1])[0])
+        if self.missing_feature is None:
+            if_missing = encoded >= 0  # A missing value is given the mean.
+        return Question(self.column.name, if_missing, self.features, self.missing_feature, cut, encoded)
+
     def question(self, split: Split, larger_is_left: bool, any_missing: bool) -> Question:
         """Where no patient at the split had a missing value, one goes with the majority if it can be recognised."""
         *left, if_missing = split.left.tolist()
         if_missing = if_missing if any_missing else larger_is_left
-        shared = self.features, self.missing_feature
         if self.ordered:
-            cut = float(self.cuts[sum(left) - 1])
-            # The last cut parts the missing from the rest, and a new patient's larger value is not missing.
-            encoded = math.inf if all(left) else float(self._encoded(np.array([cut]))[0])
-            if self.missing_feature is None:
-                if_missing = encoded >= 0  # It is given the mean.
-            return Question(self.column.name, if_missing, *shared, math.inf if all(left) else cut, encoded)
+            return self.cut_at(sum(left) - 1, if_missing)
         levels = [level for level, goes in zip(self.levels, left, strict=True) if goes]
         yes = [feature for feature, goes in zip(self.features, left[self._skipped :], strict=True) if goes]
-        return Question(self.column.name, if_missing, *shared, None, None, levels, yes, bool(self._skipped and left[0]))
+        return Question(
+            self.column.name,
+            if_missing,
+            self.features,
+            self.missing_feature,
+            None,
+            None,
+            levels,
+            yes,
+            bool(self._skipped and left[0]),
+        )
 
 
 def code_columns(encoder: Encoder, x: Tensor) -> tuple[list[ColumnCoding], Coded]:

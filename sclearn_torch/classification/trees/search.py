@@ -24,7 +24,7 @@ from sclearn_torch.runtime.reporting import tick
 
 # Bins per numeric column, fewer where all columns together would have more than the second number.
 _BINS, _ALL_BINS = 32, 1280
-_POLISHES = 3
+_POLISHES = 2
 # A gain below this share of all that is at stake is rounding error.
 _ROUNDING = 1e-10
 
