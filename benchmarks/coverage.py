@@ -21,7 +21,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
 }
 CELLS = [
     *grid(500, function=["evaluate"], n=[1000], design=["case 1", "case 3"], setting=["default"]),
-    *grid(1000, function=["evaluate"], n=[1000], design=["case 2"], setting=SETTINGS),
+    *grid(500, function=["evaluate"], n=[1000], design=["case 2"], setting=SETTINGS),
     *grid(200, function=["cross_evaluate"], n=[500], design=["case 2"], setting=["default"]),
     *grid(
         200, function=["cross_evaluate"], n=[500], design=["arm 1 slightly better", "arms equal"], setting=["default"]

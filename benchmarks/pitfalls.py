@@ -111,9 +111,9 @@ STUDIES: dict[str, Any] = {
     "hidden confounder, odds ratio": bounded,
 }
 CELLS = [
-    *grid(150, design=["interactions, rows"], setting=[5000]),
+    *grid(120, design=["interactions, rows"], setting=[5000]),
     *grid(60, design=["interactions, rows"], setting=[100_000]),
-    *grid(150, design=["sites randomised whole"], setting=[30, 100]),
+    *grid(120, design=["sites randomised whole"], setting=[30, 100]),
     *grid(300, design=["dropout"], setting=[*DROPOUT_MODELS, "complete cases"]),
     *grid(50, design=["hidden confounder, odds ratio"], setting=[2.0]),
 ]

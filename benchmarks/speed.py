@@ -17,8 +17,8 @@ def cells(device: str, ten_million: bool) -> list[Cell]:
     small = {"d": [2], "threads": [1], "device": [device], "method": COMPARED}
     large = {"threads": [2], "device": [device], "method": ["default"]}
     return [
-        *grid(20, n=[500], **small),  # type: ignore[arg-type]
-        *grid(6, n=[2000], **small),  # type: ignore[arg-type]
+        *grid(12, n=[500], **small),  # type: ignore[arg-type]
+        *grid(3, n=[2000], **small),  # type: ignore[arg-type]
         *grid(2, n=[10**5, 10**6], d=[10], **large),  # type: ignore[arg-type]
         *grid(1, n=[5000], d=[200], **large),  # type: ignore[arg-type]
         *grid(int(ten_million), n=[10**7], d=[10], **large),  # type: ignore[arg-type]

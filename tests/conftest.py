@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 from hypothesis import settings
@@ -15,21 +16,31 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
-def _data_file(name, package):
+def _data_file(name, source):
     path = Path(os.environ.get("SCLEARN_TORCH_DATA", "")) / name
     if not path.is_file():
-        pytest.skip(f"Set SCLEARN_TORCH_DATA to a folder with {name}, from the R package {package}.")
+        pytest.skip(f"Set SCLEARN_TORCH_DATA to a folder with {name}, from {source}.")
     return path
 
 
 @pytest.fixture(scope="session")
 def actg_path():
-    return _data_file("ACTG175.txt", "speff2trial")
+    return _data_file("ACTG175.txt", "the R package speff2trial")
 
 
 @pytest.fixture(scope="session")
 def adhd_path():
-    return _data_file("adhd.csv", "DTRlearn2")
+    return _data_file("adhd.csv", "the R package DTRlearn2")
+
+
+@pytest.fixture(scope="session")
+def hillstrom():
+    return pd.read_csv(_data_file("hillstrom.csv", "Kevin Hillstrom's MineThatData e-mail challenge (2008)"))
+
+
+@pytest.fixture(scope="session")
+def bruhn():
+    return pd.read_csv(_data_file("bruhn2016.csv", "the financial-education trial of Bruhn et al. (2016)"))
 
 
 @pytest.fixture(scope="session")

@@ -23,8 +23,9 @@ from sclearn_torch.runtime.rows import Rows, is_large
 _SPARSE_PATH = [0.4 * 0.65**k for k in range(10)]
 # Numbers per row and margin: of one fit to all rows, and of tuning's scratch space per cost and per fold.
 _FIT_STATE, _COST_STATE, _FOLD_STATE = 10, 5, 6
-# In more columns than this, learned frequencies are both better and quicker than fixed ones.
-_MOST_FIXED_COLUMNS = 4
+# In more columns than this, learned frequencies are both better and quicker than fixed ones. With more classes than
+# the second number they are so on a small cohort too.
+_MOST_FIXED_COLUMNS, _MOST_FIXED_CLASSES = 4, 4
 # The floor and growth of the sample on which an undecided choice is made again; see Rows.sample.
 _LARGER_SAMPLE = (25_000, 100.0)
 
@@ -72,7 +73,7 @@ class HingeRules:
             return NetworkClassifier(self.module, x, rows, n_classes, self.tuning)
         space, everything = Workspace(x, rows, n_classes, self.tuning, self.budget), list(range(x.shape[1]))
         own_choice = self.kernel == "gaussian" and not (self.costs or self.gammas or self.subsets)
-        if self.tuning.learns_frequencies and own_choice and is_large(x, rows):
+        if self.tuning.learns_frequencies and own_choice and (is_large(x, rows) or n_classes > _MOST_FIXED_CLASSES):
             views = [focus, everything] if 0 < len(focus) < len(everything) else [everything]
             return WithLearnedFrequencies(self._fixed(space, focus, _MOST_FIXED_COLUMNS), views)
         if isinstance(space.sample, slice):

@@ -27,14 +27,14 @@ _GUARD, _LARGE_GUARD = 1.0, 5.0
 # A middling bandwidth, to be divided by the number of columns.
 _GAMMA = 1.5
 # Each tenfold of rows beyond the first number adds a map with this multiple of the gamma, in up to so many columns.
-_SMALL, _FINER, _FINE_COLUMNS = 2000, 5, 6
+_SMALL, _FINER, _FINE_COLUMNS = 200, 5, 6
 
 
 def smooth_maps(x: Tensor, rows: Rows, focus: list[int], gammas: list[float]) -> list[Features]:
     """The feature maps along which a bias is looked for: ever finer ones as rows grow, and the user's ``gammas``."""
     everything = list(range(x.shape[1]))
     views = [everything, focus] if 0 < len(focus) < len(everything) else [everything]
-    n_finer = int(math.log10(max(rows.total / _SMALL, 1)) + 0.5)
+    n_finer = int(math.log10(rows.total / _SMALL)) if is_large(x, rows) else 0
     maps: list[Features] = []
     for some in views:
         ladder = [_GAMMA / len(some) * _FINER**k for k in range(1 + n_finer * (len(some) <= _FINE_COLUMNS))]

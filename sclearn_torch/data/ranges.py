@@ -54,6 +54,8 @@ def strangeness(
     else:
         low, high = known[:2] if transform is None else transform(np.array(known[:2]))
     below, above = (max(high - low, _REACH * side) for side in (mean - low, high - mean))
+    if transform is None and low >= 0 and mean > 0:  # A long right tail is judged on a log scale.
+        above = max(above, high * min(high / mean, 1 / _TENTH) - high)
     if known is not None and known.is_flag:
         below = above = (high - low) / 2
     far = (scaled < low - below) | (scaled > high + above)

@@ -97,16 +97,13 @@ class Wording:
         """The same in risks or categories, where the outcome has them."""
         rule, rival = self.table.loc[RULE], self.table.loc[self.best_rival]
         if "risk" in self.table:
-            text = (
-                f"{self.subject('risk')} is {percent(rule['risk'])} under the rule, against {percent(rival['risk'])}."
-            )
-            return f" T{text[1:]}"
-        if "at_or_above" in self.table:
-            return (
-                f" Under the rule {percent(rule['at_or_above'])} of patients have {self.context.outcome_name} of "
-                f"{number(self.context.category)} or above, against {percent(rival['at_or_above'])}."
-            )
-        return ""
+            measure, text = "risk", f"Under the rule {self.subject('risk')} is {percent(rule['risk'])}"
+        elif "at_or_above" in self.table:
+            reached = f"{self.context.outcome_name} of {number(self.context.category)} or above"
+            measure, text = "at_or_above", f"Under the rule {percent(rule['at_or_above'])} of patients have {reached}"
+        else:
+            return ""
+        return f" {text}." if rule[measure] == rival[measure] else f" {text}, against {percent(rival[measure])}."
 
     def title(self, n_rows: int, method: str) -> str:
         groups = f" in {self.context.n_groups:,} groups" if self.context.n_groups else ""

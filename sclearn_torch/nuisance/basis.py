@@ -90,8 +90,8 @@ def linear_basis(covariates: list[int]) -> tuple[Basis, list[Term]]:
     return Basis(covariates, [], []), terms
 
 
-def flexible_basis(x: Tensor, rows: Rows, focus: list[int], joint: bool) -> tuple[Basis, list[Term]]:
-    """Linear in every covariate; quadratic and smooth in those of ``focus``, more finely as rows grow.
+def flexible_basis(x: Tensor, size: float, rows: Rows, focus: list[int], joint: bool) -> tuple[Basis, list[Term]]:
+    """Linear in every covariate; quadratic and smooth in those of ``focus``, more finely as ``size`` grows.
 
     ``joint`` adds one smooth term in all covariates together.
     """
@@ -105,7 +105,7 @@ def flexible_basis(x: Tensor, rows: Rows, focus: list[int], joint: bool) -> tupl
     terms += [Term("quadratic", [offset + j], sorted(set(pair))) for j, pair in enumerate(products)]
     offset += len(products)
 
-    resolution = int(np.clip(round(2 * rows.total**_RESOLUTION_RATE), *_RESOLUTIONS))
+    resolution = int(np.clip(round(2 * size**_RESOLUTION_RATE), *_RESOLUTIONS))
     groups = [[[i, k, i, 0] for k in range(1, resolution + 1)] for i in curved]
     pairs = list(combinations(curved[:3], 2))
     degree = (

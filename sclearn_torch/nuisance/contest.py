@@ -45,6 +45,13 @@ def terms_may_win(n_curved: int, rows: Rows) -> bool:
     return n_curved <= (MOST_CURVED if rows.n_fitted < _FEW_ROWS else ALWAYS_CURVED)
 
 
+def known_focus(curved: list[int], deciding: list[int], x: Tensor, rows: Rows) -> list[int] | None:
+    """With many rows the network has shown which covariates are worth curving, which spares the smooth terms most."""
+    if rows.n_fitted < _FEW_ROWS or x.shape[1] <= ALWAYS_CURVED:
+        return None
+    return list(dict.fromkeys([*curved, *deciding]))[:ALWAYS_CURVED]
+
+
 def best_law(laws: list[Law], fit: Callable[[Law], tuple[FittedLaw, Observed]], rows: Rows) -> FittedLaw:
     """A later law must repay its shared parameters as in AIC. ``fit`` also returns the data that it is to predict."""
     best, data = fit(laws[0])
@@ -59,20 +66,23 @@ def best_law(laws: list[Law], fit: Callable[[Law], tuple[FittedLaw, Observed]], 
 def fit_form(laws: list[Law], form: str, response: Response) -> FittedLaw:
     """The best of ``laws`` in a built-in form. "auto" takes the network where that predicts held-out rows better."""
     x, rows = response.x, response.rows
+    focus: list[int] | None = None
 
     def with_terms(law: Law) -> tuple[FittedLaw, Observed]:
         data = response.observed(law)
-        return fit_law(law, form, x, data, response.signal, response.n_arms, rows, response.sample), data
+        return fit_law(law, form, x, data, response.signal, response.n_arms, rows, response.sample, focus), data
 
     if form != "auto" or not is_large(x, rows):
         return best_law(laws, with_terms, rows)
     # A skewed likelihood gains efficiency, which matters little with many rows; the errors' shape is learned anyway.
     skewed: list[Law] = [law for law in laws if isinstance(law, TwoPiece)]
-    network, n_curved = _fit_network([copy.deepcopy(law) for law in laws if law not in skewed], response)
-    if not terms_may_win(n_curved, rows):
+    network, curved = _fit_network([copy.deepcopy(law) for law in laws if law not in skewed], response)
+    if not terms_may_win(len(curved), rows):
         return network
+    focus = known_focus(curved, network.covariates, x, rows)
     terms = best_law([law for law in laws if type(law) is type(network.law)] + skewed, with_terms, rows)
     ours, theirs = (model.fit_quality(response.observed(model.law)) for model in (network, terms))
+    terms.covariates = sorted({*terms.covariates, *(network.covariates if focus is not None else [])})
     return network if _gain(ours, theirs, rows) > 0 else terms
 
 
@@ -80,8 +90,8 @@ def _gain(first: Tensor, second: Tensor, rows: Rows) -> float:
     return float(rows.mean((first - second).nan_to_num().clamp(-_MOST_GAIN, _MOST_GAIN))) * rows.total
 
 
-def _fit_network(laws: list[Law], response: Response) -> tuple[FittedLaw, int]:
-    """The fitted law, and the number of covariates in which it is not linear."""
+def _fit_network(laws: list[Law], response: Response) -> tuple[FittedLaw, list[int]]:
+    """The fitted law, and the covariates in which it is not linear."""
     rows, axes = response.rows, make_axes(response.x, response.rows)
     samples = rows.sample(*_PILOT_ROWS), rows.sample(*GROWTH_ROWS)
 
@@ -106,4 +116,4 @@ def _fit_network(laws: list[Law], response: Response) -> tuple[FittedLaw, int]:
         batches = batches_of(slice(None))
     fitted = network.finish(batches, hidden=True)
     fitted.eta = batches.unsorted(fitted.eta)
-    return fitted, network.n_curved
+    return fitted, network.curved

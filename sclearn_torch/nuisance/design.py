@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sclearn_torch.nuisance.basis import SHAPES, Basis, Term, arm_codes, flexible_basis, linear_basis
 from sclearn_torch.nuisance.newton import WEAK_PRECISION, Prior
-from sclearn_torch.nuisance.screening import screen
+from sclearn_torch.nuisance.screening import MOST_CURVED, screen
 from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.runtime.rows import Rows
 
@@ -25,6 +25,8 @@ _FIRST_PRECISION = 10.0
 _LEVEL_EVIDENCE = 0.5
 # A spread follows only the lowest waves of a curve.
 _COARSE_WAVES = 4
+# Every column has a coefficient per arm, and time grows with their cube. Beyond so many arms the basis is cut down.
+_MANY_ARMS = 3
 
 
 class Layout(NamedTuple):
@@ -93,11 +95,24 @@ class Design:
 
 
 def make_design(
-    form: str, reach: tuple[str, ...], x: Tensor, signal: Tensor, arm: Tensor, n_arms: int, rows: Rows
+    form: str,
+    reach: tuple[str, ...],
+    x: Tensor,
+    signal: Tensor,
+    arm: Tensor,
+    n_arms: int,
+    rows: Rows,
+    focus: list[int] | None = None,
 ) -> Design:
-    """``form`` is "constant", "linear" (the paper's models) or "auto"; ``signal`` guides the last one's screening."""
+    """``form`` is "constant", "linear" (the paper's models) or "auto"; ``signal`` guides the last one's screening.
+
+    With ``focus``, the covariates to curve are already known.
+    """
     if form == "auto":
-        basis, terms = flexible_basis(x, rows, *screen(x, signal, arm, n_arms, rows))
+        focus, joint = screen(x, signal, arm, n_arms, rows) if focus is None else (focus, False)
+        if n_arms > _MANY_ARMS:
+            focus, joint = focus[: max(MOST_CURVED * _MANY_ARMS // n_arms, 2)], False
+        basis, terms = flexible_basis(x, rows.total * min(_MANY_ARMS / n_arms, 1) ** 2, rows, focus, joint)
     else:
         basis, terms = linear_basis(list(range(x.shape[1])) if form == "linear" else [])
     n_parameters = basis.width * n_arms * sum(extent != "arm" for extent in reach)

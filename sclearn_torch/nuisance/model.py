@@ -122,11 +122,19 @@ class Likelihood:
 
 
 def fit_law(
-    law: Law, form: str, x: Tensor, data: Observed, signal: Tensor, n_arms: int, rows: Rows, sample: Tensor | slice
+    law: Law,
+    form: str,
+    x: Tensor,
+    data: Observed,
+    signal: Tensor,
+    n_arms: int,
+    rows: Rows,
+    sample: Tensor | slice,
+    focus: list[int] | None = None,
 ) -> FittedLaw:
-    """Fit on the rows of ``sample`` and give indices for all rows. ``form`` is as in ``make_design``."""
+    """Fit on the rows of ``sample`` and give indices for all rows. ``form`` and ``focus`` are as in ``make_design``."""
     fold, part, seen = rows.folds(N_FOLDS), rows.take(sample), data.take(sample)
-    design = make_design(form, law.reach, x[sample], signal[sample], seen.arm, n_arms, part)
+    design = make_design(form, law.reach, x[sample], signal[sample], seen.arm, n_arms, part, focus)
     by_arm = seen.arm.argsort(stable=True)
     order = by_arm if isinstance(sample, slice) else sample[by_arm]
     part, seen, columns = part.reordered(by_arm), data.take(order), design.basis(x[order])

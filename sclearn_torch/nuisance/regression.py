@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.nuisance.choice import fitting_sample
-from sclearn_torch.nuisance.contest import terms_may_win
+from sclearn_torch.nuisance.contest import known_focus, terms_may_win
 from sclearn_torch.nuisance.design import make_design
 from sclearn_torch.nuisance.model import N_FOLDS, LinearIndex
 from sclearn_torch.nuisance.network.regression import TowerRegression
@@ -41,12 +41,13 @@ class Regression(nn.Module):
         return self.network.covariates if self.network and self._uses_network else self.terms.design.covariates
 
     def tune(self, target: Tensor) -> None:
-        self._uses_network = self.network is not None
+        self._uses_network, focus = self.network is not None, None
         if self.network is not None:
             self.network.tune(target)
-            if not terms_may_win(self.network.n_curved, self.stage.rows):
+            if not terms_may_win(len(self.network.curved), self.stage.rows):
                 return
-        self.terms.tune(target)
+            focus = known_focus(self.network.curved, self.network.covariates, self.stage.x, self.stage.rows)
+        self.terms.tune(target, focus)
         if self.network is not None:
             own = (model(target).gather(1, self.stage.arm[:, None])[:, 0] for model in (self.network, self.terms))
             ours, theirs = (float(self.stage.rows.mean((target - fitted) ** 2)) for fitted in own)
@@ -70,12 +71,12 @@ class TermRegression(nn.Module):
         kept = self.fold[self.sample] != torch.arange(N_FOLDS, device=self.fold.device)[:, None]
         self.weights = self.rows.weight * kept if form == "auto" else self.rows.weight[None]
 
-    def tune(self, target: Tensor) -> None:
+    def tune(self, target: Tensor, focus: list[int] | None) -> None:
         stage, rows, group = self.stage, self.rows, self.rows.group
         x, arm, target = stage.x[self.sample], stage.arm[self.sample], target[self.sample]
         target = target - rows.mean(target)
         target = target / (rows.mean(target**2).sqrt() + 1e-12)
-        design = make_design(self.form, ("full",), x, target, arm, stage.n_arms, rows)
+        design = make_design(self.form, ("full",), x, target, arm, stage.n_arms, rows, focus)
         columns = design.basis(x)
         matrix = design.matrix(columns, arm)
         gram = host(group.sum((matrix * rows.weight) @ matrix.T))

@@ -15,12 +15,15 @@ _INDENT = "    "
 def conditions(question: Question, columns: list[Column]) -> tuple[str, str]:
     """What holds for those who answer yes, and for the rest. Exactly one of the two names missing values."""
     name = question.name
+    column = next(column for column in columns if column.name == name)
     if question.cut is None:
-        known = next(column.levels for column in columns if column.name == name) or ["present"]
+        known = column.levels or ["present"]
         sides = question.levels, [level for level in known if level not in question.levels]
         texts = [f"{name} is {' or '.join(side)}" if side else "" for side in sides]
     elif math.isinf(question.cut):
         texts = [f"{name} is known", ""]
+    elif column.range is not None and column.range.is_flag:
+        texts = [f"{name} is {value:.15g}" for value in column.range[:2]]
     else:
         texts = [f"{name} {sign} {question.cut:.15g}" for sign in ("<=", ">")]
     side = 0 if question.if_missing else 1

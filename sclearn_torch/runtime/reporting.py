@@ -57,7 +57,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 def _depth_of_caller() -> int:
     """The stack level of the user's own line: the one that made the outermost call into this package."""
     names = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1))]
-    return max(depth for depth, name in enumerate(names, 2) if name.startswith("sclearn_torch."))
+    outermost = max(depth for depth, name in enumerate(names) if name.startswith("sclearn_torch."))
+    return outermost + 2 + (names[outermost + 1 : outermost + 2] == ["contextlib"])  # A decorator's frame.
 
 
 def tick(doing: str | None = None, *, done: int = 0, remaining: int | None = None) -> None:

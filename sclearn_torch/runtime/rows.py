@@ -122,6 +122,9 @@ class Rows:
         """From (rows, ...) to every cluster's total over all processes, (clusters, ...)."""
         assert self.clusters is not None
         totals = values.new_zeros(self.clusters.count, *values.shape[1:])
+        if values.device.type == "cpu":
+            return self.group.sum(totals.index_add_(0, self.clusters.code, values.contiguous()))
+        # Slower, but it adds in the same order in every run.
         return self.group.sum(totals.index_put_((self.clusters.code,), values, accumulate=True))
 
     def squares(self, values: Tensor) -> Tensor:

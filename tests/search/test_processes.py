@@ -68,6 +68,37 @@ def test_two_processes_find_the_single_process_rule_even_if_their_eigenvectors_d
         assert np.mean(first[name][1] == alone.predict(data["X"])) > 0.99
 
 
+def test_two_processes_learn_a_table_with_groups_dropouts_a_budget_and_checkpoints(tmp_path):
+    code = """
+        from pytorch_lightning.callbacks import ModelCheckpoint
+        from benchmarks.tables import TABLES
+
+        rank, truth = int(os.environ["RANK"]), TABLES["subgroups"].test()
+        cohort = TABLES["subgroups"].sample(2000 + 1000 * rank, rank)
+        effect = TABLES["subgroups"].effects(cohort.X.to_numpy())
+        y = (cohort.y + 3 * effect * cohort.treatment).mask(cohort.X.index % 10 == 0)
+        found = []
+        for limits in ({"treatment_cost": {1: 1}, "budget": 0.2}, {}, {}):
+            options = {"strategy": "ddp", "callbacks": [ModelCheckpoint(str(len(limits)))], "ckpt_path": "last"}
+            model = SCLearner(0.25, missing_outcome="model", trainer_options=options, **limits)
+            rows = slice(400 if limits else None)
+            data = cohort.X[rows], y[rows], cohort.treatment[rows]
+            advice = model.fit(*data, groups=cohort.X.index[rows] % 900).predict(truth.X)
+            found.append([advice.mean(), truth.judge(advice)["share"], model.history_["rule"].iloc[-1]])
+        json.dump([found, str(model.summary())], open(f"{rank}.json", "w"))
+    """
+    for status, _, errors in [finish(process) for process in start_pair(code, tmp_path)]:
+        assert status == 0, errors
+    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in "01")
+    assert first == second
+    (budgeted, free, resumed), summary = first
+    assert budgeted[0] == pytest.approx(0.2, abs=0.04)
+    assert free[1] > 0.75
+    assert free[2] == "learned frequencies"
+    assert resumed == free
+    assert "network" in summary
+
+
 def test_when_one_process_dies_the_other_ends_with_an_error(tmp_path):
     code = """
         import pytorch_lightning as pl

@@ -106,9 +106,9 @@ class LawNetwork:
         return FittedLaw(self.law, nn.Identity(), held_out, self.shared, "network, cross-fitted", covariates)
 
     @property
-    def n_curved(self) -> int:
-        """How many covariates matter other than as a line."""
-        return len(set().union(*(tower.covariates(curved=True) for tower in self.towers)))
+    def curved(self) -> list[int]:
+        """The covariates that matter other than as a line."""
+        return sorted(set().union(*(tower.covariates(curved=True) for tower in self.towers)))
 
     def _deciding(self) -> list[int]:
         """The covariates on which the better arm depends. Where arms differ in spread, so does the level's."""

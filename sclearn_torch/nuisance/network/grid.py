@@ -25,6 +25,8 @@ _SPLIT = 1e-3
 # A grown ramp spans any two ends of this many pieces.
 _MENU_PIECES = 8
 _ROWS = (20_000, 0)
+# Quantiles of each column that a process sends.
+_SUMMARY = 200
 
 
 class Axis:
@@ -77,15 +79,22 @@ class Axis:
 
 def make_axes(x: Tensor, rows: Rows) -> list[Axis]:
     """One for each column of ``x`` that varies."""
-    group, sample = rows.group, host(x[rows.sample(*_ROWS)]).numpy()
+    group, sample = rows.group, np.sort(host(x[rows.sample(*_ROWS)]).numpy().T)
     levels = ndtr(_STRETCH * ndtri(np.linspace(0, 1, N_BINS))).clip(_BEYOND, 1 - _BEYOND)
+    # Any knots near the quantiles serve, so each process sends a summary of its rows, and these are pooled.
+    own = np.linspace(0, sample.shape[1] - 1, min(sample.shape[1], _SUMMARY if group.distributed else sample.shape[1]))
+    summaries = group.gather(
+        (sample[:, own.round().astype(int)], np.full(len(own), sample.shape[1] / max(len(own), 1)))
+    )
+    pooled, weight = (np.concatenate(parts, axis=-1) for parts in zip(*summaries, strict=True))
     axes = []
-    for column, values in enumerate(sample.T):
-        ordered = np.sort(values)
-        quantiles = group.quantiles(ordered, levels)
+    for column, values in enumerate(pooled):
+        order = values.argsort(kind="stable")
+        ordered, below = values[order], weight[order].cumsum() / weight.sum()
+        quantiles = ordered[np.searchsorted(below, levels)]
         if quantiles[0] == quantiles[-1]:  # A flag rarer than the ends.
-            quantiles[[0, -1]] = group.quantiles(ordered, np.array([0.0, 1.0]))
+            quantiles[[0, -1]] = ordered[[0, -1]]
         if quantiles[-1] - quantiles[0] > _SPLIT:
-            below = group.count_up_to(ordered, np.append(np.unique(quantiles)[:-1], np.inf))
-            axes.append(Axis(column, quantiles, np.diff(below, prepend=0) / below[-1]))
+            ends = below[np.searchsorted(ordered, np.unique(quantiles)[:-1], side="right") - 1]
+            axes.append(Axis(column, quantiles, np.diff(ends, prepend=0, append=1)))
     return axes

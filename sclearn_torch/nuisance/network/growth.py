@@ -24,10 +24,10 @@ from sclearn_torch.nuisance.network.units import Ramp, Unit, Units
 from sclearn_torch.runtime.devices import CPU
 
 MAX_FACTORS = 3
-# False products expected in one search of pure noise, before the fine placing of ramps adds a few.
-_FALSE_UNITS = 0.1
+# False products expected in one search of pure noise. Placing ramps finely, and searching again, adds ten times more.
+_FALSE_UNITS = 0.01
 # Coarse ramps understate a gain, so a pair is looked at closely from this share of the bar.
-_PROMISING = 0.7
+_PROMISING = 0.6
 # Pairs looked at in one round, for the level and as many for the arms.
 _PAIRS = 10
 # A candidate counts only with this share of its variance left unexplained by the present units.

@@ -22,9 +22,9 @@ from sclearn_torch.runtime.minibatch import Sampler, normal, sum_gradients
 
 # Hidden units for the level, and as many for the differences between arms.
 _WIDTH = 24
-_BATCH, _LEARNING_RATE, _WEIGHT_DECAY = 256, 0.015, 0.1
+_BATCH, _LEARNING_RATE, _WEIGHT_DECAY = 256, 0.05, 0.02
 # Steps between looks at the held-out loss, the looks without a gain that end the descent, and the most looks.
-_STEPS, _PATIENCE, _MOST_LOOKS = 40, 2, 30
+_STEPS, _PATIENCE, _MOST_LOOKS = 30, 3, 40
 _CHECKED_ROWS = (20_000, 0)
 # Each look's weights enter a running average by this share, which removes the noise of the last few batches.
 _AVERAGING = 0.05

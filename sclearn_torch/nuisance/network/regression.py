@@ -33,9 +33,9 @@ class TowerRegression:
         self._tower = Tower(ranked_axes(batches, target), "full", self.n_arms, self.rows.total)
         self._tower.fit(batches, target, weight, target * 0)
         self._factors = self._tower.fold_factors(batches, weight)
-        self.covariates, self.n_curved = (
+        self.covariates, self.curved = (
             sorted(self._tower.covariates(effect=True)),
-            len(self._tower.covariates(curved=True)),
+            sorted(self._tower.covariates(curved=True)),
         )
 
     def __call__(self, target: Tensor) -> Tensor:

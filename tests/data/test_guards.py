@@ -1,0 +1,113 @@
+"""Tables that are not what the user thinks."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sclearn_torch import SCLearner, cross_evaluate, evaluate
+from tests.helpers import ESTIMATORS, planted
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("units", [lambda y: y, lambda y: 32 - 1.8 * y, np.log], ids=["same", "linear", "log"])
+def test_a_copy_of_the_outcome_is_refused(name, units):
+    X, y, arm = planted()
+    with pytest.raises(ValueError, match="'score' of X is a copy of the outcome"):
+        ESTIMATORS[name]().fit(X.assign(score=units(y)), y, arm)
+
+
+def test_other_leaks_are_named_in_evaluations_too():
+    X, y, arm = planted()
+    with pytest.warns(UserWarning, match="'pounds' of X is all but a copy of the outcome"):
+        evaluate(1, X.assign(pounds=(2.2 * y).round(1)), y, arm, tau=0.5)
+    with pytest.raises(ValueError, match="'status' of X is a copy of the outcome"):
+        cross_evaluate(SCLearner(), X.assign(status=np.where(y > 10, "alive", "dead")), y > 10, arm)
+    with pytest.raises(ValueError, match="'drug' of X is a copy of treatment"):
+        evaluate(1, X.assign(drug=arm.map({0: "none", 1: "aspirin"})), y, arm, tau=0.5)
+    with pytest.warns(UserWarning) as caught:
+        evaluate(1, X.assign(dose=arm * np.tile([10, 20], 100)), y, arm, tau=0.5)
+    assert any("'dose' of X fixes the arm" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("name", ["X", "...1", "Obs"])
+def test_a_row_counter_is_named_even_when_shuffled(name):
+    X, y, arm = planted()
+    with pytest.warns(UserWarning, match="looks like a row counter"):
+        SCLearner().fit(X.assign(**{name: np.random.default_rng(0).permutation(300)[:200]}), y, arm)
+
+
+def patients(n, seed):
+    rng = np.random.default_rng(seed)
+    X = planted(n, seed)[0].assign(percent=rng.uniform(0, 100, n), flag=rng.integers(2, size=n))
+    return X.assign(titre=rng.lognormal(0, 1, n), crp=pd.Series(rng.lognormal(0, 2, n)).mask(rng.random(n) < 0.1))
+
+
+@pytest.fixture(scope="module")
+def model():
+    return SCLearner().fit(patients(400, 0), *planted(400)[1:])
+
+
+@pytest.mark.filterwarnings("error")
+def test_ordinary_new_patients_draw_no_warning(model):
+    X = patients(3000, 1)
+    assert [len(model.predict(part)) for part in (X, X[X["age"] > 75], X.head(1))] == [3000, (X["age"] > 75).sum(), 1]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda X: X.assign(age=X["age"].mask(X.index < 3, 999)), "'age' lies far outside .* in 3 of 100 rows"),
+        (lambda X: X.assign(age=X["age"] * 12), "'age' lies far outside .* in 100 of 100"),
+        (lambda X: X.assign(age=X["age"] / 100).head(1), "'age' lies far outside .* in 1 of 1"),
+        (lambda X: X.assign(percent=X["percent"] / 100), "'percent' lies far outside"),
+        (lambda X: X.assign(flag=X["flag"] + 1), "'flag' lies far outside"),
+        (lambda X: X.assign(crp=X["crp"].mask(X.index > 9)), r"'crp' is missing in 9\d of 100 rows"),
+        (lambda X: X.to_numpy(), "names in fit but not in X"),
+    ],
+)
+def test_strange_new_patients_are_named_and_counted(model, change, message):
+    with pytest.warns(UserWarning, match=message):
+        model.predict(change(patients(100, 1)))
+
+
+def test_names_only_at_predict_are_noticed():
+    X, y, arm = planted()
+    with pytest.warns(UserWarning, match="names in X but not in fit"):
+        SCLearner().fit(X.to_numpy(), y, arm).predict(X)
+
+
+@pytest.mark.parametrize("placeholder", [-99, np.nan])
+def test_a_row_of_weight_zero_is_an_absent_row(placeholder):
+    X, y, arm = planted(400)
+    kept, rule = np.random.default_rng(1).random(400) > 0.3, X["marker"] > 0
+    whole, part = (X, y.where(kept, placeholder), arm), (X[kept], y[kept], arm[kept])
+    ours, theirs = SCLearner().fit(*whole, sample_weight=kept * 1.0), SCLearner().fit(*part)
+    assert (ours.decision_function(X) == theirs.decision_function(X)).all()
+    ours, theirs = (
+        evaluate(rule, *whole, tau=0.3, sample_weight=kept, by=rule),
+        evaluate(rule[kept], *part, tau=0.3, by=rule[kept]),
+    )
+    assert ours.subgroups.equals(theirs.subgroups)
+    ours, theirs = (
+        cross_evaluate(SCLearner(), *data, sample_weight=w, n_folds=2, stability_repeats=0)
+        for data, w in ((whole, kept), (part, None))
+    )
+    assert ours.to_frame().equals(theirs.to_frame())
+
+
+def test_counts_as_weights_are_questioned():
+    with pytest.warns(UserWarning, match="sample_weight holds whole numbers.*repeat each row"):
+        SCLearner().fit(*planted(), sample_weight=np.arange(200) % 7 + 1)
+
+
+@pytest.mark.filterwarnings("error:Column")
+@pytest.mark.parametrize("kernel", ["linear", "gaussian"])
+def test_earnings_that_are_mostly_zero_are_not_wild_but_a_code_among_them_is(kernel):
+    X, y, arm = planted(900)
+    rng = np.random.default_rng(1)
+    X["earnings"] = (rng.random(900) < 0.13) * rng.lognormal(8, 1, 900)
+    column = SCLearner(kernel=kernel).fit(X, y, arm)._fit.rules[0].encoder.columns[2]
+    assert column.transform is None or column.transform.kind == "compress"
+    X.loc[0, "earnings"] = 99_999_999
+    with pytest.warns(UserWarning, match="'earnings' has 1 values far outside"):
+        SCLearner(kernel="linear").fit(X, y, arm)

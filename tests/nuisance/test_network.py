@@ -1,0 +1,150 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.special import expit, ndtr, softmax
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+from sklearn.linear_model import Ridge
+
+from sclearn_torch import SCLearner
+from sclearn_torch.nuisance.choice import fit_outcome, fit_propensity, fit_time
+from sclearn_torch.nuisance.network.batches import Batches
+from sclearn_torch.nuisance.network.grid import make_axes
+from sclearn_torch.nuisance.network.tower import Tower
+from sclearn_torch.nuisance.network.units import Ramp, Units
+from sclearn_torch.nuisance.regression import Regression
+from tests.helpers import cohort_of, planted
+
+N = 6000
+
+
+def table(n=N, seed=0):
+    """Covariates, arms, and each arm's index: steps and products in more columns than smooth terms can follow."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 8))
+    level = (x[:, 0] > 0.3) * (x[:, 1] < 0) + 0.5 * np.abs(x[:, 2]) - 0.8 * (x[:, 3] > -0.5) * (x[:, 4] > 0)
+    effect = 1.2 * (x[:, 5] > 0) * (x[:, 6] > -0.3) - 0.5
+    return rng, x, rng.integers(2, size=n), np.column_stack([level, level + effect])
+
+
+def error(found, truth):
+    return float(np.sqrt(np.mean((np.asarray(found) - truth) ** 2)))
+
+
+@given(st.integers(0, 10**6))
+def test_units_are_products_of_ramps(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(3, 20))
+    ramps = [Ramp(rng.integers(3), low, low + rng.exponential() + 0.01, rng.random()) for low in rng.normal(size=12)]
+    units = [tuple(ramps[j] for j in rng.integers(12, size=size)) for size in rng.integers(4, size=6)]
+    factors = {r: np.interp(x[r.column], [r.low, r.high], [0, 1]) - r.centre for r in ramps}
+    expected = [np.prod([np.ones(20), *(factors[ramp] for ramp in unit)], axis=0) for unit in units]
+    covariates = torch.tensor(x).float()
+    np.testing.assert_allclose(Units(units, covariates)(covariates), expected, atol=1e-4)
+
+
+def test_a_cross_fitted_tower_is_ridge_regression_without_the_fold():
+    rng, x, arm, index = table(1500)
+    y = index[np.arange(1500), arm] + rng.normal(size=1500)
+    stage = cohort_of(x, y, arm).stages[0]
+    batches = Batches(stage.x, stage.arm, 2, stage.rows, make_axes(stage.x, stage.rows))
+    tower, target = Tower(batches.axes, "full", 2, 1500), torch.tensor(y).float()[batches.order]
+    weight = torch.tensor(rng.uniform(0.5, 2, 1500)).float()
+    tower.fit(batches, target, weight, 0 * target)
+    ours = tower.cross_fit(batches, weight * target, tower.fold_factors(batches, weight))
+
+    units = Units([term.unit for term in tower.terms], batches.x)(batches.x).double().numpy().T
+    differs, penalties = [t.differs for t in tower.terms], np.array([t.penalties for t in tower.terms])
+    scale = np.r_[penalties[:, 0], penalties[differs, 1]] ** -0.5
+
+    def design(sign):
+        return np.hstack([units, units[:, differs] * sign]) * scale
+
+    held, own = (batches.fold == 0).numpy(), 2 * batches.arm.numpy()[:, None] - 1
+    ridge = Ridge(1.0, fit_intercept=False).fit(design(own)[~held], target[~held], weight[~held].numpy())
+    np.testing.assert_allclose(ours[held, 1], ridge.predict(design(1)[held]), atol=5e-3)
+
+
+@pytest.mark.parametrize("kind", ["continuous", "binary", "ordinal", "count"])
+def test_every_outcome_type_takes_the_network_where_terms_cannot_follow(kind):
+    rng, x, arm, index = table()
+    own = index[np.arange(N), arm]
+    y, threshold, truth = {
+        "continuous": (own + rng.normal(size=N), 0.5, ndtr(index - 0.5)),
+        "binary": (rng.binomial(1, expit(2 * own)), 0, expit(2 * index)),
+        "ordinal": (np.digitize(own + rng.normal(size=N), [-1, 0.5, 1.5]), 1, ndtr(index - 0.5)),
+        "count": (rng.poisson(5 * np.exp(own)), 6, stats.poisson.sf(6, 5 * np.exp(index))),
+    }[kind]
+    cohort = cohort_of(x, y, arm, kind)
+    model, linear = (fit_outcome(cohort.stages[0], cohort.outcome, form) for form in ("auto", "linear"))
+    assert "network" in model.description
+    assert {5, 6} <= set(model.covariates)
+    assert error(model(threshold), truth) < 0.45 * error(linear(threshold), truth)
+
+
+def test_it_learns_an_effect_on_the_spread_and_resists_a_wild_outcome():
+    rng, x, arm, index = table()
+    spread = np.column_stack([np.ones(N), np.where(x[:, 7] > 0, 2.5, 0.5)])
+    y = rng.normal(index, spread)[np.arange(N), arm]
+    y[0] = 1e9
+    cohort = cohort_of(x, y, arm)
+    assert error(fit_outcome(cohort.stages[0], cohort.outcome, "auto")(-1), ndtr((index + 1) / spread)) < 0.05
+
+
+def test_the_hidden_layer_learns_a_wave_along_all_columns():
+    rng, x, arm, _ = table(12_000)
+    wave = 1.5 * np.sin(x.sum(axis=1) * 0.6)
+    cohort = cohort_of(x, (arm - 0.5) * wave + 0.7 * rng.normal(size=len(x)), arm)
+    chances = fit_outcome(cohort.stages[0], cohort.outcome, "auto")(0.0)
+    assert error(chances[:, 1], ndtr(wave / 1.4)) < 0.1  # Without the layer it is 0.19.
+
+
+def test_propensities_censored_times_and_regressions():
+    rng, x, _, index = table()
+    chances = softmax(np.column_stack([index * 1.5, np.zeros(N)]), axis=1)
+    arm = (rng.random(N)[:, None] > chances.cumsum(axis=1)[:, :2]).sum(axis=1)
+    found, description = fit_propensity(cohort_of(x, rng.normal(size=N), arm).stages[0], "auto")
+    assert "network" in description
+    assert error(found, chances) < 0.07
+
+    rng, x, arm, index = table()
+    time, end = np.exp(rng.normal(index[np.arange(N), arm], 0.7)), rng.exponential(4, N)
+    stage = cohort_of(x, time, arm).stages[0]
+    model = fit_time(stage, torch.tensor(np.minimum(time, end)), torch.tensor(time <= end), None, "auto", "model")
+    assert "network" in model.description
+    assert error(model(1.0), ndtr(index / 0.7)) < 0.06
+
+    regression = Regression(stage, "auto")
+    regression.tune(torch.tensor(np.log(time)))
+    assert "network" in regression.description
+    assert error(regression(torch.tensor(np.log(time))), index) < 0.13
+
+
+def test_noise_grows_no_effect_and_a_smooth_truth_keeps_smooth_terms():
+    rng, x, arm, _ = table()
+    cohort = cohort_of(x, x[:, 0] ** 2 + rng.normal(size=N), arm)
+    model = fit_outcome(cohort.stages[0], cohort.outcome, "auto")
+    assert "terms" in model.description
+    cohort = cohort_of(x, table()[3][:, 0] + rng.normal(size=N), arm)
+    model = fit_outcome(cohort.stages[0], cohort.outcome, "auto")
+    assert "network" in model.description
+    assert float(model(0.0).diff(dim=1).abs().mean()) < 0.02
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_a_scikit_learn_outcome_model(binary):
+    X, y, arm = planted(600)
+    own = (HistGradientBoostingClassifier if binary else HistGradientBoostingRegressor)(max_iter=20)
+    model = SCLearner(outcome_model=own).fit(X, y > 10 if binary else y, arm)
+    assert np.mean(model.predict(X) == (X["marker"] > 0)) > 0.9
+    assert type(own).__name__ in str(model.summary())
+
+
+def test_a_scikit_learn_model_is_refused_where_it_cannot_serve():
+    X, y, arm = planted()
+    with pytest.raises(ValueError, match="outcome_model is a classifier"):
+        SCLearner(outcome_model=HistGradientBoostingClassifier()).fit(X, y, arm)
+    with pytest.raises(ValueError, match="outcome_model"):
+        SCLearner(outcome_model=Ridge()).fit(X, y, arm, event=np.ones(200))
