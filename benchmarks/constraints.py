@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ class Trial:
     def x(self) -> Array:
         return np.random.default_rng(0).normal(size=(50_000, 4))
 
-    def sample(self, n: int, seed: int) -> dict[str, object]:
+    def sample(self, n: int, seed: int) -> dict[str, Any]:
         rng, n_arms = np.random.default_rng(seed), len(self.costs)
         x, arm = rng.normal(size=(n, 4)), rng.integers(n_arms, size=n)
         return {

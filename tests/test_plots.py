@@ -2,7 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from sclearn_torch import SCLearner, evaluate, plots
+from sclearn_torch import MeanLearner, SCLearner, TreeLearner, budget_curve, evaluate, plots, tradeoff_curve
 from tests.helpers import ESTIMATORS, planted
 
 # Matplotlib would fail to draw the first of these if it read it as mathematics.
@@ -56,6 +56,38 @@ def test_plots_of_evaluations():
     ax = plots.value_across_tau(results)
     assert legend(ax) == names
     assert list(ax.lines[0].get_ydata()) == [results[0.25].value, results[0.5].value]
+
+
+def test_flags_do_not_pile_patients_up_and_axes_name_the_outcome():
+    X, y, arm = planted(400)
+    X = X.assign(marker=X["marker"] > 0, flag=X.index % 2, weight=np.sin(X.index))
+    model = SCLearner.published(kernel="linear").fit(X, y.rename("cd4"), arm)
+    ax = plots.decision_boundary(model, X)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("age", "weight")
+    assert (
+        len(np.unique(plots.decision_boundary(model, X, ["marker", "flag"]).collections[0].get_offsets(), axis=0))
+        == 400
+    )
+    ax = plots.outcome_curves(evaluate(1, X, y.rename("cd4"), arm, tau=0.5))
+    rule, _, same = ax.lines[:3]
+    assert (ax.get_xlabel(), plots.search_path(model).get_ylabel()) == ("cd4", "cd4")
+    assert rule.get_linewidth() > 2 * same.get_linewidth()
+    assert rule.get_zorder() <= same.get_zorder()
+
+
+def test_plots_of_a_tree_a_budget_and_a_floor():
+    X, y, arm = labelled()
+    model = TreeLearner(max_depth=1, treatment_cost={"_new": 1}).fit(X, y, arm)
+    boxes = [box.get_text() for box in plots.tree(model).texts]
+    assert f"give _new\n{np.mean(model.predict(X) == '_new'):.1%} of patients" in boxes[1]
+    curve = budget_curve(model, X, y, arm, budgets=[0.2, 0.5], n_folds=2)
+    np.testing.assert_allclose(
+        [line.get_ydata() for line in plots.value_across_budget(curve).lines], curve[["value", "lottery"]].T
+    )
+    curve = tradeoff_curve(MeanLearner(), X, y, arm, floors=[10.0], n_folds=2)
+    np.testing.assert_allclose(plots.mean_against_quantile(curve).lines[0].get_xydata(), curve[["value", "mean"]])
+    with pytest.raises(ValueError, match="what budget_curve returns"):
+        plots.value_across_budget(curve)
 
 
 def test_wrong_arguments_are_explained():

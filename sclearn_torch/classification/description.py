@@ -28,6 +28,10 @@ _QUESTION = (
 )
 
 
+class ModuleMismatchError(ValueError):
+    """The user's module is absent, or is not the one that was fitted."""
+
+
 def describe(decision: nn.Module) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if isinstance(decision, TreeDecision):
         return {"type": "tree", "n_classes": decision.n_classes, "root": _describe_node(decision.root)}, {}
@@ -48,6 +52,8 @@ def rebuild(description: dict[str, Any], tensors: dict[str, Tensor], module: nn.
     if kind == "module":
         return NetworkDecision(_with_weights(module, tensors), description["n_classes"])
     columns = description["columns"]
+    if kind not in ("linear", "fourier"):
+        raise ValueError(f"no decision function is called {kind!r}")
     features = LinearFeatures(columns) if kind == "linear" else FourierFeatures(columns, tensors["frequencies"])
     return Decision(features, tensors["weight"], tensors["bias"])
 
@@ -68,7 +74,7 @@ def _rebuild_node(entry: dict[str, Any]) -> Node:
 
 def _with_weights(module: nn.Module | None, tensors: dict[str, Tensor]) -> nn.Module:
     if not isinstance(module, nn.Module):
-        raise ValueError(
+        raise ModuleMismatchError(
             "This rule's decision function is a torch module of your own. The file holds its weights but no code, "
             "so build the same module and pass it: load(path, module=...)."
         )
@@ -76,5 +82,7 @@ def _with_weights(module: nn.Module | None, tensors: dict[str, Tensor]) -> nn.Mo
     try:
         module.load_state_dict(tensors)
     except RuntimeError as error:
-        raise ValueError(f"module differs from the one that was fitted. Pass the same layers. {error}") from None
+        raise ModuleMismatchError(
+            f"module differs from the one that was fitted. Pass the same layers. {error}"
+        ) from None
     return module.eval()

@@ -4,113 +4,133 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 import sclearn_torch
 from sclearn_torch.cli.output import check_output, write_table
-from sclearn_torch.data.encoder import Encoder
+from sclearn_torch.cli.study import by_arm, names_in, read, read_for, spellings, study_of
 from sclearn_torch.data.inputs import listed
-from sclearn_torch.data.tables import Table, read_table
+from sclearn_torch.files.header import ROW_NAMES
+from sclearn_torch.runtime.display import number
 
 
 def fit(options: Namespace) -> None:
     check_output(options.output, [options.data], table=False)
-    table = _read(options)
-    study, roles = _study(table, options)
-    table.require([*options.exclude, *options.categorical])
-    if clash := [name for name in options.covariates if name in roles]:
-        raise ValueError(f"--covariates names {listed(clash)}, which has another role. Leave it out.")
-    chosen = options.covariates or [name for name in table.cells.columns if name not in roles]
-    X = table.typed([name for name in chosen if name not in options.exclude], options.categorical, options.missing)
-    model = sclearn_torch.SCLearner(
-        options.tau,
-        options.kernel,
-        outcome=options.outcome_type,
-        greater_is_better=not options.lower_is_better,
-        device=options.device,
-        random_state=options.seed,
-        algorithm="published" if options.published else "adaptive",
-        penalty=options.penalty,
-        progress=sys.stderr.isatty(),
+    model = _estimator(options)
+    table = read(options, options.exclude, spellings(options.categorical), spellings(options.covariates) or None)
+    covariates, exclude, categorical = (
+        names_in(texts, table.columns) for texts in (options.covariates, options.exclude, options.categorical)
     )
-    model.fit(X, **study).set_params(progress=True).save(options.output)
+    study, roles = study_of(table, options)
+    if absent := [name for name in (*exclude, *categorical) if name not in table.columns]:
+        table.require(absent)
+    if clash := [name for name in covariates if name in roles and name != options.groups]:
+        raise ValueError(f"--covariates names {listed(clash)}, which has another role. Leave it out.")
+    if ROW_NAMES in table.cells and not covariates and table.cells[ROW_NAMES].is_unique:
+        exclude.append(ROW_NAMES)
+    chosen = covariates or [name for name in table.columns if name not in roles]
+    X = table.typed([name for name in chosen if name not in exclude], categorical, options.missing)
+    if options.cost is not None:
+        model.set_params(treatment_cost=_costs(options.cost, study["treatment"]))
+    if options.floor is not None:
+        model.set_params(floor=options.floor.strip() if options.outcome_levels else _floor(options.floor))
+    model.fit(X, **study).set_params(progress=True)
+    (rule,), marks = model._fit.rules, tuple(table.codes_for(options.missing))
+    model._fit = replace(model._fit, rules=[replace(rule, encoder=replace(rule.encoder, missing_marks=marks))])
+    model.save(options.output)
     print(model.summary())
     print(f"\nCovariates, all taken to be measured before treatment: {', '.join(X.columns)}")
 
 
+def _estimator(options: Namespace) -> Any:
+    """A setting that the chosen estimator lacks is refused by its option's name."""
+    name = (
+        "TreeLearner" if options.tree is not None else "MeanLearner" if options.mean or options.floor else "SCLearner"
+    )
+    model = getattr(sclearn_torch, name)(
+        outcome=options.outcome_type,
+        greater_is_better=not options.lower_is_better,
+        device=options.device,
+        random_state=options.seed,
+        missing_outcome=options.missing_outcome or "error",
+        progress=sys.stderr.isatty(),
+    )
+    chosen = {
+        "--tau": ("tau", options.tau),
+        "--kernel": ("kernel", options.kernel),
+        "--penalty": ("penalty", options.penalty),
+        "--published": ("algorithm", "published" if options.published else None),
+        "--tree": ("max_depth", options.tree),
+        "--mean or --floor": ("floor", options.floor or options.mean or None),
+        "--cost": ("treatment_cost", options.cost),
+        "--budget": ("budget", options.budget),
+    }
+    for option, (setting, value) in chosen.items():
+        if value is not None and setting not in model.get_params():
+            raise ValueError(
+                f"{option} cannot be combined with {'--tree' if name == 'TreeLearner' else '--mean'}. Leave one out."
+            )
+        if value is not None and setting not in ("floor", "treatment_cost"):  # These two are read against the table.
+            model.set_params(**{setting: value})
+    return model
+
+
+def _costs(text: str, treatment: pd.Series) -> dict[Any, float]:
+    try:
+        return by_arm(text, treatment)
+    except ValueError:
+        raise ValueError(f"--cost must be pairs of an arm and its cost, like drug=1,surgery=8, not {text!r}.") from None
+
+
+def _floor(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"--floor must be a number, or one of --outcome-levels, not {text!r}.") from None
+
+
 def predict(options: Namespace) -> None:
     check_output(options.output, [options.data, options.rule], table=True)
-    model, table = sclearn_torch.load(options.rule), _read(options)
-    rules, stage = model._result.rules, options.stage
+    model, stage = sclearn_torch.load(options.rule), options.stage
+    rules = model._result.rules
     if stage not in range(len(rules)) and (stage is not None or len(rules) > 1):
         raise ValueError(f"--stage must be given as a number from 0 to {len(rules) - 1} for this rule.")
-    table.require(options.id)
-    if "recommended" in options.id:
+    table, X = read_for(rules[stage or 0].encoder, options, options.id)
+    identifiers = names_in(options.id, table.columns)
+    table.require(identifiers)
+    if "recommended" in identifiers:
         raise ValueError("--id names 'recommended', which is the column that predict writes. Rename it in the table.")
-    X = _covariates(table, rules[stage or 0].encoder, options)
     advice = model.predict(X, stage=stage) if len(rules) > 1 else model.predict(X)
-    # SAS and Stata hold whole numbers as floats, which would gain a ".0".
-    write_table(table.cells[options.id].convert_dtypes(infer_objects=False).assign(recommended=advice), options.output)
+    columns = {name: table.as_typed(name) for name in identifiers}
+    write_table(pd.DataFrame({**columns, "recommended": advice}, copy=False), options.output)
 
 
 def evaluate(options: Namespace) -> None:
     check_output(options.output, [options.data, options.rule], table=True)
-    model, table = sclearn_torch.load(options.rule), _read(options)
+    check_output(options.report, [options.data, options.rule, options.output], table=False)
+    model = sclearn_torch.load(options.rule)
     if len(model._result.rules) > 1:
         raise ValueError("A rule with several stages is not supported by this command. Use evaluate in Python.")
-    X, (study, _) = _covariates(table, model._result.rules[0].encoder, options), _study(table, options)
+    table, X = read_for(model._result.rules[0].encoder, options, [])
+    study, _ = study_of(table, options, model._result.labels)
+    if options.by is not None:
+        study["by"] = table.typed([options.by], [options.by], options.missing)[options.by]
     if hasattr(model, "progress"):
         model.set_params(progress=sys.stderr.isatty())
     function = sclearn_torch.cross_evaluate if options.cross else sclearn_torch.evaluate
-    result = function(model, X, **study, tau=options.tau)
+    result = function(model, X, **study, tau=options.tau, missing_outcome=options.missing_outcome)
+    bounds = None if options.odds_ratio is None else result.sensitivity(options.odds_ratio)
     print(result)
+    if bounds is not None:
+        print(f"\nBounds on the quantile under a hidden confounder of odds ratio {options.odds_ratio:g}:")
+        print(bounds.map(number).rename_axis(None).to_string())
     if options.output is not None:
-        write_table(result.to_frame().reset_index(), options.output)
-
-
-def _read(options: Namespace) -> Table:
-    return read_table(options.data, encoding=options.encoding, decimal=options.decimal, sheet=options.sheet)
-
-
-def _covariates(table: Table, encoder: Encoder, options: Namespace) -> pd.DataFrame:
-    """The rule's columns. A cell that spells a known category is that category, even if it looks like a number."""
-    categorical = {column.name: column.levels for column in encoder.columns if column.levels is not None}
-    X = table.typed(encoder.names, categorical, options.missing)
-    for name, levels in categorical.items():
-        text = table.cells[name].astype(str).str.strip()
-        X[name] = X[name].astype(object).mask(text.isin(levels) & X[name].notna(), text)
-    return X
-
-
-def _study(table: Table, options: Namespace) -> tuple[dict[str, Any], list[str]]:
-    """The arguments of ``fit`` other than X, and the columns that they took."""
-    named = {"y": options.outcome, "treatment": options.treatment, "event": options.event}
-    named["sample_weight"] = options.weight
-    if options.propensity in table.cells.columns:
-        named["propensity"] = options.propensity
-    named = {argument: name for argument, name in named.items() if name is not None}
-    if len(set(named.values())) < len(named):
-        raise ValueError(f"One column is given two roles ({listed(named.values())}). Name a different one for each.")
-    columns = table.typed(named.values(), missing=options.missing)
-    study: dict[str, Any] = {argument: columns[name] for argument, name in named.items()}
-    if options.propensity is not None and "propensity" not in study:
-        study["propensity"] = _propensity(options.propensity, study["treatment"])
-    if options.outcome_levels:
-        text = study["y"].map(str, na_action="ignore")
-        if unknown := sorted(set(text.dropna()) - set(options.outcome_levels)):
-            raise ValueError(f"Column {options.outcome!r} holds {listed(unknown)}. Add these to --outcome-levels.")
-        study["y"] = text.astype(pd.CategoricalDtype(options.outcome_levels, ordered=True))
-    return study, list(named.values())
-
-
-def _propensity(text: str, treatment: pd.Series) -> float | dict[Any, float]:
-    try:
-        if "=" not in text:
-            return float(text)
-        arms = {str(arm): arm for arm in treatment.dropna().unique()}
-        pairs = [entry.rsplit("=", 1) for entry in text.split(",")]
-        return {arms.get(label.strip(), label): float(chance) for label, chance in pairs}
-    except ValueError:
-        raise ValueError(f"--propensity must be a column, a number, or pairs like A=0.6,B=0.4, not {text!r}.") from None
+        frame = result.to_frame()
+        if result.subgroups is not None:
+            frame = pd.concat([pd.concat({"(all)": frame}, names=[options.by]), result.subgroups])
+        write_table(frame.reset_index(allow_duplicates=True), options.output)
+    if options.report is not None:
+        result.to_html(options.report)

@@ -14,7 +14,17 @@ from typing import NoReturn
 from sclearn_torch.runtime.version import __version__
 
 # The API's name for an input, and the option that gave its column.
-_INPUTS = {"y": "outcome", "treatment": "treatment", "event": "event", "sample_weight": "weight"}
+_INPUTS = {
+    "y": "outcome",
+    "treatment": "treatment",
+    "event": "event",
+    "sample_weight": "weight",
+    "groups": "groups",
+    "by": "by",
+}
+# Characters of a message, beyond which its middle is left out: it is only so long if it quotes a huge name.
+_LONGEST = 2000
+_INTERRUPTED, _BROKEN_PIPE = 130, 141
 
 
 class _Parser(argparse.ArgumentParser):
@@ -22,12 +32,10 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"error: {message}. See {self.prog} --help.\n")
 
 
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
-
-
 def _add_file(command: argparse.ArgumentParser) -> None:
-    command.add_argument("data", type=Path, help="CSV or TSV; with extras .xlsx, .parquet, .sas7bdat, .xpt or .dta")
+    command.add_argument(
+        "data", type=Path, help="CSV, TSV, .gz or - for standard input; with extras Excel, Parquet, SAS, SPSS, Stata"
+    )
     group = command.add_argument_group("reading the file")
     group.add_argument("--encoding", help="of a text file that is not UTF-8, such as cp1252")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or , where the file leaves it open")
@@ -41,10 +49,12 @@ def _add_study(command: argparse.ArgumentParser) -> None:
     group.add_argument("--treatment", required=True, metavar="COLUMN", help="the arm that each patient received")
     group.add_argument("--event", metavar="COLUMN", help="for a censored time: 1 where the event was seen")
     group.add_argument("--weight", metavar="COLUMN", help="sampling weights")
+    group.add_argument("--groups", metavar="COLUMN", help="of rows that belong together, such as a site or a patient")
+    group.add_argument("--missing-outcome", choices=["error", "model"], help="model: allow for missing outcomes")
     group.add_argument(
         "--propensity", help="if known: a number or a column (of two arms, for the one that sorts last), or A=0.6,B=0.4"
     )
-    group.add_argument("--outcome-levels", type=_names, metavar="A,B,C", help="an outcome's categories, lowest first")
+    group.add_argument("--outcome-levels", metavar="A,B,C", help="an outcome's categories, lowest first")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -57,17 +67,22 @@ def build_parser() -> argparse.ArgumentParser:
     _add_study(fit)
     fit.add_argument("-o", "--output", type=Path, required=True, help="where to save the rule")
     columns = fit.add_argument_group("covariates, which must be measured before treatment")
-    many = {"type": _names, "action": "extend", "default": [], "metavar": "A,B"}
+    many = {"action": "append", "default": [], "metavar": "A,B"}
     columns.add_argument("--covariates", help="by default, every other column", **many)  # type: ignore[arg-type]
     columns.add_argument("--exclude", "--id", help="columns to leave out", **many)  # type: ignore[arg-type]
     columns.add_argument("--categorical", help="columns whose numbers are codes", **many)  # type: ignore[arg-type]
     rule = fit.add_argument_group("the rule")
-    rule.add_argument("--tau", type=float, default=0.5, help="the quantile to improve (default 0.5)")
+    rule.add_argument("--tau", type=float, help="the quantile to improve (default 0.5; with --mean, 0.1)")
     rule.add_argument("--lower-is-better", action="store_true", help="minimise that quantile")
-    rule.add_argument("--kernel", choices=["gaussian", "linear", "laplacian"], default="gaussian")
+    rule.add_argument("--kernel", choices=["gaussian", "linear", "laplacian"], help="by default gaussian")
     rule.add_argument("--penalty", choices=["lasso", "scad"], help="makes a linear rule sparse")
     rule.add_argument("--outcome-type", choices=["auto", "continuous", "count", "ordinal", "binary"], default="auto")
     rule.add_argument("--published", action="store_true", help="the paper's algorithm instead of the default")
+    rule.add_argument("--tree", type=int, nargs="?", const=2, metavar="DEPTH", help="a small tree (default depth 2)")
+    rule.add_argument("--mean", action="store_true", help="the best mean instead of the best quantile")
+    rule.add_argument("--floor", help="the best mean among rules whose quantile is no worse than this")
+    rule.add_argument("--cost", metavar="A=1,B=3", help="of each arm per patient; those left out cost nothing")
+    rule.add_argument("--budget", type=float, help="the most that the rule may cost per patient")
     rule.add_argument("--seed", type=int, default=0)
     rule.add_argument("--device", default="auto", help="auto, cpu, cuda or mps")
 
@@ -82,6 +97,11 @@ def build_parser() -> argparse.ArgumentParser:
     _add_study(evaluate)
     evaluate.add_argument("--tau", type=float, help="by default, the rule's")
     evaluate.add_argument("--cross", action="store_true", help="refit out of fold: for the table that fit was given")
+    evaluate.add_argument("--by", metavar="COLUMN", help="also report within each of its levels")
+    evaluate.add_argument("--odds-ratio", type=float, help="also give bounds under a hidden confounder this strong")
+    evaluate.add_argument(
+        "--report", type=Path, metavar="FILE.html", help="write a page for a reader who does not code"
+    )
     return parser
 
 
@@ -89,16 +109,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     try:
         from sclearn_torch.cli import commands
+        from sclearn_torch.runtime.memory import naming_a_remedy
 
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, naming_a_remedy():
             warnings.simplefilter("always", UserWarning)
             getattr(commands, options.command)(options)
     except KeyboardInterrupt:
         print("error: interrupted", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _BROKEN_PIPE
     except (ValueError, OSError, ImportError, MemoryError, FloatingPointError) as error:
         print(f"error: {_in_terms_of_options(error, options)}", file=sys.stderr)
         return 1
@@ -114,6 +135,14 @@ def _in_terms_of_options(problem: object, options: argparse.Namespace) -> str:
     if column := getattr(options, _INPUTS.get(subject, ""), None):
         message = f"Column {column!r} (--{_INPUTS[subject]}) {rest}"
     for python, command in (
+        (r"missing_outcome='model'", "--missing-outcome model"),
+        (r"groups=", "--groups"),
+        (r"\b(tau|budget|floor)='?([^\s,']*[^\s,.'])'?", r"--\1 \2"),
+        (r"treatment_cost=\{'?(.*?)'?: 1\}", r"--cost \1=1"),
+        (r"treatment_cost", "--cost"),
+        (r"max_depth", "--tree"),
+        (r", lower memory_budget,", ""),
+        (r"Drop it\.", "Leave it out with --exclude."),
         (r"outcome='(\w+)'", r"--outcome-type \1"),
         (r"pandas\.Categorical\(y.*\)", "--outcome-levels lowest,...,highest"),
         (r"leave them missing", "declare them missing with --missing"),
@@ -124,4 +153,4 @@ def _in_terms_of_options(problem: object, options: argparse.Namespace) -> str:
         (r"Pass event=,", "Pass --event with a column that is"),
     ):
         message = re.sub(python, command, message)
-    return message
+    return message if len(message) <= _LONGEST else f"{message[: _LONGEST // 2]} ... {message[-_LONGEST // 2 :]}"

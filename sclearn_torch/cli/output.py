@@ -10,21 +10,26 @@ from typing import Any
 
 import pandas as pd
 
-from sclearn_torch.data.tables import optional_library
+from sclearn_torch.files.tables import optional_library
 from sclearn_torch.runtime.files import check_destination, write_atomically
 from sclearn_torch.runtime.reporting import warn
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", "")
 _FORMULA = re.compile(r"[\t\r]|\s*([=@]|[-+](?![\d.,]*\s*$))")
+_RISKY_START = re.compile(r"\n[\s=@+-]")
 
 
-def check_output(path: Path | None, inputs: list[Path], *, table: bool) -> None:
+def check_output(path: Path | None, inputs: list[Path | None], *, table: bool) -> None:
     """Find out before the work, not after it, that its result could not be written."""
     if path is None:
         return
     check_destination(path)
-    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
-        raise ValueError(f"--output {path} is one of the inputs and would be overwritten. Name another file.")
+    others = [other for other in inputs if other is not None]
+    if any(
+        path.samefile(other) if path.exists() and other.exists() else path.resolve() == other.resolve()
+        for other in others
+    ):
+        raise ValueError(f"{path} is named twice, and would be overwritten. Name another file.")
     if table and path.suffix.lower() not in _SUFFIXES:
         raise ValueError(f"--output cannot write {path.suffix} files. Use .csv, .tsv, .xlsx or .parquet.")
     if table and path.suffix.lower() in (".xlsx", ".parquet"):
@@ -41,13 +46,23 @@ def write_table(frame: pd.DataFrame, path: Path | None) -> None:
             index=False
         )
     else:
-        inert = frame.apply(lambda column: column if column.dtype.kind in "biuf" else column.map(_inert))
+        inert = frame.apply(lambda column: column.map(_inert) if _may_hold_formulas(column) else column)
         text = inert.rename(columns=_inert).to_csv(index=False, sep="\t" if suffix == ".tsv" else ",")
         content = text.encode()
     if path is None:
         sys.stdout.write(text)
     else:
         write_atomically(path, content)
+
+
+def _may_hold_formulas(column: pd.Series) -> bool:
+    """One search through all the text, which spares the usual column a look at each cell."""
+    if column.dtype.kind in "biuf":
+        return False
+    cells = column.to_numpy()
+    return pd.api.types.infer_dtype(cells, skipna=False) != "string" or bool(
+        _RISKY_START.search("\n".join(["", *cells]))
+    )
 
 
 def _inert(value: Any) -> Any:

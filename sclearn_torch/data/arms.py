@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sclearn_torch.data.inputs import as_array, listed, plain, require_complete
+from sclearn_torch.data.inputs import as_array, as_pandas, listed, plain, require_complete
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.reporting import warn
 
@@ -72,14 +72,14 @@ def encode_arms(series: pd.Series, arms: NDArray[Any], name: str) -> NDArray[np.
 
 def known_propensity(values: Any, arms: NDArray[Any], n_rows: int, name: str) -> NDArray[np.float64]:
     """Shape (n, arms). With two arms a lone number, or one per row, is the chance of the second arm."""
-    labels = arms.tolist()
+    labels, values = arms.tolist(), as_pandas(values)
     by_label = isinstance(values, pd.Series) and len(values) == len(labels) != n_rows
     if isinstance(values, Mapping) or by_label or (isinstance(values, pd.DataFrame) and values.shape[1] > 1):
         if set(values.keys()) != set(labels):
             raise ValueError(
                 f"{name} must be labelled by the arms {listed(labels, MAX_ARMS)}, not {listed(values.keys())}."
             )
-        values = np.stack([np.asarray(values[label]) for label in labels], axis=-1)
+        values = np.stack(np.broadcast_arrays(*(np.asarray(values[label]) for label in labels)), axis=-1)
     try:
         chances = as_array(values, name).astype(np.float64)
     except (TypeError, ValueError):

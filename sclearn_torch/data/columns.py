@@ -23,7 +23,7 @@ from sclearn_torch.runtime.reporting import warn
 Feature = tuple[str, str, float, float]
 MAX_LEVELS = 50
 MAX_DECLARED_LEVELS = 200
-_IDENTIFIER = re.compile(
+IDENTIFIER = re.compile(
     r"(?i:(^|[\W_])(id|pid|pidnum|seqn|mrn|u?subjid|patid|ptid|patientid|subjectid|identifier)($|[\W_]))"
     r"|(?i:^(patient|subject|participant|record|row|index|unnamed: 0)([\W_]?(no|nr|num|number))?$)|[a-z]I[dD]$"
 )
@@ -126,7 +126,7 @@ def _indicator(kind: str, level: str, share: float) -> Feature:
 def _learn_number(
     values: NDArray[np.float64], name: str, tails: Tails, group: Group
 ) -> tuple[Transform | None, list[Feature]]:
-    if len(values) >= _ROWS_TO_JUDGE and _IDENTIFIER.search(name) and (values == values.round()).all():  # noqa: SIM102
+    if len(values) >= _ROWS_TO_JUDGE and IDENTIFIER.search(name) and (values == values.round()).all():  # noqa: SIM102
         if len(np.unique(values)) > _NEARLY_UNIQUE * len(values):
             raise ValueError(f"Column {name!r} looks like an identifier. Drop it, or rename it if it is a measurement.")
     transform = learn_transform(values, name, tails, group)
@@ -196,6 +196,10 @@ def _is_categorical(series: pd.Series, name: str) -> bool:
 
 
 def _stray_text(name: str, values: Any) -> str:
+    if signs := {sign for value in values[:_ROWS_TO_JUDGE] for sign in "%$€£" if sign in str(value)}:
+        sign = min(signs)
+        example = "43% as 43" if sign == "%" else f"{sign}43 as 43"
+        return f"Column {name!r} holds {listed(values)}. Take out the {sign} signs, writing {example} in every table."
     return f"Column {name!r} is numeric but holds {listed(values)}. Replace these with numbers, or leave them missing."
 
 

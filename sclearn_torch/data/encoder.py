@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from sclearn_torch.data.columns import Column, learn_column
-from sclearn_torch.data.inputs import as_array, as_frame, has_names, listed
+from sclearn_torch.data.inputs import as_array, as_frame, as_pandas, has_names, listed
+from sclearn_torch.data.marks import is_marked
 from sclearn_torch.data.tails import Tails
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.reporting import warn
@@ -20,10 +21,14 @@ from sclearn_torch.runtime.reporting import warn
 
 @dataclass(frozen=True)
 class Encoder:
-    """The columns seen in ``fit``; ``named`` says whether the user named them."""
+    """The columns seen in ``fit``; ``named`` says whether the user named them.
+
+    ``missing_marks`` are what meant "missing" in the file that they came from.
+    """
 
     columns: list[Column]
     named: bool
+    missing_marks: tuple[str, ...] = ()
 
     @classmethod
     def learn(cls, frame: pd.DataFrame, named: bool, tails: Tails, group: Group) -> Encoder:
@@ -46,6 +51,15 @@ class Encoder:
 
     def select(self, X: Any) -> pd.DataFrame:
         """The fitted columns of ``X``: by name where both have names, else by position. One row may come alone."""
+        frame = self._matched(X)
+        if self.missing_marks:
+            return pd.DataFrame(
+                {name: column.mask(is_marked(column, self.missing_marks)) for name, column in frame.items()}
+            )
+        return frame
+
+    def _matched(self, X: Any) -> pd.DataFrame:
+        X = as_pandas(X)
         if isinstance(X, Mapping):
             X = pd.DataFrame(X if any(np.ndim(value) for value in X.values()) else [X])
         elif isinstance(X, pd.Series):

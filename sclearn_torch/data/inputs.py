@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping, Sized
 from numbers import Real
 from typing import Any
 
@@ -13,12 +14,18 @@ import torch
 from numpy.typing import NDArray
 
 from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.memory import available_bytes
+
+# Characters of one value that a message shows.
+_LONGEST_SHOWN = 80
 
 
 def listed(values: Iterable[Any], most: int = 5) -> str:
     """Values for a message."""
-    shown = [repr(plain(value)) for value in values]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+    values = list(values)
+    texts = (repr(plain(value)) for value in values[:most])
+    shown = ", ".join(text if len(text) <= _LONGEST_SHOWN else f"{text[:_LONGEST_SHOWN]}..." for text in texts)
+    return shown + (f" and {len(values) - most} more" if len(values) > most else "")
 
 
 def plain(value: Any) -> Any:
@@ -39,12 +46,42 @@ def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
         raise ValueError(f"{name} must be one of {listed(choices, most=10)}, not {value!r}.")
 
 
+def _library(values: Any) -> str | None:
+    name = type(values).__module__.partition(".")[0]
+    return name if name in ("polars", "pyarrow") else None
+
+
+def _is_records(values: Any) -> bool:
+    return isinstance(values, list | tuple) and len(values) > 0 and isinstance(values[0], Mapping)
+
+
+def as_pandas(values: Any) -> Any:
+    """Other libraries' tables and columns, and a list of dicts, with their names and categories. The rest as it is."""
+    if _is_records(values):
+        return pd.DataFrame(values)
+    if _library(values) != "polars":
+        return values.to_pandas() if hasattr(values, "to_pandas") else values
+    # polars' own conversion needs pyarrow.
+    if hasattr(values, "collect"):
+        raise ValueError("A polars LazyFrame has no rows yet. Pass frame.collect().")
+    if hasattr(values, "get_columns"):
+        return pd.DataFrame({column.name: as_pandas(column) for column in values.get_columns()})
+    series, kind = pd.Series(values.to_numpy(), name=values.name or None), type(values.dtype).__name__
+    if kind == "Enum":
+        return series.astype(pd.CategoricalDtype(values.dtype.categories.to_list(), ordered=True))
+    return series.astype("category") if kind == "Categorical" else series
+
+
 def as_array(values: Any, name: str) -> NDArray[Any]:
     if isinstance(values, torch.Tensor):
         values = values.detach().to(CPU)
         return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
     if scipy.sparse.issparse(values):
-        raise ValueError(f"{name} is a sparse matrix. Pass {name}.toarray().")
+        if math.prod(values.shape) * values.dtype.itemsize * 2 > available_bytes(CPU):
+            raise MemoryError(
+                f"{name} is a sparse matrix too large to write out. Group its rare columns or categories."
+            )
+        return values.toarray()
     if np.ma.is_masked(values):
         return values.astype(object).filled(np.nan)
     try:
@@ -57,13 +94,14 @@ def as_array(values: Any, name: str) -> NDArray[Any]:
 
 def has_names(X: Any) -> bool:
     """Whole numbers are names too, unless they are the 0, 1, ... that pandas gives unnamed columns."""
+    if _library(X) or _is_records(X):
+        return True
     return hasattr(X, "columns") and list(X.columns) != list(range(len(X.columns)))
 
 
 def as_frame(X: Any, name: str = "X") -> pd.DataFrame:
     """A table with unique text column names; unnamed columns become x0, x1, ..."""
-    if not isinstance(X, pd.DataFrame) and hasattr(X, "to_pandas"):
-        X = X.to_pandas()
+    X = as_pandas(X)
     if isinstance(X, pd.DataFrame):
         frame = X.copy(deep=False)
     else:
@@ -87,6 +125,7 @@ def as_series(values: Any, name: str, n_rows: int) -> pd.Series:
     """One value per row, indexed by position."""
     if values is None:
         raise ValueError(f"{name} is required: pass {name}=..., with one value per row of X.")
+    values = as_pandas(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
@@ -154,4 +193,19 @@ def take_rows(values: Any, index: NDArray[Any]) -> Any:
         return values.iloc[index]
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
         return values[index]
+    if _library(values) == "pyarrow":
+        return values.take(index)
+    if _library(values) == "polars" or scipy.sparse.issparse(values):
+        return (values.tocsr() if scipy.sparse.issparse(values) else values)[index]
+    if _is_records(values):
+        return [values[row] for row in index]
     return as_frame(values).iloc[index] if hasattr(values, "to_pandas") else as_array(values, "input")[index]
+
+
+def n_rows_of(values: Any) -> int | None:
+    """None for a single value, or for one per arm in a dict."""
+    if isinstance(values, Mapping | str):
+        return None
+    if hasattr(values, "shape"):
+        return values.shape[0] if values.shape else None
+    return len(values) if isinstance(values, Sized) else None

@@ -36,7 +36,7 @@ class Mass(NamedTuple):
 
 def find_masses(ordered: NDArray[np.float64], group: Group) -> list[Mass]:
     """``ordered`` is this process's outcomes, sorted."""
-    n_rows, n_values = group.add(len(ordered), np.count_nonzero(np.diff(ordered)) + 1)
+    n_rows, n_values = group.add(len(ordered), n_own := int(np.count_nonzero(np.diff(ordered))) + 1)
     masses = []
     for sign, values in ((1, ordered), (-1, -ordered[::-1])):
         counts, end = [0], 0.0
@@ -48,7 +48,7 @@ def find_masses(ordered: NDArray[np.float64], group: Group) -> list[Mass]:
                 break
         else:
             spike, n_rest = counts[1] * _NEIGHBOURS / max(counts[-1] - counts[1], 1), n_rows - counts[1]
-            most = max(group.gather(np.count_nonzero(np.diff(ordered))))
+            most = max(group.gather(n_own)) - 1
             if spike >= _SPIKE and (most > _MANY_VALUES or n_values > max(_SOME_VALUES, n_rest / 2)):
                 masses.append(Mass(sign * end + 0.0, counts[1] / n_rows, spike, sign > 0))
     return masses

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sized
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sclearn_torch.data.inputs import as_numbers, as_series, check_indexes, take_rows
+from sclearn_torch.data.inputs import as_numbers, as_series, check_indexes, n_rows_of, take_rows
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Study:
     def single(
         cls, X: Any, y: Any, treatment: Any, propensity: Any, event: Any, sample_weight: Any, groups: Any = None
     ) -> Study:
+        y, event = _unpacked(y, event)
         return cls([X], y, [treatment], [propensity], [None], event, sample_weight, groups)
 
     @classmethod
@@ -46,7 +47,7 @@ class Study:
     ) -> Study:
         if not isinstance(X, list | tuple) or len(X) < 2:
             raise ValueError("X must be a list of two or more histories, one per stage. For one stage use SCLearner.")
-        if event is not None:
+        if _unpacked(y, event)[1] is not None:
             raise ValueError("event (a censored outcome) is not supported with several stages. Use SCLearner.")
 
         def per_stage(name: str, value: Any) -> list[Any]:
@@ -62,7 +63,7 @@ class Study:
     @property
     def n_rows(self) -> int:
         """Before any check: zero where ``y`` has no length."""
-        return len(self.y) if isinstance(self.y, Sized) and getattr(self.y, "shape", None) != () else 0
+        return n_rows_of(self.y) or 0
 
     def name(self, argument: str, stage: int) -> str:
         return f"{argument}[{stage}]" if self.staged else argument
@@ -71,9 +72,9 @@ class Study:
         """The same study on some rows; inputs that do not vary by row are kept."""
 
         def cut(value: Any) -> Any:
-            if isinstance(value, dict):
+            if isinstance(value, Mapping):
                 return {key: cut(entry) for key, entry in value.items()}
-            return take_rows(value, index) if np.ndim(value) and len(value) == n_rows else value
+            return take_rows(value, index) if n_rows_of(value) == n_rows else value
 
         lists: dict[str, Any] = {
             name: [cut(value) for value in getattr(self, name)]
@@ -109,10 +110,21 @@ class Study:
     def with_weight(self) -> tuple[Study, NDArray[np.intp] | None]:
         """The study without its rows of weight zero, which are not even read; and the rows kept, unless all are."""
         n_rows = self.n_rows
-        if self.sample_weight is None or np.shape(self.sample_weight)[:1] != (n_rows,):
+        if self.sample_weight is None or n_rows_of(self.sample_weight) != n_rows:
             return self, None
         kept = np.flatnonzero(self.weights(n_rows))
         if len(kept) == n_rows:
             return self, None
         self.check_indexes(n_rows)
         return self.take(kept, n_rows), kept
+
+
+def _unpacked(y: Any, event: Any) -> tuple[Any, Any]:
+    """scikit-survival holds the event and the time as two fields of one array."""
+    fields = getattr(getattr(y, "dtype", None), "names", None)
+    if not isinstance(y, np.ndarray) or not fields:
+        return y, event
+    flags = [name for name in fields if y.dtype[name].kind == "b"]
+    if event is not None or len(fields) != 2 or len(flags) != 1:
+        raise ValueError("y has fields, which must be a boolean event and a time. Else pass the time as y, and event=.")
+    return y[next(name for name in fields if name not in flags)], y[flags[0]]

@@ -9,8 +9,8 @@ from pathlib import Path
 import pandas as pd
 
 from sclearn_torch.data.inputs import as_numbers, listed
-from sclearn_torch.data.tables import read_table
 from sclearn_torch.datasets.design import Sample
+from sclearn_torch.files.tables import read_table
 
 _ARMS = {0: "AZT", 1: "AZT+ddI", 2: "AZT+ddC", 3: "ddI"}
 _COVARIATES = ["age", "wtkg", "hemo", "homo", "drugs", "karnof", "race", "gender", "str2", "symptom", "cd40", "cd80"]

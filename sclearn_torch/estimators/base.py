@@ -17,6 +17,7 @@ from sclearn_torch.data.inputs import check_choice
 from sclearn_torch.data.outcomes import KINDS, MISSING_OUTCOMES
 from sclearn_torch.data.study import Study
 from sclearn_torch.data.tails import Tails
+from sclearn_torch.estimators.routing import ROUTED, CuttingRequest, without_treatment
 from sclearn_torch.evaluation.api import held_out_score
 from sclearn_torch.persistence.rules import save_rule
 from sclearn_torch.rules.fitted import Fit, Rule
@@ -28,9 +29,6 @@ from sclearn_torch.runtime.seeds import read_seed
 
 if TYPE_CHECKING:
     from sklearn.utils import Tags
-
-# With metadata routing on, scikit-learn passes these to each fold without being asked.
-ROUTED = {"treatment": True, "propensity": True, "event": True, "sample_weight": True, "groups": True}
 
 
 class Learner(RuleHolder):
@@ -146,10 +144,7 @@ class Learner(RuleHolder):
 
     def _score(self, study: Study) -> float:
         if any(treatment is None for treatment in study.treatments):
-            raise ValueError(
-                "score needs treatment. Inside GridSearchCV or cross_val_score, first call "
-                "sklearn.set_config(enable_metadata_routing=True), so that it reaches each fold."
-            )
+            return without_treatment()
         return held_out_score(self, study) * (1 if self._result.greater_is_better else -1)
 
 
@@ -158,6 +153,9 @@ class SingleStageLearner(Learner):
 
     __metadata_request__fit = ROUTED
     __metadata_request__score = ROUTED
+
+    def get_metadata_routing(self) -> Any:
+        return CuttingRequest.like(super().get_metadata_routing())
 
     def _fit_study(self, study: Study) -> Fit:
         raise NotImplementedError
@@ -177,7 +175,7 @@ class SingleStageLearner(Learner):
 
         Parameters
         ----------
-        X : DataFrame, array or tensor, shape (n, covariates)
+        X : table (pandas, polars or pyarrow), array or tensor, shape (n, covariates)
             Measured before treatment. Text and categorical columns are encoded, and missing values imputed.
         y : shape (n,)
             The outcome: numbers, or an ordered categorical. With ``event``, the observed time.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from pathlib import Path
 from typing import Any
 
 from torch import nn
@@ -13,7 +14,9 @@ from sclearn_torch.estimators.qiq import QIQLearner
 from sclearn_torch.estimators.scl import SCLearner
 from sclearn_torch.estimators.tree import TreeLearner
 from sclearn_torch.estimators.value_search import ValueSearchLearner
-from sclearn_torch.persistence.rules import read_rule
+from sclearn_torch.persistence.consistency import check_fit
+from sclearn_torch.persistence.container import expecting_consistency, read
+from sclearn_torch.persistence.rules import rebuild_rule
 
 _ESTIMATORS = {
     cls.__name__: cls for cls in (SCLearner, DynamicSCLearner, MeanLearner, TreeLearner, QIQLearner, ValueSearchLearner)
@@ -28,8 +31,11 @@ def load(path: str | os.PathLike[str], *, module: nn.Module | None = None) -> An
     module : torch module, optional
         Only for a rule whose ``kernel`` was a module of your own: one with the same layers, to take the weights.
     """
-    name, settings, fit = read_rule(path, module)
-    model = _ESTIMATORS[name](**settings)
+    document, tensors = read(Path(path))
+    with expecting_consistency(Path(path)):
+        name, settings, fit = rebuild_rule(document, tensors, module)
+        model = _ESTIMATORS[name](**settings)
+        check_fit(fit, staged=model._staged)
     if module is not None and hasattr(model, "kernel"):
         model.set_params(kernel=module)
     model._fit = fit

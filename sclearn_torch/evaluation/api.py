@@ -13,9 +13,9 @@ from sclearn_torch.evaluation.advice import Folds, as_given, fitted_copy, recomm
 from sclearn_torch.evaluation.case import Case, Options, learner_of, study_of
 from sclearn_torch.evaluation.comparison import quantiles
 from sclearn_torch.evaluation.judging import judge
-from sclearn_torch.evaluation.names import RULE
 from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.rules.holder import RuleHolder
+from sclearn_torch.rules.names import RULE
 from sclearn_torch.runtime.devices import full_precision
 from sclearn_torch.runtime.reporting import reporting, warn
 

@@ -14,7 +14,7 @@ from sklearn.pipeline import Pipeline
 from sclearn_torch.data.cohort import Cohort, Guards, read_cohort
 from sclearn_torch.data.columns import MAX_DECLARED_LEVELS
 from sclearn_torch.data.costs import read_costs
-from sclearn_torch.data.inputs import as_frame, as_series, check_choice, check_tau
+from sclearn_torch.data.inputs import as_frame, as_series, check_choice, check_tau, has_names
 from sclearn_torch.data.outcomes import KINDS, MISSING_OUTCOMES
 from sclearn_torch.data.study import Study
 from sclearn_torch.evaluation.curves import Curves
@@ -72,7 +72,7 @@ def learner_of(rule: Any) -> RuleHolder | None:
 def study_of(rule: Any, X: Any, y: Any, treatment: Any, data: dict[str, Any]) -> Study:
     """``data`` has the other arguments of ``fit``."""
     learner, data = learner_of(rule), dict(data)
-    tables = isinstance(X, list | tuple) and len(X) > 0 and np.ndim(X[0]) == 2
+    tables = isinstance(X, list | tuple) and len(X) > 0 and len(getattr(X[0], "shape", None) or np.shape(X[0])) == 2
     if tables if learner is None else learner._staged:
         return Study.in_stages(X, y, treatment, **data)
     if data.pop("eligible", None) is not None:
@@ -106,7 +106,7 @@ class Case:
                     f"X has {len(study.histories)} stages but the rule has {len(fit.rules)}. Pass one for each."
                 )
             histories = zip(fit.rules, weighty.histories, strict=True)
-            tables = [r.encoder.select(X) if r.encoder.named and hasattr(X, "columns") else X for r, X in histories]
+            tables = [r.encoder.select(X) if r.encoder.named and has_names(X) else X for r, X in histories]
             modelled = replace(weighty, histories=tables)
         cohort = read_cohort(
             modelled,

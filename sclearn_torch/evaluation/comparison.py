@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from sclearn_torch.evaluation.curves import Average, Curves, Policy, Quantile, difference_interval
-from sclearn_torch.evaluation.names import LOTTERY, OBSERVED, RULE
+from sclearn_torch.rules.names import LOTTERY, OBSERVED, RULE
 from sclearn_torch.runtime.devices import weighted_counts
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.scores.censored import too_short
@@ -71,7 +71,7 @@ def quantiles(curves: Curves, policies: dict[str, Policy], tau: float, *, needed
 
 
 def counted_category(curves: Curves, quantile: float) -> float | None:
-    """Of a binary or ordinal outcome, the value whose share "at or above" is reported: the rule's, unless the lowest."""
+    """The binary or ordinal value whose share "at or above" is reported: the rule's, unless that is the lowest."""
     outcome = curves.cohort.outcome
     if outcome.kind not in ("binary", "ordinal") or outcome.support is None or outcome.support.values is None:
         return None
@@ -141,7 +141,7 @@ def by_subgroup(
     costs: list[float] | None,
     category: float | None,
 ) -> pd.DataFrame:
-    """The table within each level of the categorical ``by``. Limits are infinite where too few patients bear on them."""
+    """The table within each level of ``by``. Limits are infinite where too few patients bear on them."""
     tables = {}
     for level in by.cat.categories:
         rows = curves.rows.restricted(torch.from_numpy((by == level).to_numpy(copy=True)))

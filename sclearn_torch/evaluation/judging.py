@@ -13,9 +13,9 @@ from sclearn_torch.data.outcomes import Outcome
 from sclearn_torch.evaluation import comparison
 from sclearn_torch.evaluation.case import METHODS, Case
 from sclearn_torch.evaluation.context import Context, Overlap
-from sclearn_torch.evaluation.names import RULE
 from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.evaluation.sensitivity import Sensitivity
+from sclearn_torch.rules.names import RULE
 from sclearn_torch.rules.summary import missing_note
 from sclearn_torch.runtime.display import number
 from sclearn_torch.runtime.reporting import warn
@@ -92,7 +92,7 @@ def _remarks(case: Case, scorer: Scorer, context: Context, table: pd.DataFrame) 
         remarks.append("Smoothed quantiles and means count the outcome's categories as 0, 1, 2, ...")
     if context.budget is not None:
         remarks.append(
-            f"The budget is {context.budget:g} per patient, and the rule spends {number(float(table.at[RULE, 'cost']))}. "
+            f"The budget is {context.budget:g} per patient, and the rule spends {number(table['cost'].iloc[0])}. "
             "It is judged against the arms within the budget, and a lottery that gives each arm as often as it does."
         )
     if (floor := getattr(case.fit or case.learner, "floor", None)) is not None:
@@ -136,7 +136,8 @@ def _settings(case: Case, refitting: dict[str, Any]) -> dict[str, str]:
     ]
     model = "recommendations given as an array"
     if learner is not None:
-        model = f"{type(learner).__name__}({arguments({**learner.get_params(deep=False), 'trainer_options': None, 'progress': None})})"
+        settings = {**learner.get_params(deep=False), "trainer_options": None, "progress": None}
+        model = f"{type(learner).__name__}({arguments(settings)})"
     return {
         "model": model,
         "evaluation": f"{'cross_evaluate' if refitting else 'evaluate'}({arguments({**options, **refitting})})",

@@ -1,2 +1,205 @@
-def render(*a):
-    raise NotImplementedError
+"""An evaluation as one page of HTML, for a reader who does not code. All of the user's text is escaped."""
+
+from __future__ import annotations
+
+import base64
+import html
+import io
+from collections.abc import Callable
+from functools import partial
+from importlib.metadata import version
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sclearn_torch.classification.trees.decision import TreeDecision
+from sclearn_torch.evaluation.context import Context, Overlap
+from sclearn_torch.evaluation.wording import Wording, measure_columns
+from sclearn_torch.rules.summary import formula
+from sclearn_torch.runtime.display import as_html
+from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.version import __version__
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
+h1 { font-size: 1.6rem; margin-bottom: 0.5rem; }
+h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #d5dae0; }
+.verdict { font-size: 1.15rem; padding: 0.2rem 1rem; background: #f1f3f5; border-left: 6px solid #6b7580; }
+.verdict.helps { background: #ebf6ee; border-color: #2b7a45; }
+.warning { padding: 0.1rem 1rem; margin: 0.5rem 0; background: #fff6e0; border-left: 6px solid #c98a00; }
+.scroll { overflow-x: auto; margin: 1rem 0; }
+table { border-collapse: collapse; font-size: 0.92rem; font-variant-numeric: tabular-nums; }
+th, td { padding: 0.3rem 0.7rem; border-bottom: 1px solid #e3e7eb; text-align: right; }
+td { white-space: nowrap; }
+tbody th { text-align: left; }
+pre { background: #f6f7f9; padding: 0.8rem; overflow-x: auto; }
+img { max-width: 100%; }
+dd { margin: 0 0 0.5rem 1rem; overflow-wrap: anywhere; }
+"""
+# Nothing may be fetched or run, whatever a label holds.
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_WARNING = "Warning: "
+# A figure's width and usual height in inches, the height of each row of intervals, and its dots per inch.
+_WIDTH, _HEIGHT, _ROW, _DPI = 7.5, 3.6, 0.35, 100
+
+
+def render(
+    wording: Wording,
+    title: str,
+    remarks: list[str],
+    notes: tuple[str, ...],
+    curves: pd.DataFrame,
+    subgroups: pd.DataFrame | None,
+) -> str:
+    context, drawable = wording.context, find_spec("matplotlib") is not None
+    warnings = [note.removeprefix(_WARNING) for note in notes if note.startswith(_WARNING)]
+    if context.fit is not None:
+        warnings += [f"When the rule was fitted: {note}" for note in context.fit.warnings if note not in warnings]
+    if not drawable:
+        warn("The report has no plots, which need the 'plot' extra: pip install matplotlib")
+    sections = {
+        "Results": [*_parts([f"{title}.", *wording.tables(), _how_to_read(wording), *remarks])],
+        "Subgroups": [] if subgroups is None else _parts(wording.subgroups(subgroups)),
+        "The rule": _rule(context, drawable),
+        "Plots": _plots(wording, curves, subgroups) if drawable else [],
+        "Overlap": [part for t in range(len(context.stages)) for part in _overlap(context, t, drawable)],
+        "Assumptions": _parts([*_assumptions(context), *(note for note in notes if not note.startswith(_WARNING))]),
+        "Warnings": [f'<div class="warning">{as_html(note)}</div>' for note in warnings] or _parts(["None."]),
+        "To repeat this": [_settings(context)],
+    }
+    heading = html.escape(f"Does personalising treatment improve {wording.subject()}?")
+    pointer = as_html(f"Read the {len(warnings)} warning(s) below before relying on this.") if warnings else ""
+    body = "\n".join(f"<h2>{name}</h2>\n" + "\n".join(parts) for name, parts in sections.items() if parts)
+    return (
+        f'<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+        f'<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{heading}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{heading}</h1>\n"
+        f'<div class="verdict{" helps" * wording.helps}">{as_html(wording.verdict())}{pointer}</div>\n'
+        f"{body}\n</body>\n</html>\n"
+    )
+
+
+def _parts(parts: list[str | pd.DataFrame]) -> list[str]:
+    return [as_html(part) if isinstance(part, str) else f'<div class="scroll">{as_html(part)}</div>' for part in parts]
+
+
+def _picture(description: str, draw: Callable[[Any], None], height: float = _HEIGHT) -> str:
+    from matplotlib.figure import Figure
+
+    figure, buffer = Figure(figsize=(_WIDTH, height), layout="constrained"), io.BytesIO()
+    draw(figure.subplots())
+    figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
+    data = base64.b64encode(buffer.getvalue()).decode()
+    return f'<p><img alt="{html.escape(description)}" src="data:image/png;base64,{data}"></p>'
+
+
+def _how_to_read(wording: Wording) -> str:
+    text = (
+        "Each row is what would happen if all patients were treated that way. "
+        "A difference whose interval includes zero could be chance."
+    )
+    if "risk" in wording.table:
+        return text
+    return f"{text} The {wording.tau:g}-quantile is the value that {100 * wording.tau:g}% of patients fall below."
+
+
+def _rule(context: Context, drawable: bool) -> list[str]:
+    refits = "Each patient's arm came from a copy of the rule that was learned without them."
+    if context.fit is None:
+        return _parts(
+            [
+                f"{refits} Fit the model to all patients to see one rule."
+                if context.refitted
+                else "The arms were given for each patient."
+            ]
+        )
+    parts = _parts([f"{refits} This is the rule as it was fitted beforehand."] * context.refitted)
+    for t, rule in enumerate(context.fit.rules):
+        parts += _parts(formula(rule, f"Stage {t} rule" if len(context.fit.rules) > 1 else "Rule"))
+        if drawable and isinstance(rule.decision, TreeDecision) and max(rule.shares) < 1:
+            from sclearn_torch.figures.rules import draw_tree
+
+            parts.append(_picture("The tree as a diagram", partial(draw_tree, rule=rule)))
+    return parts
+
+
+def _plots(wording: Wording, curves: pd.DataFrame, subgroups: pd.DataFrame | None) -> list[str]:
+    from sclearn_torch.figures.values import draw_curves, draw_intervals
+
+    context, table, risk = wording.context, wording.table, "risk" in wording.table
+
+    def intervals(rows: pd.DataFrame, label: str, title: str, zero: bool) -> str:
+        draw = partial(draw_intervals, rows=rows, label=label, title=title, zero=zero, shares=risk)
+        return _picture(title, draw, 1 + _ROW * len(rows))
+
+    gain = f"gain in {wording.subject()}; to the right favours the rule"
+    pictures = [
+        intervals(table[measure_columns(context.measure)[0]], wording.subject(), "Under each way of treating", False),
+        intervals(wording.gains(), gain, "The rule's gain over each alternative", True),
+    ]
+    if subgroups is not None:
+        pictures.append(intervals(wording.subgroup_gains(subgroups), gain, f"Gain over {wording.best_rival}", True))
+    if not risk:
+        draw = partial(
+            draw_curves, curves=curves, tau=wording.tau, outcome=context.outcome_name, discrete="ordinary" in table
+        )
+        pictures.append(_picture("The share of patients above each value of the outcome", draw))
+    return pictures
+
+
+def _overlap(context: Context, t: int, drawable: bool) -> list[str]:
+    stage: Overlap = context.stages[t]
+    received = np.sum(stage.overlap[0], axis=1)
+    chances = [" to ".join(dict.fromkeys(f"{end:.2f}" for end in ends)) for ends in stage.propensity_range]
+    table = pd.DataFrame(
+        {"patients": received, "chance of getting it": chances}, index=[f"arm {arm}" for arm in stage.arms]
+    )
+    text = (
+        f"{f'Stage {t}. ' * (len(context.stages) > 1)}Arms can only be compared in patients who could have had each. "
+        f"{stage.n_clipped:,} of {received.sum():,} had too small a chance of some arm."
+    )
+    parts = _parts([text, table])
+    if drawable and any(low < high for low, high in stage.propensity_range):
+        from sclearn_torch.figures.rules import draw_overlap
+
+        draw = partial(draw_overlap, arms=stage.arms, overlap=stage.overlap, code=-1)
+        parts.append(_picture("The chance of an arm among those who received each", draw))
+    return parts
+
+
+def _assumptions(context: Context) -> list[str | pd.DataFrame]:
+    known = all(stage.models["propensity"] == "known" for stage in context.stages)
+    return [
+        "The chances of each arm were stated, as in a randomised trial, and are taken to be right."
+        if known
+        else "The chances of each arm were estimated. Unless treatment was randomised, the result holds only if the "
+        "covariates include everything that affects both the choice of treatment and the outcome. "
+        "Data cannot show that.",
+        "Every covariate was measured before treatment, and one patient's treatment does not affect another's outcome.",
+        "Patients are independent of each other."
+        if context.n_groups is None
+        else f"The {context.n_groups:,} groups are independent of each other; rows within one need not be.",
+        *["Given covariates and arm, when follow-up ended says nothing of when the event would come."]
+        * ("censoring" in context.stages[-1].models),
+        "This is a research result, and no basis by itself for a patient's care.",
+    ]
+
+
+def _settings(context: Context) -> str:
+    models = " | ".join(
+        "; ".join(f"{role}: {model}" for role, model in stage.models.items()) for stage in context.stages
+    )
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("torch", "numpy", "pandas", "scikit-learn"))
+    entries = {
+        **context.settings,
+        "working models": models,
+        "version": f"sclearn-torch {__version__}, with {libraries}",
+    }
+    return (
+        "<dl>"
+        + "".join(f"<dt>{name}</dt><dd><code>{html.escape(value)}</code></dd>" for name, value in entries.items())
+        + "</dl>"
+    )

@@ -24,7 +24,7 @@ from torch import Tensor
 
 from sclearn_torch.evaluation.comparison import shares_of
 from sclearn_torch.evaluation.curves import Curves, Policy
-from sclearn_torch.evaluation.names import OBSERVED, RULE
+from sclearn_torch.rules.names import OBSERVED, RULE
 from sclearn_torch.runtime.devices import weighted_counts
 
 # The bounds are linear in g but for one kink, so a histogram of g stands in for the patients.

@@ -18,7 +18,7 @@ from sclearn_torch.evaluation.advice import Folds
 from sclearn_torch.evaluation.api import for_refitting
 from sclearn_torch.evaluation.case import Case, Options, is_search, learner_of, study_of
 from sclearn_torch.evaluation.curves import Policy
-from sclearn_torch.evaluation.names import LOTTERY, RULE
+from sclearn_torch.rules.names import LOTTERY, RULE
 from sclearn_torch.runtime.devices import full_precision
 from sclearn_torch.runtime.reporting import reporting
 

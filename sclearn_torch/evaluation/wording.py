@@ -10,7 +10,7 @@ import pandas as pd
 
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.evaluation.context import Context
-from sclearn_torch.evaluation.names import LOTTERY, OBSERVED, RULE
+from sclearn_torch.rules.names import LOTTERY, OBSERVED, RULE
 from sclearn_torch.runtime.display import number, percent
 
 # A cost that exceeds the budget by less than this share of it is rounding error.
@@ -22,7 +22,7 @@ def _points(difference: float) -> str:
     return percent(difference).removesuffix("%")
 
 
-def _columns(measure: str) -> tuple[list[str], list[str]]:
+def measure_columns(measure: str) -> tuple[list[str], list[str]]:
     """The table's columns for a measure's estimate and limits, and for its difference's."""
     prefix = "" if measure == "quantile" else f"{measure}_"
     ends = [prefix + end for end in ("low", "high", "difference", "difference_low", "difference_high")]
@@ -45,7 +45,8 @@ class Wording:
         """The rule's advantage over each rival, positive when it is better."""
         table = self.table if table is None else table
         signed = (
-            table.loc[self.rivals, _columns(measure or self.context.measure)[1]] * (1 if self.greater else -1) + 0.0
+            table.loc[self.rivals, measure_columns(measure or self.context.measure)[1]] * (1 if self.greater else -1)
+            + 0.0
         )
         ends = signed.iloc[:, 1:]
         return pd.DataFrame({"gain": signed.iloc[:, 0], "least": ends.min(axis=1), "most": ends.max(axis=1)})
@@ -108,15 +109,15 @@ class Wording:
     def title(self, n_rows: int, method: str) -> str:
         groups = f" in {self.context.n_groups:,} groups" if self.context.n_groups else ""
         return (
-            f"T{self.subject()[1:]} ({'higher' if self.greater else 'lower'} is better) on {n_rows:,} patients{groups}: "
-            f"{method}, with {self.confidence:.0%} intervals and the share given each arm"
+            f"T{self.subject()[1:]} ({'higher' if self.greater else 'lower'} is better) on {n_rows:,} patients"
+            f"{groups}: {method}, with {self.confidence:.0%} intervals and the share given each arm"
         )
 
     def _with_limits(self, table: pd.DataFrame, columns: list[str], shown: Format) -> list[str]:
         return ["{} ({} to {})".format(*map(shown, row)) for row in table[columns].to_numpy(dtype=float).tolist()]
 
     def _measured(self, measure: str) -> pd.DataFrame:
-        table, (level, difference), formats = self.table, _columns(measure), self._formats(measure)
+        table, (level, difference), formats = self.table, measure_columns(measure), self._formats(measure)
         heading = {
             "quantile": "smoothed quantile" if "ordinary" in table else "quantile",
             "at_or_above": f"{number(self.context.category)} or above",
@@ -144,15 +145,20 @@ class Wording:
         first, *others = map(self._measured, measures)
         return [pd.concat([first, self._shares(self.table).set_axis(first.index)], axis=1), *others]
 
+    def subgroup_gains(self, subgroups: pd.DataFrame) -> pd.DataFrame:
+        """In each level, over the rival that is best overall."""
+        levels, rival = subgroups.index.unique(level=0), self.best_rival
+        return pd.DataFrame([self.gains(subgroups.xs(level, level=0)).loc[rival] for level in levels], index=levels)
+
     def subgroups(self, subgroups: pd.DataFrame) -> list[str | pd.DataFrame]:
         """The rule's value, gain and shares per level, and where it does worse than some rival."""
         measure, rival, by = self.context.measure, self.best_rival, subgroups.index.names[0]
         own, formats = subgroups.xs(RULE, level=1), self._formats(measure)
         gains = {level: self.gains(subgroups.xs(level, level=0)) for level in own.index}
-        against = pd.DataFrame([each.loc[rival] for each in gains.values()])
+        against = self.subgroup_gains(subgroups)
         cells = {
             "patients": own["patients"].map("{:,}".format),
-            measure: self._with_limits(own, _columns(measure)[0], formats[0]),
+            measure: self._with_limits(own, measure_columns(measure)[0], formats[0]),
             "gain": self._with_limits(against, list(against), formats[1]),
         }
         losing = [f"{level} (than {g['most'].idxmin()})" for level, g in gains.items() if (g["most"] < 0).any()]

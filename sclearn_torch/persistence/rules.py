@@ -23,8 +23,8 @@ from sclearn_torch.persistence import container, decisions
 from sclearn_torch.rules.fitted import Fit, Rule
 
 _FIT = ("tau", "greater_is_better", "quantile", "ordinary_quantile", "outcome", "n_rows", "history", "warnings")
-# Added by version 2. A file of version 1 has none of them, nor the columns' ranges, which opens as None.
-_FIT_2 = ("outcome_name", "labels", "n_missing", "n_groups", "costs", "budget", "mean", "floor", "missing_marks")
+# Added by version 2. A file of version 1 has none of them, nor ranges or marks for missing, and opens without.
+_FIT_2 = ("outcome_name", "labels", "n_missing", "n_groups", "costs", "budget", "mean", "floor")
 _RULE = ("arms", "kind", "shares", "importance", "models", "overlap", "propensity_range", "n_clipped")
 _COLUMN = ("name", "levels", "n_missing", "features")
 
@@ -43,7 +43,13 @@ def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, 
             for column in rule.encoder.columns
         ]
         stages.append(
-            {**_fields(rule, _RULE), "named": rule.encoder.named, "columns": columns, "decision": description}
+            {
+                **_fields(rule, _RULE),
+                "named": rule.encoder.named,
+                "missing_marks": rule.encoder.missing_marks,
+                "columns": columns,
+                "decision": description,
+            }
         )
     document = {
         "estimator": estimator,
@@ -56,9 +62,10 @@ def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, 
     container.write(Path(path), document, tensors)
 
 
-def read_rule(path: str | os.PathLike[str], module: nn.Module | None) -> tuple[str, dict[str, Any], Fit]:
+def rebuild_rule(
+    document: dict[str, Any], tensors: dict[str, Tensor], module: nn.Module | None
+) -> tuple[str, dict[str, Any], Fit]:
     """What ``save_rule`` was given."""
-    document, tensors = container.read(Path(path))
     settings = document["settings"]
     if settings.get("search_range") is not None:
         settings["search_range"] = tuple(settings["search_range"])
@@ -79,7 +86,11 @@ def _rule(stage: dict[str, Any], prefix: str, tensors: dict[str, Tensor], module
     columns = [_column(entry) for entry in stage["columns"]]
     fields = {name: stage[name] for name in _RULE}
     fields["arms"] = [_label(arm) for arm in stage["arms"]]
-    return Rule(Encoder(columns, stage["named"]), decision=decisions.rebuild(stage["decision"], own, module), **fields)
+    return Rule(
+        Encoder(columns, stage["named"], tuple(stage.get("missing_marks", ()))),
+        decision=decisions.rebuild(stage["decision"], own, module),
+        **fields,
+    )
 
 
 def _label(value: Any) -> Any:

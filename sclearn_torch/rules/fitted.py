@@ -91,13 +91,17 @@ class Rule:
             raise ValueError("This rule is no tree. Fit a TreeLearner.")
         return Node(1.0, self.shares.index(1))
 
-    def margins(self, X: Any, device_for: Callable[[int], torch.device]) -> Tensor:
-        """Shape (n, margins), on the CPU. ``device_for`` says where to work on so many rows."""
+    def margins(self, X: Any, device_for: Callable[[int], torch.device], *, checked: bool = True) -> Tensor:
+        """Shape (n, margins), on the CPU. ``device_for`` says where to work on so many rows.
+
+        Unless ``checked``, the rows are not real patients, and values unlike those in fit draw no warning.
+        """
         frame = self.encoder.select(X)
         device = device_for(len(frame))
         decision = self.decision if device == CPU else copy.deepcopy(self.decision).to(device)
-        with reporting(progress=False), full_precision():
-            self.encoder.check(frame)
+        with reporting(progress=False, shared=True), full_precision():
+            if checked:
+                self.encoder.check(frame)
             parts = (
                 self.encoder.encode(frame.iloc[i : i + _ROWS_AT_ONCE]) for i in range(0, len(frame), _ROWS_AT_ONCE)
             )
@@ -171,5 +175,3 @@ class Fit:
     floor: Any = None
     # The outcome's categories, lowest first, where it was given as such.
     labels: list[Any] | None = None
-    # What meant "missing" in the file that the rule was fitted from.
-    missing_marks: list[str] | None = None

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
 import torch
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_EXHAUSTED = r"out of memory|can't allocate memory|bad_alloc"
 
 
 def available_bytes(device: torch.device) -> float:
@@ -23,4 +27,20 @@ def available_bytes(device: torch.device) -> float:
             available = min(available, int(path.read_text()) - psutil.Process().memory_info().rss)
         except (OSError, ValueError):  # No such limit here, or it reads "max".
             continue
+    if hasattr(psutil, "RLIMIT_AS") and (limit := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+        available = min(available, limit - psutil.Process().memory_info().vms)
     return available
+
+
+@contextmanager
+def naming_a_remedy() -> Iterator[None]:
+    """Turn the ways in which NumPy, pandas and torch run out of memory into one error that says what to do."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        ours = type(error) is MemoryError and str(error).endswith(".")
+        if ours or not (isinstance(error, MemoryError) or re.search(_EXHAUSTED, str(error))):
+            raise
+        raise MemoryError(
+            "Memory ran out. Use fewer rows or columns at a time, lower memory_budget, or allow the job more memory."
+        ) from error

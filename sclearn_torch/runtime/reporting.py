@@ -12,6 +12,8 @@ from dataclasses import dataclass, field
 
 from tqdm import tqdm
 
+from sclearn_torch.runtime.memory import naming_a_remedy
+
 QUIET_SECONDS = 3.0
 
 
@@ -25,18 +27,23 @@ _current: ContextVar[_Report | None] = ContextVar("sclearn_torch_report", defaul
 
 
 @contextmanager
-def reporting(progress: bool) -> Iterator[list[str]]:
-    """Collect the warnings given inside. With ``progress``, a bar appears once the work has proved long."""
+def reporting(progress: bool, *, shared: bool = False) -> Iterator[list[str]]:
+    """Collect the warnings given inside. With ``progress``, a bar appears once the work has proved long.
+
+    If ``shared``, the warnings belong to any report that is already being collected.
+    """
     layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} steps [{elapsed}]"
     bar = (
         tqdm(total=1, desc="fitting", delay=QUIET_SECONDS, miniters=0, mininterval=0.5, bar_format=layout)
         if progress
         else None
     )
-    report = _Report(bar)
+    outer = _current.get()
+    report = _Report(bar, outer.notes if shared and outer is not None else [])
     token = _current.set(report)
     try:
-        yield report.notes
+        with naming_a_remedy():
+            yield report.notes
         tick("fitted", remaining=0)
     finally:
         _current.reset(token)

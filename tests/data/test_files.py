@@ -1,13 +1,18 @@
 """Files as people save them give the clean file's table, or a message that names the cause."""
 
+import csv
+import io
 import sys
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from sclearn_torch.data.tables import read_table
+from sclearn_torch.files.tables import read_table
 
 CLEAN = "code,größe,site,y\n007,1.5,Zürich,3\n010,,Bern,4\n011,1200.25,Bern,5\n"
 EXPECTED = pd.DataFrame(
@@ -113,3 +118,30 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     (tmp_path / "table.sas7bdat").touch()
     with pytest.raises(ImportError, match="'sas' extra"):
         read_table(tmp_path / "table.sas7bdat")
+
+
+@pytest.mark.parametrize(("late", "expected"), [("n/a", "n/a"), ("007", "007"), ('"1,200.5"', 1200.5), ("NA", np.nan)])
+def test_what_comes_after_the_sampled_rows_is_read_as_it_would_be_among_them(tmp_path, late, expected):
+    rows = "".join(f"{k},0.5\n" for k in range(1, 5000))
+    np.testing.assert_equal(read(tmp_path, f"a,b\n{rows}{late},1\n")["a"].iloc[-1], expected)
+    with pytest.raises(ValueError, match="line 5001: 1 cells"):
+        read(tmp_path, f"a,b\n{rows}7\n{rows}")
+
+
+@given(
+    st.lists(st.tuples(*[st.text('ab,;"\n é', max_size=5).map("x{}y".format)] * 2), min_size=1, max_size=30),
+    st.sampled_from([",", ";", "\t"]),
+    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    st.sampled_from([13, 64, 2**20]),
+)
+def test_text_survives_quoting_and_any_cut_into_pieces(tmp_path_factory, rows, separator, quoting, size):
+    buffer = io.StringIO()
+    csv.writer(buffer, delimiter=separator, quoting=quoting).writerows([("first", "second"), *rows])
+    with mock.patch("sclearn_torch.files.text.PIECE_BYTES", size):
+        found = read(tmp_path_factory.mktemp("pieces"), f"sep={separator}\n{buffer.getvalue()}")
+    assert list(found.itertuples(index=False, name=None)) == rows
+
+
+def test_a_mark_for_inches_is_text_and_aligned_columns_are_cells(tmp_path):
+    assert read(tmp_path, 'a,b\n5" nail,1\n"x, y",2\n')["a"].tolist() == ['5" nail', "x, y"]
+    assert read(tmp_path, '  a   b \n  1  "x  y"\n 22   z  \n').to_dict("list") == {"a": [1, 22], "b": ["x  y", "z"]}

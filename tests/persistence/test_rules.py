@@ -13,6 +13,7 @@ from sklearn.linear_model import LogisticRegression
 
 from benchmarks.designs import DESIGNS, TwoStages
 from sclearn_torch import DynamicSCLearner, QIQLearner, SCLearner, ValueSearchLearner, load
+from sclearn_torch.persistence import container
 from tests.helpers import PROBES, fit, planted
 
 FIXTURES = Path(__file__).parent / "version1"
@@ -114,6 +115,35 @@ def test_the_file_holds_no_patients_row(tmp_path):
 def test_a_spoilt_file_gets_a_clear_error(saved, spoil, message):
     saved.write_bytes(spoil(saved.read_bytes()))
     with pytest.raises(ValueError, match=message):
+        load(saved)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda document, tensors: document.pop("stages"),
+        lambda document, tensors: document.update(estimator="Other"),
+        lambda document, tensors: document["settings"].update(colour=1),
+        lambda document, tensors: document["stages"].append(document["stages"][0]),
+        lambda document, tensors: document["stages"][0].update(arms=[0, 1, 2]),
+        lambda document, tensors: document["stages"][0]["decision"].update(columns=[-1]),
+        lambda document, tensors: document["stages"][0]["columns"][0].update(features=[["number", "", 0, 0]]),
+        lambda document, tensors: tensors.update({"0.weight": torch.ones(7, 1)}),
+        lambda document, tensors: tensors["0.bias"].fill_(torch.nan),
+        lambda document, tensors: tensors.clear(),
+    ],
+)
+def test_a_right_checksum_over_inconsistent_contents_gets_a_clear_error(saved, spoil):
+    contents = container.read(saved)
+    spoil(*contents)
+    container.write(saved, *contents)
+    with pytest.raises(ValueError, match="is inconsistent"):
+        load(saved)
+
+
+def test_a_file_beyond_the_limit_is_not_opened(saved):
+    os.truncate(saved, container.MAX_BYTES + 1)
+    with pytest.raises(ValueError, match="512 MiB"):
         load(saved)
 
 

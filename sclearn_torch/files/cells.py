@@ -8,30 +8,55 @@ import numpy as np
 import pandas as pd
 
 from sclearn_torch.data.inputs import listed
+from sclearn_torch.data.marks import is_marked
 
 # What R, pandas, SAS and Stata write for a missing value. Anything else, such as "n/a", has to be declared.
 MISSING = ("", "NA", "NaN", "nan", ".")
+# What a quoted "NA" is turned into before parsing, which forgets quotes. The second character is for private use.
+QUOTED_NA = "NA\uf8f0"
+# Set among a table's attrs where its categories are only a way of holding text.
+FROM_TEXT = "from text"
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
+def as_typed(cells: pd.Series) -> pd.Series:
+    """For a column that is copied to the output."""
+    if cells.dtype.kind != "O":  # SAS and Stata hold whole numbers as floats, which would gain a ".0".
+        return cells.convert_dtypes()
+    cells = cells.astype(object)
+    if pd.api.types.infer_dtype(cells, skipna=False) == "string" and QUOTED_NA in "".join(cells.to_numpy()):
+        return cells.str.replace(QUOTED_NA, "NA")
+    return cells
+
+
 def parse_column(cells: pd.Series, decimal: str | None, missing: tuple[str, ...], categorical: bool) -> pd.Series:
-    """A column that is not wholly numeric stays text, and ``fit`` decides whether that is categories or a mistake."""
-    if cells.dtype != object and not isinstance(cells.dtype, pd.StringDtype):
-        marks = pd.to_numeric(pd.Series(missing, dtype=object), errors="coerce").dropna()
-        cells = cells.mask(cells.isin([*missing, *marks])) if missing else cells
+    """A column that is not wholly numeric stays text, and ``fit`` decides whether that is categories or a mistake.
+
+    ``decimal`` matters only for text. A quoted "NA" is missing among numbers, and itself among text.
+    """
+    declared = isinstance(cells.dtype, pd.CategoricalDtype) and not cells.attrs.get(FROM_TEXT)
+    if declared or cells.dtype.kind != "O":
+        cells = cells.mask(is_marked(cells, missing)) if missing else cells
         return cells.astype("category") if categorical else cells
     codes, uniques = pd.factorize(cells)
-    values = pd.Series(uniques, dtype=object)
+    values = pd.Series(np.asarray(uniques), dtype=object)
     is_text = values.map(lambda value: isinstance(value, str)).astype(bool)
     text = values.astype(str).str.normalize("NFC").str.strip()
-    present = ~text.isin((*MISSING, *missing))
+    quoted, absent = text == QUOTED_NA, text.isin(MISSING)
+    text = text.str.replace(QUOTED_NA, "NA")
+    present = ~(absent | is_marked(text, missing))
     values = values.mask(is_text, text).where(present)
-    numbers = _numbers(text[present & is_text], decimal, str(cells.name), categorical)
-    if numbers is not None:
+    numbers = _numbers(text[present & is_text & ~quoted], decimal, str(cells.name), categorical)
+    if numbers is not None and (present & ~quoted).any():
+        values[quoted] = np.nan
         values[numbers.index] = numbers
         values = values.infer_objects()
-    column = pd.Series(values.reindex(range(-1, len(values))).loc[codes].to_numpy(), cells.index, name=cells.name)
-    column = column.infer_objects()
+    column = pd.Series(
+        (values.reindex(range(len(values) + 1)) if (codes < 0).any() else values).to_numpy()[codes],
+        cells.index,
+        name=cells.name,
+    )
+    column = column if numbers is None and is_text.all() else column.infer_objects()
     if column.dtype.kind == "f" and column.notna().all() and (column == column.round()).all():
         column = column.astype(np.int64) if column.abs().max() < 2**53 else column
     return column.astype("category") if categorical else column

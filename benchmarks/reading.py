@@ -1,0 +1,70 @@
+"""Reading a million rows of CSV, and the whole ``predict`` command, beside pandas. Run it on an idle machine.
+
+Each is timed in a process of its own. Reading counts from after the imports; the command includes them.
+"""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import parser, show
+from sclearn_torch import SCLearner, datasets
+
+N_ROWS, REPEATS = 1_000_000, 3
+_READ = """
+import re, time, pandas as pd
+from sclearn_torch.files.tables import read_table
+def peak(): return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024
+before, start = peak(), time.perf_counter()
+{}
+print(time.perf_counter() - start, peak() - before)
+"""
+READERS = {
+    "pandas": "pd.read_csv('table.csv')",
+    "ours": "table = read_table('table.csv'); table.typed(table.columns[1:])",
+}
+COMMANDS = {
+    "pandas": [
+        "-c",
+        "import pandas as pd; t = pd.read_csv('table.csv', dtype={'id': str}); "
+        "t[['id', 'site']].to_csv('out.csv', index=False)",
+    ],
+    "ours": ["-m", "sclearn_torch", "predict", "rule", "table.csv", "--id", "id", "-o", "out.csv"],
+}
+
+
+def _run(arguments: list[str], folder: Path) -> tuple[float, str]:
+    start = time.perf_counter()
+    output = subprocess.run([sys.executable, *arguments], cwd=folder, check=True, capture_output=True, text=True).stdout
+    return time.perf_counter() - start, output
+
+
+def measure(folder: Path) -> pd.DataFrame:
+    """An identifier, ten measurements to four decimals, one of them with gaps, and a site."""
+    cohort, rng = datasets.paper_case(2, 10).sample(N_ROWS, 0), np.random.default_rng(0)
+    X = cohort.X.round(4).assign(site=rng.choice(["north", "south", "east", "west"], N_ROWS))
+    X.loc[rng.random(N_ROWS) < 0.05, "x3"] = np.nan
+    SCLearner(0.25).fit(X[:5000], cohort.y[:5000], cohort.treatment[:5000]).save(folder / "rule")
+    X.set_axis(pd.Index([f"P{k:07}" for k in range(N_ROWS)], name="id")).to_csv(folder / "table.csv")
+    runs = [
+        (name, *map(float, _run(["-c", _READ.format(READERS[name])], folder)[1].split()), _run(command, folder)[0])
+        for _ in range(REPEATS)
+        for name, command in COMMANDS.items()
+    ]
+    columns = ["reader", "seconds to read", "MiB to read", "seconds to read and write, whole process"]
+    table = pd.DataFrame(runs, columns=columns).groupby("reader", sort=False).median()
+    table.loc["ratio"] = table.loc["ours"] / table.loc["pandas"]
+    return table.map("{:.3g}".format)
+
+
+if __name__ == "__main__":
+    options = parser(__doc__).parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        show({"reading": measure(Path(name))}, options.publish)

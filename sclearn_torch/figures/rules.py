@@ -1,0 +1,67 @@
+"""Figures of a rule and of the study that it came from."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from matplotlib.ticker import PercentFormatter
+
+from sclearn_torch.classification.trees.decision import Node, TreeDecision
+from sclearn_torch.figures.style import arm_colour, text
+from sclearn_torch.rules.fitted import Rule
+from sclearn_torch.rules.tree_text import conditions
+from sclearn_torch.runtime.display import percent
+
+_MOST_BARS = 20
+# Characters across a whole diagram, which its leaves share.
+_DIAGRAM_WIDTH = 80
+
+
+def draw_overlap(ax: Axes, arms: list[Any], overlap: list[list[list[int]]], code: int) -> None:
+    for number, (label, counts) in enumerate(zip(arms, overlap[code], strict=True)):
+        edges = np.linspace(0, 1, len(counts) + 1)
+        ax.stairs(counts, edges, fill=True, alpha=0.45, color=arm_colour(number), label=text(f"received {label}"))
+    ax.set(xlabel=text(f"chance of arm {arms[code]}"), ylabel="patients", xlim=(0, 1), title="Propensity overlap")
+    ax.legend()
+
+
+def draw_importance(ax: Axes, rule: Rule) -> None:
+    shares = pd.Series(rule.importance, index=rule.encoder.names).nlargest(_MOST_BARS)[::-1]
+    ax.barh(range(len(shares)), shares, tick_label=[text(name) for name in shares.index], color="0.4")
+    if not shares.any():
+        ax.text(0.5, 0.5, "The rule gives everyone the same arm", ha="center", transform=ax.transAxes)
+    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    measure = "share of the questions asked" if isinstance(rule.decision, TreeDecision) else "share of the gradient"
+    ax.set(xlabel=measure, xlim=(0, 1.05 * shares.max() or 1), title="Variable importance")
+
+
+def draw_tree(ax: Axes, rule: Rule) -> None:
+    """Each box says who comes to it, and a leaf's also what they get."""
+    n_leaves = sum(node.question is None for node in rule.tree.walk())
+    width, placed, depths = max(_DIAGRAM_WIDTH // n_leaves - 3, 8), iter(range(n_leaves)), []
+
+    def draw(node: Node, condition: str, depth: int) -> float:
+        lines, colour = [condition], to_rgba("0.94")
+        if node.question is None or node.yes is None or node.no is None:
+            across = float(next(placed))
+            lines += [f"give {rule.arms[node.label]}", f"{percent(node.share)} of patients"]
+            colour = to_rgba(tuple(0.7 + 0.3 * np.array(to_rgba(arm_colour(node.label))[:3])))
+            depths.append(depth)
+        else:
+            children = zip((node.yes, node.no), conditions(node.question, rule.encoder.columns), strict=True)
+            ends = [draw(child, words, depth + 1) for child, words in children]
+            across = sum(ends) / 2
+            ax.plot([ends[0], across, ends[1]], [-depth - 1, -depth, -depth - 1], color="0.5", linewidth=1)
+        label = "\n".join(textwrap.fill(line, width if node.question is None else 2 * width) for line in lines)
+        box = {"boxstyle": "round", "facecolor": colour, "edgecolor": "0.5"}
+        ax.text(across, -depth, text(label), ha="center", va="center", bbox=box, fontsize=9 if n_leaves <= 4 else 6)
+        return across
+
+    draw(rule.tree, "all patients", 0)
+    ax.set(xlim=(-0.5, n_leaves - 0.5), ylim=(-max(depths) - 0.5, 0.3))
+    ax.set_axis_off()

@@ -1,0 +1,212 @@
+"""Delimited text: its dialect from the first rows, then the whole by pandas' parser."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sclearn_torch.data.columns import IDENTIFIER
+from sclearn_torch.files.cells import FROM_TEXT, MISSING, QUOTED_NA
+from sclearn_torch.files.header import PROBED_ROWS, ROW_NAMES, find_header, header_again, is_filled, unnamed_cell
+from sclearn_torch.files.records import Records, records
+
+# A space comes last: it counts only where it splits this many times as many rows alike as anything else.
+_SEPARATORS, _SPACE_LEAD = ("\t", ";", ",", "|"), 1.5
+# The dialect is judged from at most this many rows, and from no more than hold this many cells.
+_SAMPLED_ROWS, _SAMPLED_CELLS = 2000, 100_000
+_DECISIVE = r"[-+]?(0M\d+|\d*M(\d\d?|\d{4,})|\d{4,}M\d+)"
+_NUMBER = r"[-+]?(\d+M?\d*|M\d+)([eE][-+]?\d+)?"
+_DECLARED = re.compile(rb'"?sep=([\t -~])"?\n')  # Excel's way of naming the separator.
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The columns to keep as typed, the only ones that are needed if that is known, and further marks for missing."""
+
+    verbatim: Collection[str] = ()
+    identifiers: Collection[str] = ()
+    only: Collection[str] | None = None
+    missing: Collection[str] = ()
+
+
+class Delimited:
+    """``pieces`` starts the text again at each call. ``names`` has one entry per cell of a row, empty if unnamed."""
+
+    def __init__(self, pieces: Callable[[], Iterator[bytes]], source: str) -> None:
+        self._pieces, self.source = pieces, source
+        head = next(pieces())
+        declared = _DECLARED.match(head)
+        self.separator = declared[1].decode() if declared else _find_separator(head.decode())
+        rows = list(islice(self._filled_rows(), bool(declared), _SAMPLED_ROWS))
+        start, self.names = find_header([cells for _, _, cells in rows], source)
+        self._n_skipped, self._header = rows[start][0] + 1, rows[start][1]
+        self.sample = [cells for _, _, cells in rows[start + 1 :]]
+        if self._has_row_names([raw for _, raw, _ in rows[start + 1 :]]):
+            self.names.insert(0, "")
+        if not self.names[0] and any(is_filled(row[0]) for row in self.sample):
+            self.names[0] = ROW_NAMES
+        self._n_named = max(j for j, name in enumerate(self.names) if name) + 1
+        self.names += [""] * (Counter(map(len, self.sample)).most_common(1)[0][0] - len(self.names))
+        self._zero_padded: set[int] = set()
+
+    def _records(self) -> Iterator[Records]:
+        return records(self._pieces(), self.separator, self.source)
+
+    def _filled_rows(self) -> Iterator[tuple[int, bytes, list[str]]]:
+        """Each with its number among all records."""
+        n_cells = n_rows = 0
+        every = ((part, j) for part in self._records() for j in range(len(part.last_cells)))
+        for number, (part, j) in enumerate(every):
+            if any(map(is_filled, cells := part.cells(j))):
+                yield number, part.raw(j), cells
+                n_cells, n_rows = n_cells + len(cells), n_rows + 1
+                if n_cells > _SAMPLED_CELLS and n_rows > len(_SEPARATORS):
+                    return
+
+    def _has_row_names(self, raw: list[bytes]) -> bool:
+        """R writes no cell above its row names. A separator at each line's end, or a decimal comma, looks the same."""
+        firsts = [row[0] for row in self.sample]
+        if any(len(row) != len(self.names) + 1 for row in self.sample) or len(set(firsts)) < len(firsts):
+            return False
+        quoted = all(line.startswith(b'"') for line in (self._header, *raw))
+        if any(is_filled(row[-1]) for row in self.sample):
+            return quoted or self.separator != ","
+        return quoted and all(re.fullmatch(r"[1-9]\d*", first) for first in firsts)
+
+    def _column(self, position: int) -> list[str]:
+        return [row[position].strip() for row in self.sample if position < len(row)]
+
+    def decimal_mark(self, wanted: Wanted) -> str | None:
+        """A number such as 0,5 or 12.75 settles it for the file, unless it is an identifier; 1,234 could be either."""
+        ignored = {*wanted.identifiers, *filter(IDENTIFIER.search, self.names)}
+        used = [j for j, name in enumerate(self.names) if name not in ignored and name in (wanted.only or (name,))]
+        text = "\n".join(chain.from_iterable(map(self._column, used)))
+        seen = [mark for mark in ".," if re.search(f"(?m)^{_DECISIVE.replace('M', f'[{mark}]')}$", text)]
+        if len(seen) == 1:
+            return seen[0]
+        return "." if self.separator == "," and not seen else None
+
+    def read(self, decimal: str | None, wanted: Wanted) -> pd.DataFrame:
+        """Columns of plain numbers as numbers, and all others as the text that stands in the file."""
+        used = [j for j, name in enumerate(self.names) if not (j and name) or name in (wanted.only or (name,))]
+        marks = [*MISSING, *wanted.missing]
+        cell = "|".join([_NUMBER.replace("M", f"[{decimal or '.'}]"), *map(re.escape, marks)])
+        unusual = re.compile(rf"(?m)^(?!({cell})$)|^0\d")
+        verbatim = {*wanted.verbatim, *wanted.identifiers, ""}
+        numeric = [j for j in used if self.names[j] not in verbatim and not unusual.search("\n".join(self._column(j)))]
+        frame = self._parse(used, numeric, decimal, marks)
+
+        def is_doubtful(j: int) -> bool:
+            """Later rows may hold what the first did not: text, a code, or a mark that could be either."""
+            if frame[j].dtype.kind not in "if" or j in self._zero_padded:
+                return True
+            return decimal is None and bool((frame[j].dropna() % 1).any())
+
+        if doubtful := list(filter(is_doubtful, numeric)):
+            frame[doubtful] = self._parse(doubtful, [], decimal, marks)
+        for j in (j for j in used if not self.names[j]):
+            if (filled := frame[j].map(is_filled).to_numpy(dtype=bool)).any():
+                raise unnamed_cell(self.source, self._line_of_row(int(filled.argmax())), j)
+        named = [j for j in used if self.names[j]]
+        frame = frame if named == used else frame[named]
+        frame.columns, frame.attrs[FROM_TEXT] = pd.Index([self.names[j] for j in named]), True
+        return frame
+
+    def _parse(self, used: list[int], numeric: list[int], decimal: str | None, marks: list[str]) -> pd.DataFrame:
+        # Text that repeats is held as categories, which takes less time and memory.
+        repeats = {j: 2 * len(set(self._column(j))) < len(self.sample) for j in set(used) - set(numeric)}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # Such a column is read again as text.
+            return pd.read_csv(
+                _Stream(self._body()),
+                sep=self.separator,
+                names=range(len(self.names)),
+                usecols=used,
+                dtype={j: "category" if often else object for j, often in repeats.items()},
+                na_values=dict.fromkeys(numeric, (*marks, QUOTED_NA)),
+                keep_default_na=False,
+                skipinitialspace=self.separator != " ",
+                skip_blank_lines=False,
+                decimal="." if decimal in (None, self.separator) else decimal,
+            )
+
+    def _parts(self) -> Iterator[tuple[Records, int]]:
+        """Each with its first record that lies below the header."""
+        to_skip = self._n_skipped
+        for part in self._records():
+            if to_skip < len(part.last_cells):
+                yield part, to_skip
+            to_skip = max(to_skip - len(part.last_cells), 0)
+
+    def _body(self) -> Iterator[bytes]:
+        """The rows below the header, without the empty ones, and all of one width."""
+        for part, first in self._parts():
+            starts, widths, kept = part.starts, part.widths, []
+            if (again := part.text.find(b"\n" + self._header + b"\n", max(starts[first] - 1, 0))) >= 0:
+                raise header_again(self.source, part.line + part.text.count(b"\n", 0, again + 1))
+            self._zero_padded |= part.zero_padded()
+            irregular = np.flatnonzero((widths != len(self.names)) | part.may_be_blank())
+            for record in irregular[irregular >= first].tolist():
+                kept += [part.text[starts[first] : starts[record]], self._mended(part, record)]
+                first = record + 1
+            yield b"".join([*kept, part.text[starts[first] :]]).replace(b'"NA"', f'"{QUOTED_NA}"'.encode())
+
+    def _mended(self, part: Records, record: int) -> bytes:
+        cells, width = part.cells(record), len(self.names)
+        if not any(map(is_filled, cells)):
+            return b""
+        if len(cells) < self._n_named:
+            raise ValueError(
+                f"{self.source}, line {part.line_of(record)}: {len(cells)} cells where the header has "
+                f"{self._n_named}. Complete the row, or delete it if it is a note or a total."
+            )
+        if extra := [j for j in range(width, len(cells)) if is_filled(cells[j])]:
+            raise unnamed_cell(self.source, part.line_of(record), extra[0])
+        return part.raw(record) + self.separator.encode() * (width - len(cells)) + b"\n"
+
+    def _line_of_row(self, row: int) -> int:
+        every = ((part, j) for part, first in self._parts() for j in range(first, len(part.last_cells)))
+        part, record = next(islice((pair for pair in every if any(map(is_filled, pair[0].cells(pair[1])))), row, None))
+        return part.line_of(record)
+
+
+class _Stream(io.RawIOBase):
+    """Pieces of bytes as a file."""
+
+    def __init__(self, pieces: Iterator[bytes]) -> None:
+        self._pieces, self._rest = filter(None, pieces), memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._rest = self._rest or memoryview(next(self._pieces, b""))
+        count = min(len(buffer), len(self._rest))
+        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
+        return count
+
+
+def _find_separator(head: str) -> str:
+    """The one that cuts the most rows into the same number of cells; a decimal comma cannot, as the header has none."""
+
+    def agreement(separator: str) -> int:
+        try:
+            reader = csv.reader(io.StringIO(head), delimiter=separator, skipinitialspace=True)
+            widths = Counter(len(record) for record in islice(reader, PROBED_ROWS) if "".join(record).strip())
+        except csv.Error:
+            return 0
+        width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
+        return count if width > 1 and 2 * count >= widths.total() else 0
+
+    best = max(_SEPARATORS, key=agreement)
+    return " " if agreement(" ") > _SPACE_LEAD * agreement(best) else best

@@ -1,0 +1,17 @@
+"""Sizes far beyond any study's, at which a file is refused before it can exhaust time or memory."""
+
+from __future__ import annotations
+
+MAX_COLUMNS = 50_000
+MAX_CELL_BYTES = 100_000
+MAX_LINE_BYTES = 2**24
+# A workbook is held cell by cell, at about a kilobyte each; and this is its size unpacked.
+MAX_WORKBOOK_CELLS, MAX_WORKBOOK_BYTES = 10_000_000, 2**30
+
+
+def check_width(n_columns: int, source: str) -> None:
+    if n_columns > MAX_COLUMNS:
+        raise ValueError(
+            f"{source} has over {MAX_COLUMNS:,} columns, which is the limit. Check that it has a row per patient, "
+            "and keep only the columns in use."
+        )

@@ -1,0 +1,225 @@
+"""Read a table from a file as people save them, or say what is in the way.
+
+``Table.typed`` turns the columns in use into numbers where they are numbers, so that an identifier keeps its leading
+zeros and a column that nobody asked for cannot raise an error.
+"""
+
+from __future__ import annotations
+
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import pandas as pd
+
+from sclearn_torch.data.inputs import listed
+from sclearn_torch.data.marks import is_marked
+from sclearn_torch.files.cells import as_typed, parse_column
+from sclearn_torch.files.delimited import Delimited, Wanted
+from sclearn_torch.files.header import check_last_row
+from sclearn_torch.files.limits import check_width
+from sclearn_torch.files.text import utf8_pieces
+from sclearn_torch.files.workbooks import LayoutError, read_workbook
+from sclearn_torch.runtime.reporting import warn
+
+STANDARD_INPUT = "-"
+# By suffix: the package that reads it, the extra that installs that, and pyreadstat's function.
+_EXTRAS = {
+    ".xlsx": ("openpyxl", "excel", ""),
+    ".xlsm": ("openpyxl", "excel", ""),
+    ".parquet": ("pyarrow", "parquet", ""),
+    ".sas7bdat": ("pyreadstat", "sas", "read_sas7bdat"),
+    ".xpt": ("pyreadstat", "sas", "read_xport"),
+    ".dta": ("pyreadstat", "stata", "read_dta"),
+    ".sav": ("pyreadstat", "spss", "read_sav"),
+    ".zsav": ("pyreadstat", "spss", "read_sav"),
+}
+_NOT_READ = {
+    (".rds", ".rda", ".rdata"): "an R file. In R, load it and call write.csv",
+    (".xls", ".xlsb", ".ods", ".numbers"): "a spreadsheet in a format that is not read. Save it as .xlsx or .csv",
+    (".feather", ".arrow", ".orc", ".avro"): "a columnar file that is not read. Write it as .parquet or .csv",
+    (".json", ".jsonl", ".ndjson", ".xml", ".html"): "not delimited text. Load it with pandas and call to_csv",
+    (".pkl", ".pickle", ".npy", ".npz", ".h5", ".hdf5", ".mat"): "a program's own data. Load it there and write CSV",
+    (".db", ".sqlite", ".duckdb", ".mdb", ".accdb", ".dbf"): "a database. Export the table as CSV",
+    (".por", ".jmp", ".sas7bcat"): "a statistics package's file that is not read. Export its table as CSV",
+    (".zip", ".bz2", ".xz", ".zst", ".7z", ".rar", ".tar"): "an archive, of which only gzip is read. Unpack it",
+}
+_SHOWN_COLUMNS = 30
+
+
+@dataclass(frozen=True)
+class Table:
+    """``cells`` has the columns that were read, of all ``columns``. ``decimal`` is None where the file leaves it open.
+
+    By column: the ``labels`` of its values, any ``faults`` that make it unusable, and ``cautions`` if it is used.
+    """
+
+    cells: pd.DataFrame
+    columns: list[str]
+    source: str
+    decimal: str | None
+    labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    faults: dict[str, str] = field(default_factory=dict)
+    cautions: dict[str, str] = field(default_factory=dict)
+
+    def require(self, names: Iterable[str]) -> None:
+        names = list(names)
+        if absent := [name for name in names if name not in self.cells.columns]:
+            raise ValueError(
+                f"{self.source} has no column {listed(absent)}. It has {listed(self.columns, _SHOWN_COLUMNS)}."
+            )
+
+    def as_typed(self, name: str) -> pd.Series:
+        self._check(name)
+        return as_typed(self.cells[name])
+
+    def _check(self, name: str) -> None:
+        if name in self.faults:
+            raise ValueError(f"Column {name!r} {self.faults[name]}")
+
+    def codes_for(self, marks: Collection[str]) -> list[str]:
+        """The marks, and the codes of those that are labels in every column that has that code labelled."""
+        pairs = {(code, label.strip()) for labels in self.labels.values() for code, label in labels.items()}
+        codes = {code for code, label in pairs if label in marks} - {
+            code for code, label in pairs if label not in marks
+        }
+        unlabelled = [name for name in self.cells if name not in self.labels]
+        codes = {code for code in codes if not any((self.cells[name] == code).any() for name in unlabelled)}
+        return list(
+            dict.fromkeys([*marks, *sorted(f"{code:g}" if isinstance(code, float) else str(code) for code in codes)])
+        )
+
+    def typed(
+        self,
+        names: Iterable[str],
+        categorical: Iterable[str] = (),
+        missing: Iterable[str] = (),
+        numeric: Iterable[str] = (),
+    ) -> pd.DataFrame:
+        """The named columns as numbers where they are numbers. ``missing`` lists further marks of a missing value.
+
+        A column whose values are all labelled is given by its labels, unless it must be ``numeric``.
+        """
+        names, categorical, missing, numeric = list(names), set(categorical), tuple(missing), set(numeric)
+        self.require(names)
+        columns = {}
+        for name in names:
+            self._check(name)
+            if name in self.cautions:
+                warn(f"Column {name!r} {self.cautions[name]}")
+            columns[name] = parse_column(self.cells[name], self.decimal, missing, name in categorical)
+            columns[name].attrs = {}
+            if name in self.labels:
+                columns[name] = self._labelled(columns[name], missing, name in categorical, name in numeric)
+        return pd.DataFrame(columns, copy=False)
+
+    def _labelled(self, codes: pd.Series, missing: tuple[str, ...], categorical: bool, numeric: bool) -> pd.Series:
+        codes = codes.astype(object).infer_objects()
+        labels = codes.map(self.labels[str(codes.name)]).astype(object)
+        gone = is_marked(labels, missing)
+        codes, labels = codes.mask(gone), labels.mask(gone)
+        if not numeric and (categorical or labels.count() == codes.count()):
+            return labels.fillna(
+                codes.map("{:g}".format if codes.dtype.kind in "if" else str, na_action="ignore")
+            ).astype("category")
+        # Labels on the ends of a scale are usual. One beyond a gap is a code for something else.
+        plain, marked = codes[labels.isna()].dropna(), codes[labels.notna()]
+        if len(plain) and codes.dtype.kind in "if" and (odd := ~marked.between(plain.min() - 1, plain.max() + 1)).any():
+            code, label = marked[odd].iloc[0], labels.dropna()[odd].iloc[0]
+            warn(
+                f"Column {codes.name!r} is read as numbers, also the {odd.sum()} that are labelled, such as "
+                f"{code:g} for {listed([label])}. If that means missing, add --missing {code:g}."
+            )
+        return codes
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    wanted: Wanted | None = None,
+) -> Table:
+    """Read delimited text, from a file or a pipe; or by its suffix an Excel, Parquet, SAS, SPSS or Stata file."""
+    path, wanted = Path(path), wanted or Wanted()
+    suffix, piped = path.suffix.lower(), str(path) == STANDARD_INPUT
+    if not piped and (not path.exists() or path.is_dir()):
+        raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
+    for suffixes, what in _NOT_READ.items():
+        if suffix in suffixes:
+            raise ValueError(f"{path} is {what}.")
+    if suffix in _EXTRAS:
+        table = _read_binary(path, sheet, decimal)
+    elif path.is_file() and not piped:
+        table = _read_text(path, str(path), encoding, decimal, wanted)
+    else:  # A pipe can be read only once, and the text may be needed again.
+        with tempfile.TemporaryDirectory() as folder:
+            with (
+                sys.stdin.buffer if piped else path.open("rb") as pipe,
+                (copy := Path(folder) / "table").open("wb") as file,
+            ):
+                shutil.copyfileobj(pipe, file)
+            table = _read_text(copy, "standard input" if piped else str(path), encoding, decimal, wanted)
+    check_last_row(table.cells, table.source)
+    return table
+
+
+def optional_library(suffix: str) -> ModuleType:
+    package, extra, _ = _EXTRAS[suffix]
+    try:
+        return import_module(package)
+    except ImportError:
+        raise ImportError(f"{suffix} files need the '{extra}' extra: pip install {package}") from None
+
+
+def _read_text(path: Path, source: str, encoding: str | None, decimal: str | None, wanted: Wanted) -> Table:
+    text = Delimited(partial(utf8_pieces, path, source, encoding), source)
+    decimal = decimal or text.decimal_mark(wanted)
+    try:
+        return Table(text.read(decimal, wanted), list(filter(None, text.names)), source, decimal)
+    except pd.errors.ParserError as error:
+        if "memory" in str(error):
+            raise MemoryError from None
+        raise ValueError(f"{source} cannot be read as delimited text ({error}). Save it again as CSV.") from None
+
+
+def _read_binary(path: Path, sheet: str | None, decimal: str | None) -> Table:
+    suffix = path.suffix.lower()
+    library, details = optional_library(suffix), dict[str, Any]()
+    try:
+        if suffix == ".parquet":
+            check_width(len(import_module("pyarrow.parquet").read_schema(path)), str(path))
+            cells = pd.read_parquet(path)
+            cells = cells.reset_index(drop=cells.index.names == [None]).rename(columns=str)
+        elif function := _EXTRAS[suffix][2]:
+            cells, details["labels"] = _read_labelled(library, function, path)
+        else:
+            cells, details["faults"], details["cautions"] = read_workbook(library, path, sheet)
+    except (LayoutError, MemoryError):
+        raise
+    except Exception as error:  # Each library has its own classes for a damaged file.
+        raise ValueError(f"{path} cannot be read as a {suffix} file ({error}). Check it, or save it as CSV.") from error
+    check_width(cells.shape[1], str(path))
+    return Table(cells, list(cells.columns), str(path), decimal, **details)
+
+
+def _read_labelled(pyreadstat: ModuleType, function: str, path: Path) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
+    """SAS keeps its labels in a catalogue beside the table, under the table's name or as "formats"."""
+    cells, details = getattr(pyreadstat, function)(str(path))
+    labels = dict(details.variable_value_labels)
+    catalogues = [
+        each for each in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")) if each.is_file()
+    ]
+    if catalogues and path.suffix.lower() in (".sas7bdat", ".xpt"):
+        formats = pyreadstat.read_sas7bcat(str(catalogues[0]))[1].value_labels
+        labels = {name: formats[key] for name, key in details.variable_to_label.items() if key in formats}
+    return cells, labels

@@ -1,0 +1,93 @@
+"""An Excel workbook's sheet as the cells that its user sees."""
+
+from __future__ import annotations
+
+import zipfile
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import pandas as pd
+
+from sclearn_torch.data.inputs import listed
+from sclearn_torch.files.header import ROW_NAMES, find_header, header_again, is_filled, unnamed_cell
+from sclearn_torch.files.limits import MAX_WORKBOOK_BYTES, MAX_WORKBOOK_CELLS
+
+
+class LayoutError(ValueError):
+    """The file is sound, but what it holds is no single table."""
+
+
+def read_workbook(
+    openpyxl: ModuleType, path: Path, sheet: str | None
+) -> tuple[pd.DataFrame, dict[str, str], dict[str, str]]:
+    """The cells; and by column, what makes it unusable and what deserves a warning if it is used."""
+    page = _choose_sheet(openpyxl, path, sheet)
+    rows = {cells[0].row: cells for cells in page.iter_rows()}
+    values = {number: [_shown(cell) for cell in cells] for number, cells in rows.items()}
+    # A formula that no spreadsheet program has worked out reads as an empty cell.
+    formulas = openpyxl.load_workbook(path)[page.title].iter_rows()
+    unworked = [c for cells in formulas for c in cells if c.data_type == "f" and _is_unset(page.cell(c.row, c.column))]
+    numbers = [number for number, row in values.items() if any(map(is_filled, row))]
+    try:
+        start, names = find_header([values[number] for number in numbers], str(path))
+        header, body = numbers[start], numbers[start + 1 :]
+        for merged in (each for each in page.merged_cells.ranges if each.min_row > header):
+            for row, column in merged.cells:
+                values[row][column - 1] = values[merged.min_row][merged.min_col - 1]
+        frame = _named(pd.DataFrame([values[number] for number in body], index=body, dtype=object), names, str(path))
+        if again := [number for number in body if values[number] == values[header]]:
+            raise header_again(str(path), again[0])
+    except ValueError as error:
+        raise LayoutError(str(error)) from None
+    remedy = "Open the workbook in a spreadsheet program and save it again."
+    faults = {
+        names[cell.column - 1]: f"has formulas with no stored result, as in cell {cell.coordinate}. {remedy}"
+        for cell in reversed(unworked)
+        if cell.row > header and cell.column <= len(names)
+    }
+    percents = {
+        c.column - 1 for n in body for c in rows[n] if "%" in c.number_format and isinstance(c.value, int | float)
+    }
+    cautions = {names[j]: "is shown as percentages and read as fractions: 43% is 0.43." for j in percents}
+    return frame, faults, cautions
+
+
+def _is_unset(cell: Any) -> bool:
+    return cell.value is None and cell.data_type == "n"
+
+
+def _choose_sheet(openpyxl: ModuleType, path: Path, sheet: str | None) -> Any:
+    too_large = LayoutError(
+        f"{path} is beyond the limit for a workbook, {MAX_WORKBOOK_CELLS:,} cells in a sheet's used range or "
+        f"{MAX_WORKBOOK_BYTES // 2**30} GiB unpacked. Clear any stray far cell, or save the sheet as CSV."
+    )
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_WORKBOOK_BYTES:
+            raise too_large
+    pages = openpyxl.load_workbook(path, data_only=True).worksheets
+    if any(page.max_row * page.max_column > MAX_WORKBOOK_CELLS for page in pages if sheet in (None, page.title)):
+        raise too_large
+    named = [page for page in pages if sheet in (None, page.title)]
+    chosen = [page for page in named if any(value is not None for row in page.values for value in row)]
+    if len(chosen) != 1:
+        raise LayoutError(
+            f"{path} has the sheets [{listed(p.title for p in chosen or pages)}]. Name one with data with --sheet."
+        )
+    return chosen[0]
+
+
+def _shown(cell: Any) -> Any:
+    """A number formatted with leading zeros is a code, and is kept as Excel displays it."""
+    pattern = cell.number_format
+    padded = isinstance(cell.value, int) and len(pattern) > 1 and set(pattern) == {"0"}
+    return str(cell.value).zfill(len(pattern)) if padded else cell.value
+
+
+def _named(body: pd.DataFrame, names: list[str], source: str) -> pd.DataFrame:
+    for position in (j for j, name in enumerate(names) if not name):
+        filled = body[position].map(is_filled)
+        if filled.any() and position:
+            raise unnamed_cell(source, filled.idxmax(), position)
+        names[position] = ROW_NAMES if filled.any() else ""
+    return body.set_axis(names, axis=1).drop(columns="", errors="ignore").reset_index(drop=True)

@@ -1,0 +1,61 @@
+"""Check that a rule read from a file could have come from a fit, so that it fails now and not at the bedside."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+
+from sclearn_torch.classification.decision import Decision, margins_of
+from sclearn_torch.classification.trees.decision import TreeDecision
+from sclearn_torch.data.columns import Column
+from sclearn_torch.data.inputs import check_tau
+from sclearn_torch.data.outcomes import KINDS
+from sclearn_torch.rules.fitted import Fit, Rule
+from sclearn_torch.rules.summary import Summary
+from sclearn_torch.runtime.devices import CPU
+
+
+def check_fit(fit: Fit, *, staged: bool) -> None:
+    check_tau(fit.tau)
+    _require(len(fit.rules) > 1 if staged else len(fit.rules) == 1, "the number of stages")
+    _require(fit.outcome in (*KINDS, "survival") and isinstance(fit.greater_is_better, bool), "the outcome")
+    _require(isinstance(fit.quantile, int | float), "the quantile")
+    for rule in fit.rules:
+        _check_rule(rule)
+    repr(Summary("", fit))
+
+
+def _check_rule(rule: Rule) -> None:
+    encoder, n_arms, decision = rule.encoder, len(rule.arms), rule.decision
+    _require(n_arms == len(set(rule.arms)) == len(rule.shares) == len(rule.propensity_range) > 1, "the arms")
+    _require(np.shape(rule.overlap)[:2] == (n_arms, n_arms), "the overlap")
+    _require(len(set(encoder.names)) == len(encoder.names) == len(rule.importance) > 0, "the columns")
+    _require(all(isinstance(text, str) for text in (*encoder.names, *encoder.missing_marks)), "the names")
+    for column in encoder.columns:
+        _check_column(column)
+    width = max(len(encoder.owners), 1)
+    if isinstance(decision, Decision):
+        _require(all(0 <= column < width for column in decision.features.columns), "the decision function's columns")
+        _require(decision.weight.shape[1:] == decision.bias.shape, "the decision function's weights")
+    if isinstance(decision, TreeDecision):
+        _require(all(node.label in range(n_arms) for node in decision.root.walk()), "the tree's arms")
+    margins = margins_of(decision, torch.zeros(2, width, dtype=torch.float32, device=CPU))
+    _require(margins.shape == (2, 1 if n_arms == 2 else n_arms) and bool(margins.isfinite().all()), "the margins")
+
+
+def _check_column(column: Column) -> None:
+    kinds = ("number", "missing") if column.levels is None else ("level", "missing")
+    for kind, level, mean, scale in column.features:
+        known = kind in kinds and (kind != "level" or level in (column.levels or []))
+        _require(known and math.isfinite(mean) and 0 < scale < math.inf, f"column {column.name!r}")
+    if (transform := column.transform) is not None:
+        usable = transform.first <= transform.second if transform.kind == "limit" else transform.second > 0
+        _require(usable and transform.kind in ("limit", "compress") and math.isfinite(transform.first), "a transform")
+    _require(column.range is None or column.range.low <= column.range.high, "a range")
+
+
+def _require(holds: bool, what: str) -> None:
+    if not holds:
+        raise ValueError(what)

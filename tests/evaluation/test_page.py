@@ -1,0 +1,57 @@
+import re
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+
+from sclearn_torch import SCLearner, TreeLearner, __version__, cross_evaluate, evaluate
+from tests.helpers import planted
+
+TRAP = '<script>$\\x$"</p>'
+
+
+class Page(HTMLParser):
+    def __init__(self, result, folder):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        result.to_html(folder / "report.html")
+        self.feed((folder / "report.html").read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def named(seed):
+    X, y, arm = planted(400, seed)
+    return X.rename(columns={"marker": f"m{TRAP}"}), y.rename(f"y{TRAP}"), arm.map({0: "none", 1: TRAP})
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_the_page_is_whole_in_order_and_keeps_users_text_as_text(tmp_path, binary):
+    (X, y, arm), (new, outcome, given) = named(0), named(1)
+    y, outcome = (y > 10, outcome > 10) if binary else (y, outcome)
+    model = TreeLearner(treatment_cost={TRAP: 1}, budget=0.3).fit(X, y, arm)
+    new.loc[0, "age"] = 999
+    with pytest.warns(UserWarning):
+        result = evaluate(model, new, outcome, given, by=np.where(new["age"] > 60, TRAP, "young"))
+    page = Page(result, tmp_path)
+    assert "script" not in page.tags
+    assert len(page.sources) >= 5
+    assert all(source.startswith("data:image/png") for source in page.sources)
+    order = [result.verdict, "Results", "Subgroups", model.to_text(), "Plots", "Overlap", "Assumptions", "far outside"]
+    places = [page.text.index(words) for words in (*order, "max_depth=2", __version__)]
+    assert places == sorted(places)
+    numbers = np.array(re.findall(r"-?\d+\.\d{3,}", page.text), dtype=float)
+    assert not np.isclose(new.to_numpy()[:, :, None], numbers, rtol=1e-4).any(axis=2).all(axis=1).any()
+
+
+def test_pages_without_a_fitted_rule_or_without_matplotlib(tmp_path, monkeypatch):
+    result = cross_evaluate(SCLearner(), *planted(), n_folds=2, stability_repeats=0)
+    assert "learned without them" in Page(result, tmp_path).text
+    monkeypatch.setattr("sclearn_torch.evaluation.page.find_spec", lambda _: None)
+    with pytest.warns(UserWarning, match="'plot' extra"):
+        assert Page(evaluate(1, *planted(), tau=0.5), tmp_path).sources == []
