@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test lint notebooks refresh-notebooks
 
 demo: $(READY)
 	$(BIN)/python -m sclearn_torch._demo
@@ -12,6 +12,9 @@ test: $(READY)
 
 notebooks: $(READY)
 	$(BIN)/pytest -q -n 2 -m notebook tests/test_notebooks.py
+
+refresh-notebooks: $(READY)
+	$(BIN)/python -m tests.notebooks
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,8 +1,9 @@
+import re
+
 import nbformat
 import pytest
-from nbclient import NotebookClient
 
-from tests.helpers import ROOT
+from tests.notebooks import NOTEBOOKS, executed
 
 # What each notebook's prose relies on its output to say.
 CONCLUSIONS = {
@@ -11,17 +12,31 @@ CONCLUSIONS = {
     "3_actg175": "tau 0.75: These data show no gain from personalising",
     "4_survival_and_two_stages": "Personalising helps",
     "5_large_cohort": " kB",
+    "6_budget_and_tree": "the rule gives the same result as everyone on Mens E-Mail",
 }
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+
+
+def check(book, name):
+    outputs = [output for cell in book.cells for output in cell.get("outputs", [])]
+    text = "".join(output.get("text", "") + output.get("data", {}).get("text/plain", "") for output in outputs)
+    assert CONCLUSIONS[name] in text
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not re.search(r"(^|\s)(/\w+){2}|[A-Z]:\\", text)
+
+
+@each_notebook
+def test_a_notebook_is_committed_executed_small_and_without_paths(path):
+    check(nbformat.read(path, 4), path.stem)
+    assert path.stat().st_size < 200_000
 
 
 @pytest.mark.notebook
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_and_draws(path, request, tmp_path, monkeypatch):
-    if "actg" in path.stem:
+@each_notebook
+def test_a_notebook_runs_and_draws(path, request, monkeypatch):
+    if "SCLEARN_TORCH_DATA" in path.read_text("utf-8"):
         monkeypatch.setenv("SCLEARN_TORCH_DATA", str(request.getfixturevalue("actg_path").parent.resolve()))
+    if "hillstrom" in path.read_text("utf-8"):
+        request.getfixturevalue("hillstrom")
     monkeypatch.delenv("MPLBACKEND")
-    book = NotebookClient(nbformat.read(path, 4), timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in book.cells for output in cell.get("outputs", [])]
-    text = "".join(output.get("text", "") + output.get("data", {}).get("text/plain", "") for output in outputs)
-    assert CONCLUSIONS[path.stem] in text
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    check(executed(path), path.stem)

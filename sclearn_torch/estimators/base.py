@@ -17,7 +17,7 @@ from sclearn_torch.data.inputs import check_choice
 from sclearn_torch.data.outcomes import KINDS, MISSING_OUTCOMES
 from sclearn_torch.data.study import Study
 from sclearn_torch.data.tails import Tails
-from sclearn_torch.estimators.routing import ROUTED, CuttingRequest, without_treatment
+from sclearn_torch.estimators.routing import ROUTED, cut_like, without_treatment
 from sclearn_torch.evaluation.api import held_out_score
 from sclearn_torch.persistence.rules import save_rule
 from sclearn_torch.rules.fitted import Fit, Rule
@@ -154,9 +154,6 @@ class SingleStageLearner(Learner):
     __metadata_request__fit = ROUTED
     __metadata_request__score = ROUTED
 
-    def get_metadata_routing(self) -> Any:
-        return CuttingRequest.like(super().get_metadata_routing())
-
     def _fit_study(self, study: Study) -> Fit:
         raise NotImplementedError
 
@@ -192,7 +189,9 @@ class SingleStageLearner(Learner):
             Labels of rows that belong together, such as a site that was randomised whole or one patient's visits.
         """
         with full_precision():
-            self._fit = self._fit_study(Study.single(X, y, treatment, propensity, event, sample_weight, groups))
+            self._fit = self._fit_study(
+                Study.single(X, y, treatment, cut_like(y, propensity), event, sample_weight, groups)
+            )
         return self
 
     def predict(self, X: Any) -> NDArray[Any]:
@@ -215,7 +214,7 @@ class SingleStageLearner(Learner):
         groups: Any = None,
     ) -> float:
         """The rule's doubly robust quantile on these data, negated when ``greater_is_better`` is false."""
-        return self._score(Study.single(X, y, treatment, propensity, event, sample_weight, groups))
+        return self._score(Study.single(X, y, treatment, cut_like(y, propensity), event, sample_weight, groups))
 
     @property
     def classes_(self) -> NDArray[Any]:

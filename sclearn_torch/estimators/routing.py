@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import sys
 import traceback
-from collections.abc import Iterator, Mapping
+from types import FrameType
 from typing import Any
 
-import numpy as np
-from sklearn.utils.metadata_routing import MetadataRequest
-
-from sclearn_torch.data.inputs import n_rows_of
+from sclearn_torch.data.inputs import n_rows_of, take_rows
 
 # With metadata routing on, scikit-learn passes these to each fold without being asked.
 ROUTED = {"treatment": True, "propensity": True, "event": True, "sample_weight": True, "groups": True}
@@ -22,8 +19,7 @@ _NEEDS_TREATMENT = (
 
 def without_treatment() -> Any:
     """Refuse to score. A search turns any error into NaN and picks its first candidate, but stops at a non-number."""
-    callers = {frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())}
-    if any(name.startswith("sklearn.model_selection") for name in callers):
+    if _search_frames():
         return _Refusal()
     raise ValueError(_NEEDS_TREATMENT)
 
@@ -33,41 +29,27 @@ class _Refusal:
         return f"none, because {_NEEDS_TREATMENT}"
 
 
-class _ByArm(Mapping[Any, Any]):
-    """A dict of per-row propensities with a shape, which makes scikit-learn cut it into folds like an array."""
+def cut_like(y: Any, propensity: Any) -> Any:
+    """A dict of per-row propensities, cut to the rows of the fold that ``y`` is.
 
-    def __init__(self, chances: Mapping[Any, Any]) -> None:
-        self._chances = dict(zip(chances, np.broadcast_arrays(*map(np.asarray, chances.values())), strict=True))
-        self.shape = next(iter(self._chances.values())).shape
+    scikit-learn cuts arrays into folds but hands a dict on whole, and has no hook for it. So the fold is looked up
+    among the callers, by the very object ``y``. If it is not found, the dict's wrong length is an error as usual.
+    """
+    if not isinstance(propensity, dict) or all(n_rows_of(v) in (None, n_rows_of(y)) for v in propensity.values()):
+        return propensity
+    cuts = []
+    for frame in _search_frames():
+        known = frame.f_locals
+        for part in (part for part in ("train", "test") if part in known and known.get(f"y_{part}") is y):
+            cuts.append(known[part])
+            y = known.get("y")  # Which may itself be a fold of an outer search.
+            break
+    for rows in reversed(cuts):
+        propensity = {arm: take_rows(v, rows) if n_rows_of(v) else v for arm, v in propensity.items()}
+    return propensity
 
-    def __getitem__(self, key: Any) -> Any:
-        rows = key[0] if isinstance(key, tuple) and key[-1] is Ellipsis else key
-        if isinstance(rows, np.ndarray):
-            return _ByArm({arm: values[rows] for arm, values in self._chances.items()})
-        return self._chances[key]
 
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._chances)
-
-    def __len__(self) -> int:
-        return len(self._chances)
-
-
-class CuttingRequest(MetadataRequest):
-    """Hands on a dict of per-row propensities in a form that can be cut. There is no public hook for this."""
-
-    @classmethod
-    def like(cls, request: MetadataRequest) -> CuttingRequest:
-        copy: Any = cls.__new__(cls)
-        vars(copy).update(vars(request))
-        return copy
-
-    def __sklearn_clone__(self) -> CuttingRequest:
-        return self.like(self)
-
-    def _route_params(self, **arguments: Any) -> Any:
-        routed = super()._route_params(**arguments)
-        chances = routed.get("propensity")
-        if isinstance(chances, dict) and any(map(n_rows_of, chances.values())):
-            routed["propensity"] = _ByArm(chances)
-        return routed
+def _search_frames() -> list[FrameType]:
+    """The callers within scikit-learn's model selection, innermost first."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    return [frame for frame in frames if frame.f_globals.get("__name__", "").startswith("sklearn.model_selection")]

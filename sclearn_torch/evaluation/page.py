@@ -17,7 +17,7 @@ import pandas as pd
 from sclearn_torch.classification.trees.decision import TreeDecision
 from sclearn_torch.evaluation.context import Context, Overlap
 from sclearn_torch.evaluation.wording import Wording, measure_columns
-from sclearn_torch.rules.summary import formula
+from sclearn_torch.rules.summary import MISSING_AT_RANDOM, formula
 from sclearn_torch.runtime.display import as_html
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.runtime.version import __version__
@@ -55,6 +55,8 @@ def render(
 ) -> str:
     context, drawable = wording.context, find_spec("matplotlib") is not None
     warnings = [note.removeprefix(_WARNING) for note in notes if note.startswith(_WARNING)]
+    assumed = [note for note in notes if MISSING_AT_RANDOM in note and not note.startswith(_WARNING)]
+    remarks = remarks + [note for note in notes if note not in assumed and not note.startswith(_WARNING)]
     if context.fit is not None:
         warnings += [f"When the rule was fitted: {note}" for note in context.fit.warnings if note not in warnings]
     if not drawable:
@@ -65,7 +67,7 @@ def render(
         "The rule": _rule(context, drawable),
         "Plots": _plots(wording, curves, subgroups) if drawable else [],
         "Overlap": [part for t in range(len(context.stages)) for part in _overlap(context, t, drawable)],
-        "Assumptions": _parts([*_assumptions(context), *(note for note in notes if not note.startswith(_WARNING))]),
+        "Assumptions": _parts([*_assumptions(context), *assumed]),
         "Warnings": [f'<div class="warning">{as_html(note)}</div>' for note in warnings] or _parts(["None."]),
         "To repeat this": [_settings(context)],
     }
@@ -155,7 +157,8 @@ def _overlap(context: Context, t: int, drawable: bool) -> list[str]:
     received = np.sum(stage.overlap[0], axis=1)
     chances = [" to ".join(dict.fromkeys(f"{end:.2f}" for end in ends)) for ends in stage.propensity_range]
     table = pd.DataFrame(
-        {"patients": received, "chance of getting it": chances}, index=[f"arm {arm}" for arm in stage.arms]
+        {"patients": list(map("{:,}".format, received)), "chance of getting it": chances},
+        index=[f"arm {arm}" for arm in stage.arms],
     )
     text = (
         f"{f'Stage {t}. ' * (len(context.stages) > 1)}Arms can only be compared in patients who could have had each. "

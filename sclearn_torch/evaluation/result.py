@@ -126,8 +126,9 @@ class Evaluation(Report):
     def _remarks(self) -> list[str]:
         remarks = []
         if (erasing := self.confounding_to_erase) is not None and erasing > 1 and self.personalising_helps:
+            gain = "the gain in the quantile" if self._context.measure == "mean" else "the gain"
             remarks.append(
-                f"Hidden confounding: to erase the gain in the quantile, an unmeasured confounder would have to change "
+                f"Hidden confounding: to erase {gain}, an unmeasured confounder would have to change "
                 f"the odds of treatment by a factor of {erasing:.2f}; at {self._erasing(with_chance=True):.2f} the "
                 "interval would reach zero."
             )

@@ -14,7 +14,7 @@ from matplotlib.ticker import PercentFormatter
 from sclearn_torch.classification.trees.decision import Node, TreeDecision
 from sclearn_torch.figures.style import arm_colour, text
 from sclearn_torch.rules.fitted import Rule
-from sclearn_torch.rules.tree_text import conditions
+from sclearn_torch.rules.tree_text import branches
 from sclearn_torch.runtime.display import percent
 
 _MOST_BARS = 20
@@ -45,16 +45,16 @@ def draw_tree(ax: Axes, rule: Rule) -> None:
     n_leaves = sum(node.question is None for node in rule.tree.walk())
     width, placed, depths = max(_DIAGRAM_WIDTH // n_leaves - 3, 8), iter(range(n_leaves)), []
 
-    def draw(node: Node, condition: str, depth: int) -> float:
+    def draw(node: Node, condition: str, known: frozenset[str], depth: int) -> float:
         lines, colour = [condition], to_rgba("0.94")
-        if node.question is None or node.yes is None or node.no is None:
+        if node.question is None:
             across = float(next(placed))
             lines += [f"give {rule.arms[node.label]}", f"{percent(node.share)} of patients"]
             colour = to_rgba(tuple(0.7 + 0.3 * np.array(to_rgba(arm_colour(node.label))[:3])))
             depths.append(depth)
         else:
-            children = zip((node.yes, node.no), conditions(node.question, rule.encoder.columns), strict=True)
-            ends = [draw(child, words, depth + 1) for child, words in children]
+            children = branches(node, rule.encoder.columns, known)
+            ends = [draw(child, words, further, depth + 1) for words, child, further in children]
             across = sum(ends) / 2
             ax.plot([ends[0], across, ends[1]], [-depth - 1, -depth, -depth - 1], color="0.5", linewidth=1)
         label = "\n".join(textwrap.fill(line, width if node.question is None else 2 * width) for line in lines)
@@ -62,6 +62,6 @@ def draw_tree(ax: Axes, rule: Rule) -> None:
         ax.text(across, -depth, text(label), ha="center", va="center", bbox=box, fontsize=9 if n_leaves <= 4 else 6)
         return across
 
-    draw(rule.tree, "all patients", 0)
+    draw(rule.tree, "all patients", frozenset(), 0)
     ax.set(xlim=(-0.5, n_leaves - 0.5), ylim=(-max(depths) - 0.5, 0.3))
     ax.set_axis_off()

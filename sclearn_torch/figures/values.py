@@ -73,10 +73,9 @@ def draw_budget_curve(ax: Axes, curve: pd.DataFrame, outcome: str) -> None:
 def draw_tradeoff(ax: Axes, curve: pd.DataFrame, outcome: str) -> None:
     ax.hlines(curve["mean"], curve["low"], curve["high"].where(np.isfinite(curve["high"]), curve["value"]), "0.8")
     ax.vlines(curve["value"], curve["mean_low"], curve["mean_high"], "0.8")
-    ax.plot(curve["value"], curve["mean"], "o-", color="black")
-    # Floors that gave the same rule share a point, which is named for the first.
-    for floor, (value, mean) in curve[["value", "mean"]].drop_duplicates().iterrows():
-        label = "no floor" if floor is None else f"floor {number(floor)}"
-        ax.annotate(text(label), (value, mean), (5, 5), textcoords="offset points", fontsize=9)
+    ax.plot(curve["value"], curve["mean"], color="0.4")
+    for floor, (value, mean) in curve[["value", "mean"]].iterrows():
+        ax.scatter(value, mean, zorder=3, label=text("no floor" if floor is None else f"floor {number(floor)}"))
+    ax.legend()
     title = f"What a floor costs, with {curve.attrs['confidence']:.0%} intervals"
     ax.set(xlabel=text(f"{curve.attrs['tau']:g}-quantile of {outcome}"), ylabel=text(f"mean of {outcome}"), title=title)

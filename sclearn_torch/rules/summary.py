@@ -15,6 +15,7 @@ from sclearn_torch.runtime.display import Report, number, percent
 from sclearn_torch.scores.outcomes import lower_share
 
 _MOST_ROWS = 12
+MISSING_AT_RANDOM = "missing at random"
 
 
 class Summary(Report):
@@ -91,7 +92,7 @@ class Summary(Report):
 def missing_note(arms: list[Any], n_missing: list[int], sizes: list[int]) -> str:
     counts = "; ".join(f"{gone:,} of {size:,} on {arm}" for arm, gone, size in zip(arms, n_missing, sizes, strict=True))
     return (
-        f"Outcomes are missing for {counts}. They are assumed missing at random: given covariates and arm, being "
+        f"Outcomes are missing for {counts}. They are assumed {MISSING_AT_RANDOM}: given covariates and arm, being "
         "missing says nothing of the outcome. The data cannot check this."
     )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from sclearn_torch.classification.trees.decision import Node, Question
@@ -12,8 +13,8 @@ from sclearn_torch.runtime.display import Verbatim, percent
 _INDENT = "    "
 
 
-def conditions(question: Question, columns: list[Column]) -> tuple[str, str]:
-    """What holds for those who answer yes, and for the rest. Exactly one of the two names missing values."""
+def _conditions(question: Question, columns: list[Column]) -> list[str]:
+    """What holds for known values that answer yes, and for the rest; empty where there are none."""
     name = question.name
     column = next(column for column in columns if column.name == name)
     if question.cut is None:
@@ -26,9 +27,18 @@ def conditions(question: Question, columns: list[Column]) -> tuple[str, str]:
         texts = [f"{name} is {value:.15g}" for value in column.range[:2]]
     else:
         texts = [f"{name} {sign} {question.cut:.15g}" for sign in ("<=", ">")]
-    side = 0 if question.if_missing else 1
-    texts[side] = f"{texts[side]} (or missing)" if texts[side] else f"{name} is missing"
-    return texts[0], texts[1]
+    return texts
+
+
+def branches(node: Node, columns: list[Column], known: frozenset[str]) -> Iterator[tuple[str, Node, frozenset[str]]]:
+    """Each child, its condition in words, and the columns that cannot be missing there, as ``known`` cannot here."""
+    question = node.question
+    assert question is not None and node.yes is not None and node.no is not None
+    for text, child, answer in zip(_conditions(question, columns), (node.yes, node.no), (True, False), strict=True):
+        if answer != question.if_missing or question.name in known:
+            yield text, child, known | {question.name}
+        else:
+            yield f"{text} (or missing)" if text else f"{question.name} is missing", child, known
 
 
 def advice(leaf: Node, arms: list[Any]) -> str:
@@ -36,14 +46,13 @@ def advice(leaf: Node, arms: list[Any]) -> str:
 
 
 def tree_text(root: Node, columns: list[Column], arms: list[Any]) -> Verbatim:
-    def lines(node: Node) -> list[str]:
-        assert node.question is not None and node.yes is not None and node.no is not None
+    def lines(node: Node, known: frozenset[str]) -> list[str]:
         found = []
-        for condition, child in zip(conditions(node.question, columns), (node.yes, node.no), strict=True):
+        for condition, child, further in branches(node, columns, known):
             if child.question is None:
                 found.append(f"if {condition}: {advice(child, arms)}")
             else:
-                found += [f"if {condition}:", *(_INDENT + line for line in lines(child))]
+                found += [f"if {condition}:", *(_INDENT + line for line in lines(child, further))]
         return found
 
-    return Verbatim(advice(root, arms) if root.question is None else "\n".join(lines(root)))
+    return Verbatim(advice(root, arms) if root.question is None else "\n".join(lines(root, frozenset())))

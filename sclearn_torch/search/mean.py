@@ -33,6 +33,8 @@ _MARGIN = 1.3
 _HALVINGS, _CLOSE = 6, 0.15
 # An effect of one deviation moves S by about a third, so this puts the two scores on a like scale.
 _SURVIVAL_SCALE = 3.0
+# The mean keeps a little weight, which decides for the patients who do not affect the floor.
+_MOST_WEIGHT = 0.97
 
 
 class _Step(NamedTuple):
@@ -61,10 +63,10 @@ class BestMean:
         quantile = BestQuantile(self.tau, self.sign)
         best = self._step(search, at_floor, 0.0, history)
         if best.room < _MARGIN:
-            best = self._step(search, at_floor, 1.0, history)
+            best = self._step(search, at_floor, _MOST_WEIGHT, history)
             if best.room < _MARGIN:
                 return self._out_of_reach(search, quantile, best, history)
-            low, high = 0.0, 1.0
+            low, high = 0.0, _MOST_WEIGHT
             for remaining in reversed(range(_HALVINGS)):
                 if search.halted:
                     warn(f"The search was ended by {search.halted}. The rule keeps the floor, but may lose some mean.")

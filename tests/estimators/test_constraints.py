@@ -135,6 +135,16 @@ def test_a_tree_says_where_missing_values_go_and_sends_them_there(missing_is_hig
     assert model.predict({"crp": [cut, cut * 1.001, np.nan]}).tolist() == [0, 1, missing_is_high]
 
 
+def test_a_column_that_is_asked_twice_names_its_missing_values_on_one_path_only():
+    rng = np.random.default_rng(0)
+    X, arm = pd.DataFrame({"crp": rng.normal(size=900)}).mask(rng.random((900, 1)) < 0.2), rng.integers(2, size=900)
+    truth = (X["crp"] < -0.7) | X["crp"].between(0, 0.7)
+    model = TreeLearner().fit(X, 3.0 * (arm == truth) + rng.normal(size=900), arm)
+    leaves = [line for line in model.to_text().splitlines() if "give" in line]
+    assert len(leaves) == 4
+    assert ["give 0" in line for line in leaves if "missing" in line] == [True]
+
+
 def test_a_tree_is_pruned_and_keeps_its_leaves_large():
     X, y, arm = planted(600)
     assert len(TreeLearner(max_depth=3).fit(X, y, arm).to_text().splitlines()) == 2
