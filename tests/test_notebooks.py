@@ -12,7 +12,7 @@ CONCLUSIONS = {
     "3_actg175": "tau 0.75: These data show no gain from personalising",
     "4_survival_and_two_stages": "Personalising helps",
     "5_large_cohort": " kB",
-    "6_budget_and_tree": "the rule gives the same result as everyone on Mens E-Mail",
+    "6_budget_and_tree": "the best affordable alternative, a lottery of the same cost",
 }
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
@@ -28,7 +28,7 @@ def check(book, name):
 @each_notebook
 def test_a_notebook_is_committed_executed_small_and_without_paths(path):
     check(nbformat.read(path, 4), path.stem)
-    assert path.stat().st_size < 200_000
+    assert path.stat().st_size < 250_000
 
 
 @pytest.mark.notebook

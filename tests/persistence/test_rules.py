@@ -182,3 +182,33 @@ def test_version_1_files_open_with_their_recorded_results(name):
     assert model.predict(X, **stage).tolist() == expected["advice"]
     assert (model.quantile_, len(model.history_)) == (expected["quantile"], expected["steps"])
     assert "site (" in str(model.summary())
+
+
+def test_version_2_files_open_with_their_recorded_results():
+    """These files are never regenerated either."""
+    folder = FIXTURES.with_name("version2")
+    record = json.loads((folder / "expected.json").read_text())
+    X, models = pd.DataFrame(record.pop("X")), {name: load(folder / f"{name}.safetensors") for name in record}
+    for name, model in models.items():
+        with safe_open(folder / f"{name}.safetensors", "pt") as file:
+            assert file.metadata()["version"] == "2"
+        margins = model.decision_function(X.fillna(-9) if name == "marks" else X)
+        np.testing.assert_allclose(margins, record[name]["margins"], atol=1e-4)
+        assert model.predict(X).tolist() == record[name]["advice"]
+        assert (model.quantile_, len(model.history_)) == (record[name]["quantile"], record[name]["steps"])
+        with pytest.warns(UserWarning, match=r"'age' lies far outside what was fitted \(30 to 79\)"):
+            model.predict(X.assign(age=999))
+    assert models["tree"].to_text() == record["tree"]["text"]
+    assert (models["mean"].mean_, models["mean"].floor) == (record["mean"]["mean"], "fair")
+    assert models["learned"].treatment_cost == {"drug": 2}
+    summary = " ".join(str(models["learned"].summary()).split())
+    assert all(words in summary for words in ("of walk", "300 groups", "budget of 0.8", "missing for"))
+
+
+def test_a_version_1_rule_can_be_saved_again_and_questions_gross_values(tmp_path):
+    X = pd.DataFrame(json.loads((FIXTURES / "expected.json").read_text())["X"])
+    old = load(FIXTURES / "gaussian.safetensors")
+    old.save(tmp_path / "rule")
+    assert (load(tmp_path / "rule").decision_function(X) == old.decision_function(X)).all()
+    with pytest.warns(UserWarning, match="'x1' lies far outside"):
+        old.predict(X.assign(x1=999))
