@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import METHODS, Cell, actg_path, grid, mean_and_error, seed_of, study
+from benchmarks.harness import METHODS, Cell, data_path, grid, mean_and_error, seed_of, study
 from sclearn_torch.datasets import Sample, read_actg175
 from sclearn_torch.datasets.design import Array
 
@@ -34,7 +34,7 @@ CELLS = [
 
 @cache
 def _trial_data() -> Sample:
-    return read_actg175(actg_path())
+    return read_actg175(data_path("ACTG175.txt"))
 
 
 def _weighted_quantile(advice: Array, rows: Array, tau: float) -> float:
@@ -81,5 +81,5 @@ def report(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 
 if __name__ == "__main__":
-    actg_path()
+    data_path("ACTG175.txt")
     study("actg", __doc__, trial, CELLS, report)

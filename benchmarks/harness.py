@@ -23,6 +23,11 @@ from sclearn_torch import QIQLearner, SCLearner, ValueSearchLearner
 
 RUNS = Path(__file__).parent / "runs"
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+SOURCES = {
+    "ACTG175.txt": "the R package speff2trial",
+    "hillstrom.csv": "Kevin Hillstrom's MineThatData e-mail experiment (2008)",
+    "bruhn2016.csv": "the financial-education trial of Bruhn et al. (2016)",
+}
 Cell = dict[str, Any]
 
 METHODS: dict[str, Callable[..., Any]] = {
@@ -45,13 +50,11 @@ def grid(replications: int, **levels: Iterable[Any]) -> list[Cell]:
     return [dict(zip(names, values, strict=True)) for values in product(range(replications), *levels.values())]
 
 
-def actg_path() -> Path:
+def data_path(name: str) -> Path:
     folder = os.environ.get("SCLEARN_TORCH_DATA")
-    if not folder or not (Path(folder) / "ACTG175.txt").is_file():
-        raise SystemExit(
-            "Skipped: set SCLEARN_TORCH_DATA to a folder with ACTG175.txt, from the R package speff2trial."
-        )
-    return Path(folder) / "ACTG175.txt"
+    if not folder or not (Path(folder) / name).is_file():
+        raise SystemExit(f"Skipped: set SCLEARN_TORCH_DATA to a folder with {name}, from {SOURCES[name]}.")
+    return Path(folder) / name
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
