@@ -27,8 +27,8 @@ from sclearn_torch.search.quantile import BestQuantile
 from sclearn_torch.search.successive import Search
 
 # Standard errors by which the floor must hold in the data. One that just binds there fails half the time on new
-# patients; with this margin, about one time in ten.
-_MARGIN = 1.3
+# patients. This is a one-sided 95% bound, which holds somewhat less often since the same rows chose the rule.
+_MARGIN = 1.645
 # The weight is halved so often, or until the floor holds by no more than so many standard errors beyond the margin.
 _HALVINGS, _CLOSE = 6, 0.15
 # An effect of one deviation moves S by about a third, so this puts the two scores on a like scale.
