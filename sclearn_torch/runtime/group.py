@@ -5,6 +5,7 @@ All processes must make the same calls in the same order, so code may branch onl
 
 from __future__ import annotations
 
+import atexit
 import os
 import pickle
 from collections.abc import Iterator
@@ -57,6 +58,7 @@ class Group:
             # NCCL refuses processes that share a GPU; gloo takes their sums through the host.
             own_gpu = device.type == "cuda" and int(os.environ.get("LOCAL_WORLD_SIZE", 1)) <= torch.cuda.device_count()
             dist.init_process_group("nccl" if own_gpu else "gloo", timeout=_PATIENCE)
+            atexit.register(_leave)
         return cls(device if dist.get_backend() == "nccl" else CPU)
 
     @property
@@ -115,3 +117,9 @@ class Group:
             enough = self.count_up_to(ordered, flip(middle).view(np.float64)) >= ranks
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
         return flip(high).view(np.float64)
+
+
+def _leave() -> None:
+    """End the group's threads before Python does: one that outlives the interpreter aborts the process."""
+    if dist.is_initialized():
+        dist.destroy_process_group()
