@@ -190,7 +190,11 @@ class _Stream(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
-        self._rest = self._rest or memoryview(next(self._pieces, b""))
+        try:
+            self._rest = self._rest or memoryview(next(self._pieces, b""))
+        except BaseException:
+            # Catching gives a MemoryError from C its instance, without which pandas turns it into a TypeError.
+            raise
         count = min(len(buffer), len(self._rest))
         buffer[:count], self._rest = self._rest[:count], self._rest[count:]
         return count

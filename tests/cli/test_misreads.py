@@ -13,6 +13,7 @@ import pytest
 
 from sclearn_torch import load
 from sclearn_torch.cli.main import main
+from sclearn_torch.files.delimited import _Stream
 from tests.helpers import finish, planted, start_python
 
 STUDY = ["--outcome", "score", "--treatment", "arm"]
@@ -217,3 +218,9 @@ def test_study_designs_and_learners_on_the_command_line(table, run, tmp_path, le
 
 def test_options_that_do_not_go_together_are_named(table, run):
     assert "--kernel cannot be combined with --tree" in fit(run, "t.csv", "--tree", status=1)[1]
+
+
+def test_memory_running_out_beneath_pandas_stays_a_memory_error():
+    pieces = map(bytes, [2**62])
+    with pytest.raises(MemoryError):
+        pd.read_csv(_Stream(pieces), names=["x"])
