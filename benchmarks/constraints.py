@@ -13,7 +13,7 @@ import pandas as pd
 import scipy.optimize
 from scipy.special import ndtr
 
-from benchmarks.harness import METHODS, Cell, grid, seed_of, study
+from benchmarks.harness import METHODS, Cell, grid, seed_of, study, summarised
 from sclearn_torch import MeanLearner, TreeLearner, evaluate
 from sclearn_torch.datasets.design import Array
 
@@ -154,18 +154,12 @@ def trial(design: str, learner: str, replication: int) -> Cell:
 
 def report(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
     groups = results.groupby(["design", "learner"], sort=False)
-
-    def shown(column: str, form: str, summary: str = "mean") -> pd.Series:
-        return groups[column].agg(
-            lambda runs: "" if runs.isna().all() else form.format(runs.astype(float).agg(summary))
-        )
-
     table = {
         "runs": groups.size(),
-        "share of the gain": shown("share", "{:.1%}"),
-        "most over budget": shown("over", "{:+.3f}", "max"),
-        "beats the lottery": shown("claimed", "{:.1%}"),
-        "floor held": shown("held", "{:.1%}"),
+        "share of the gain": summarised(groups["share"], "{:.1%}"),
+        "most over budget": summarised(groups["over"], "{:+.3f}", "max"),
+        "beats the lottery": summarised(groups["claimed"], "{:.1%}"),
+        "floor held": summarised(groups["held"], "{:.1%}"),
     }
     return {"constraints": pd.DataFrame(table)}
 

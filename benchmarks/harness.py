@@ -122,6 +122,11 @@ def mean_and_error(values: pd.Series, digits: int = 3) -> str:
     return f"{values.mean():.{digits}f} ± {values.sem():.{digits}f}"
 
 
+def summarised(groups: Any, form: str, summary: str = "mean") -> pd.Series:
+    """Each group's summary as text; blank where its runs did not measure this."""
+    return groups.agg(lambda runs: "" if runs.isna().all() else form.format(runs.astype(float).agg(summary)))
+
+
 def _key(cell: Cell) -> str:
     return json.dumps(cell, sort_keys=True)
 

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy.optimize
 from scipy.special import expit, ndtr, ndtri
 
-from benchmarks.harness import METHODS, Cell, grid, seed_of, study
+from benchmarks.harness import METHODS, Cell, grid, seed_of, study, summarised
 from benchmarks.tables import TAU, prognosis, record
 from sclearn_torch import cross_evaluate, evaluate
 from sclearn_torch.datasets.design import Array
@@ -126,16 +126,12 @@ def trial(design: str, setting: Any, replication: int) -> Cell:
 
 def report(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
     groups = results.assign(setting=results["setting"].astype(str)).groupby(["design", "setting"], sort=False)
-
-    def shown(column: str, form: str) -> pd.Series:
-        return groups[column].agg(lambda runs: "" if runs.isna().all() else form.format(runs.astype(float).mean()))
-
     table = {
         "runs": groups.size(),
-        "value covered": shown("covered", "{:.1%}"),
-        "difference covered": shown("difference covered", "{:.1%}"),
-        "gain claimed": shown("claimed", "{:.1%}"),
-        "bias": shown("bias", "{:+.3f}"),
+        "value covered": summarised(groups["covered"], "{:.1%}"),
+        "difference covered": summarised(groups["difference covered"], "{:.1%}"),
+        "gain claimed": summarised(groups["claimed"], "{:.1%}"),
+        "bias": summarised(groups["bias"], "{:+.3f}"),
     }
     return {"pitfalls": pd.DataFrame(table)}
 
