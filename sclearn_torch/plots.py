@@ -12,6 +12,7 @@ from sclearn_torch.classification.decision import winners
 from sclearn_torch.data.arms import MAX_ARMS, encode_arms
 from sclearn_torch.data.inputs import as_series, check_indexes, listed
 from sclearn_torch.estimators.base import Learner
+from sclearn_torch.evaluation.balance import NEGLIGIBLE
 from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.figures import rules, values
 from sclearn_torch.figures.style import arm_colour, text
@@ -25,6 +26,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 __all__ = [
+    "balance",
     "decision_boundary",
     "mean_against_quantile",
     "outcome_curves",
@@ -80,8 +82,9 @@ def decision_boundary(
     their own recommendation, which also depends on their other columns.
     """
     rule = _fit_of(model, stage).rules[stage]
-    frame, device = rule.encoder.select(X), model._prediction_device
+    frame, device = rule.select(X), model._prediction_device
     numeric = [column.name for column in rule.encoder.columns if column.levels is None and column.features]
+    numeric = [name for name in numeric if name not in rule.flags]
     importance = dict(zip(rule.encoder.names, rule.importance, strict=True))
     counts = frame[numeric].nunique()
     ranked = sorted(numeric, key=lambda name: (counts[name] <= _FEW_VALUES, -importance[name], -counts[name]))[:2]
@@ -166,6 +169,18 @@ def propensity_overlap(model: Any, arm: Any = None, *, stage: int = 0, ax: Axes 
     if arm is not None and arm not in rule.arms:
         raise ValueError(f"arm must be one of {listed(rule.arms, MAX_ARMS)}, not {arm!r}.")
     rules.draw_overlap(ax := _axes(ax), rule.arms, rule.overlap, -1 if arm is None else rule.arms.index(arm))
+    return ax
+
+
+def balance(result: Evaluation, *, stage: int = 0, ax: Axes | None = None) -> Axes:
+    """Standardised differences between the arms before and after weighting, for the twenty largest."""
+    _require_evaluations([result])
+    stages = result._context.stages
+    if stage not in range(len(stages)):
+        raise ValueError(f"stage must be a whole number from 0 to {len(stages) - 1}, not {stage!r}.")
+    if (found := stages[stage].balance) is None:
+        raise ValueError("balance is for an estimated propensity. Evaluate without propensity= to see it.")
+    rules.draw_balance(ax := _axes(ax), found.differences, NEGLIGIBLE)
     return ax
 
 

@@ -79,6 +79,20 @@ def winners(margins: Tensor) -> Tensor:
     return (margins[..., 0] > 0).long() if margins.shape[-1] == 1 else margins.argmax(dim=-1)
 
 
+def sure_margins(classes: Tensor, n_classes: int, like: Tensor) -> Tensor:
+    """Margins (n, margins) that say only which class wins."""
+    chosen = classes[:, None] == torch.arange(n_classes, device=classes.device)
+    margins = chosen.to(like.dtype) * n_classes - 1
+    return margins[:, 1:] if n_classes == 2 else margins
+
+
+def redirected(margins: Tensor, substitutes: Tensor) -> Tensor:
+    """Margins under which each row's winner gives way to its substitute, from (n, classes)."""
+    first = winners(margins)
+    given = substitutes.gather(1, first[:, None])[:, 0]
+    return torch.where((given == first)[:, None], margins, sure_margins(given, substitutes.shape[1], margins))
+
+
 def soft_shares(margins: Tensor, bandwidth: float) -> Tensor:
     """Phi(f / h) of the paper's equation (6), (n, classes); beyond two, of half the lead over the best rival."""
     if margins.shape[1] == 1:

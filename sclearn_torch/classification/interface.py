@@ -39,8 +39,11 @@ class Classifier:
         """
         raise NotImplementedError
 
-    def spending(self, decision: nn.Module, rewards: Tensor, costs: list[float], budget: float) -> nn.Module | None:
-        """A rule near ``decision`` that just spends the budget, where its class has a better way than an intercept."""
+    def spending(self, decision: nn.Module, rewards: Tensor, costs: Tensor, budget: float) -> nn.Module | None:
+        """A rule near ``decision`` that just spends the budget, where its class has a better way than an intercept.
+
+        ``rewards`` and ``costs`` are (n, classes).
+        """
         return None
 
     def state_dict(self) -> dict[str, Any]:

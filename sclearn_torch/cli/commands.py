@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,38 +12,76 @@ import pandas as pd
 
 import sclearn_torch
 from sclearn_torch.cli.output import check_output, write_table
-from sclearn_torch.cli.study import by_arm, names_in, read, read_for, spellings, study_of
+from sclearn_torch.cli.study import (
+    arm_pairs,
+    as_fitted,
+    columns_after_equals,
+    names_in,
+    read,
+    read_for,
+    spellings,
+    study_of,
+)
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.files.header import ROW_NAMES
+from sclearn_torch.files.tables import Table
 from sclearn_torch.runtime.display import number
+from sclearn_torch.runtime.reporting import muted
 
 
 def fit(options: Namespace) -> None:
     check_output(options.output, [options.data], table=False)
     model = _estimator(options)
-    table = read(options, options.exclude, spellings(options.categorical), spellings(options.covariates) or None)
+    only = None
+    if options.covariates:
+        only = spellings([*options.covariates, *options.rule_columns]) | columns_after_equals(
+            [*options.ruled_out, options.cost or ""]
+        )
+    table = read(options, options.exclude, spellings(options.categorical), only)
     covariates, exclude, categorical = (
         names_in(texts, table.columns) for texts in (options.covariates, options.exclude, options.categorical)
     )
     study, roles = study_of(table, options)
     if absent := [name for name in (*exclude, *categorical) if name not in table.columns]:
         table.require(absent)
-    if clash := [name for name in covariates if name in roles and name != options.groups]:
-        raise ValueError(f"--covariates names {listed(clash)}, which has another role. Leave it out.")
+    named = _set_named_columns(model, options, table, study["treatment"])
+    for option, names in {"--covariates": covariates, **named}.items():
+        if clash := [name for name in names if name in roles and name != options.groups]:
+            raise ValueError(f"{option} names {listed(clash)}, which has another role. Leave it out.")
+        if option in named and (clash := [name for name in names if name in exclude]):
+            raise ValueError(f"{option} and --exclude both name {listed(clash)}. Leave it out of one.")
     if ROW_NAMES in table.cells and not covariates and table.cells[ROW_NAMES].is_unique:
         exclude.append(ROW_NAMES)
     chosen = covariates or [name for name in table.columns if name not in roles]
+    chosen = list(dict.fromkeys([*chosen, *(name for names in named.values() for name in names)]))
     X = table.typed([name for name in chosen if name not in exclude], categorical, options.missing)
-    if options.cost is not None:
-        model.set_params(treatment_cost=_costs(options.cost, study["treatment"]))
     if options.floor is not None:
         model.set_params(floor=options.floor.strip() if options.outcome_levels else _floor(options.floor))
     model.fit(X, **study).set_params(progress=True)
-    (rule,), marks = model._fit.rules, tuple(table.codes_for(options.missing))
-    model._fit = replace(model._fit, rules=[replace(rule, encoder=replace(rule.encoder, missing_marks=marks))])
+    marks = tuple(table.codes_for(options.missing))
+    model._fit = replace(model._fit, rules=[rule.with_missing_marks(marks) for rule in model._fit.rules])
     model.save(options.output)
     print(model.summary())
     print(f"\nCovariates, all taken to be measured before treatment: {', '.join(X.columns)}")
+
+
+def _set_named_columns(model: Any, options: Namespace, table: Table, treatment: pd.Series) -> dict[str, list[str]]:
+    """Give the model the settings that name columns. Returns those columns, by option."""
+    rule_columns = names_in(options.rule_columns, table.columns)
+    ruled_out: dict[Any, list[str]] = {}
+    for text in options.ruled_out:
+        for arm, column in _pairs("--ruled-out", "drug=pregnant", text, treatment, table):
+            ruled_out.setdefault(arm, []).append(column)
+    costs = None
+    if options.cost is not None:
+        pairs = _pairs("--cost", "drug=1,surgery=price", options.cost, treatment, table)
+        costs = {arm: _cost(text, table) for arm, text in pairs}
+    model.set_params(rule_columns=rule_columns or None, ruled_out=ruled_out or None, treatment_cost=costs)
+    return {
+        "--rule-columns": rule_columns,
+        "--ruled-out": [name for names in ruled_out.values() for name in names],
+        "--cost": [cost for cost in (costs or {}).values() if isinstance(cost, str)],
+    }
 
 
 def _estimator(options: Namespace) -> Any:
@@ -65,7 +104,7 @@ def _estimator(options: Namespace) -> Any:
         "--published": ("algorithm", "published" if options.published else None),
         "--tree": ("max_depth", options.tree),
         "--mean or --floor": ("floor", options.floor or options.mean or None),
-        "--cost": ("treatment_cost", options.cost),
+        "--extrapolate": ("extrapolate", options.extrapolate or None),
         "--budget": ("budget", options.budget),
     }
     for option, (setting, value) in chosen.items():
@@ -73,16 +112,25 @@ def _estimator(options: Namespace) -> Any:
             raise ValueError(
                 f"{option} cannot be combined with {'--tree' if name == 'TreeLearner' else '--mean'}. Leave one out."
             )
-        if value is not None and setting not in ("floor", "treatment_cost"):  # These two are read against the table.
+        if value is not None and setting != "floor":  # That is read against the table.
             model.set_params(**{setting: value})
     return model
 
 
-def _costs(text: str, treatment: pd.Series) -> dict[Any, float]:
+def _pairs(option: str, example: str, text: str, treatment: pd.Series, table: Table) -> list[tuple[Any, str]]:
     try:
-        return by_arm(text, treatment)
+        return arm_pairs(text, treatment, table.columns)
     except ValueError:
-        raise ValueError(f"--cost must be pairs of an arm and its cost, like drug=1,surgery=8, not {text!r}.") from None
+        raise ValueError(f"{option} must be pairs that each start with an arm, like {example}, not {text!r}.") from None
+
+
+def _cost(text: str, table: Table) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        if text not in table.columns:
+            raise ValueError(f"--cost must give each arm a number or a column, but {text!r} is neither.") from None
+        return text
 
 
 def _floor(text: str) -> float:
@@ -98,7 +146,9 @@ def predict(options: Namespace) -> None:
     rules = model._result.rules
     if stage not in range(len(rules)) and (stage is not None or len(rules) > 1):
         raise ValueError(f"--stage must be given as a number from 0 to {len(rules) - 1} for this rule.")
-    table, X = read_for(rules[stage or 0].encoder, options, options.id)
+    encoder = rules[stage or 0].encoder
+    table = read_for(encoder, options, options.id, encoder.names)
+    X = as_fitted(table, encoder, options)
     identifiers = names_in(options.id, table.columns)
     table.require(identifiers)
     if "recommended" in identifiers:
@@ -108,20 +158,50 @@ def predict(options: Namespace) -> None:
     write_table(pd.DataFrame({**columns, "recommended": advice}, copy=False), options.output)
 
 
+def _read_for_evaluation(model: Any, options: Namespace) -> tuple[Table, pd.DataFrame, dict[str, Any], list[str]]:
+    """The table, X, the other arguments of the study, and the further columns to adjust for.
+
+    Where the propensity is estimated X also has the unused columns, so that the evaluation can name them.
+    """
+    rule = model._result.rules[0]
+    is_estimated = options.propensity is None
+    only = None if is_estimated else {*rule.fitted_on.names, *spellings(options.adjust_for)}
+    table = read_for(rule.fitted_on, options, options.exclude, only, spellings(options.categorical))
+    study, roles = study_of(table, options, model._result.labels)
+    adjust_for, exclude, categorical = (
+        names_in(texts, table.columns) for texts in (options.adjust_for, options.exclude, options.categorical)
+    )
+    if absent := [name for name in (*exclude, *categorical) if name not in table.columns]:
+        table.require(absent)
+    if clash := [name for name in adjust_for if name in exclude or (name in roles and name != options.groups)]:
+        raise ValueError(f"--adjust-for names {listed(clash)}, which has another role. Leave it out.")
+    # In a trial, the columns that were only adjusted for may be absent.
+    optional = set() if is_estimated or options.cross else set(rule.fitted_on.names) - set(rule.encoder.names)
+    own = [column for column in rule.fitted_on.columns if column.name in table.columns or column.name not in optional]
+    parts = [as_fitted(table, replace(rule.fitted_on, columns=own), options)]
+    parts.append(table.typed([name for name in adjust_for if name not in parts[0]], categorical, options.missing))
+    taken = {*parts[0], *adjust_for, *exclude, *roles, ROW_NAMES}
+    for name in (name for name in table.columns if is_estimated and name not in taken):
+        with suppress(ValueError), muted(UserWarning):  # A column that is not used cannot stop a run.
+            parts.append(table.typed([name], categorical, options.missing))
+    return table, pd.concat([part for part in parts if len(part.columns)], axis=1), study, adjust_for
+
+
 def evaluate(options: Namespace) -> None:
     check_output(options.output, [options.data, options.rule], table=True)
     check_output(options.report, [options.data, options.rule, options.output], table=False)
     model = sclearn_torch.load(options.rule)
     if len(model._result.rules) > 1:
         raise ValueError("A rule with several stages is not supported by this command. Use evaluate in Python.")
-    table, X = read_for(model._result.rules[0].encoder, options, [])
-    study, _ = study_of(table, options, model._result.labels)
+    table, X, study, adjust_for = _read_for_evaluation(model, options)
     if options.by is not None:
         study["by"] = table.typed([options.by], [options.by], options.missing)[options.by]
     if hasattr(model, "progress"):
         model.set_params(progress=sys.stderr.isatty())
     function = sclearn_torch.cross_evaluate if options.cross else sclearn_torch.evaluate
-    result = function(model, X, **study, tau=options.tau, missing_outcome=options.missing_outcome)
+    result = function(
+        model, X, **study, tau=options.tau, missing_outcome=options.missing_outcome, adjust_for=adjust_for
+    )
     bounds = None if options.odds_ratio is None else result.sensitivity(options.odds_ratio)
     print(result)
     if bounds is not None:

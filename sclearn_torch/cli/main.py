@@ -81,7 +81,18 @@ def build_parser() -> argparse.ArgumentParser:
     rule.add_argument("--tree", type=int, nargs="?", const=2, metavar="DEPTH", help="a small tree (default depth 2)")
     rule.add_argument("--mean", action="store_true", help="the best mean instead of the best quantile")
     rule.add_argument("--floor", help="the best mean among rules whose quantile is no worse than this")
-    rule.add_argument("--cost", metavar="A=1,B=3", help="of each arm per patient; those left out cost nothing")
+    rule.add_argument("--rule-columns", help="the only columns that the rule reads", **many)  # type: ignore[arg-type]
+    rule.add_argument(
+        "--ruled-out",
+        action="append",
+        default=[],
+        metavar="ARM=COLUMN",
+        help="never that arm where it is true; repeatable",
+    )
+    rule.add_argument(
+        "--extrapolate", action="store_true", help="allow an arm for patients of a kind that never had it"
+    )
+    rule.add_argument("--cost", metavar="A=1,B=COLUMN", help="of each arm per patient; those left out cost nothing")
     rule.add_argument("--budget", type=float, help="the most that the rule may cost per patient")
     rule.add_argument("--seed", type=int, default=0)
     rule.add_argument("--device", default="auto", help="auto, cpu, cuda or mps")
@@ -95,6 +106,10 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("--id", help="columns to copy, as typed", **many)  # type: ignore[arg-type]
     predict.add_argument("--stage", type=int, help="of a rule with several stages, counted from 0")
     _add_study(evaluate)
+    further = evaluate.add_argument_group("columns beyond those that the rule was fitted on")
+    further.add_argument("--adjust-for", help="confounders, measured before treatment", **many)  # type: ignore[arg-type]
+    further.add_argument("--exclude", "--id", help="columns known to be no confounders", **many)  # type: ignore[arg-type]
+    further.add_argument("--categorical", help="columns whose numbers are codes", **many)  # type: ignore[arg-type]
     evaluate.add_argument("--tau", type=float, help="by default, the rule's")
     evaluate.add_argument("--cross", action="store_true", help="refit out of fold: for the table that fit was given")
     evaluate.add_argument("--by", metavar="COLUMN", help="also report within each of its levels")
@@ -141,6 +156,9 @@ def _in_terms_of_options(problem: object, options: argparse.Namespace) -> str:
         (r"treatment_cost=\{'?(.*?)'?: 1\}", r"--cost \1=1"),
         (r"treatment_cost", "--cost"),
         (r"max_depth", "--tree"),
+        (r"(?<!')\b(adjust|rule|ruled)_(for|columns|out)\b(?!')", r"--\1-\2"),
+        (r"extrapolate=True", "--extrapolate"),
+        (r"drop the others from X", "the others in --exclude"),
         (r", lower memory_budget,", ""),
         (r"Drop it\.", "Leave it out with --exclude."),
         (r"outcome='(\w+)'", r"--outcome-type \1"),

@@ -45,11 +45,22 @@ def read(options: Namespace, identifiers: list[str], verbatim: Collection[str], 
     )
 
 
-def read_for(encoder: Encoder, options: Namespace, identifiers: list[str]) -> tuple[Table, pd.DataFrame]:
-    """The table, and a rule's columns. The rule's marks for missing hold here too."""
+def read_for(
+    encoder: Encoder,
+    options: Namespace,
+    identifiers: list[str],
+    only: Collection[str] | None,
+    codes: Collection[str] = (),
+) -> Table:
+    """For a fitted rule, whose categories and marks for missing hold here too."""
     options.missing = [*encoder.missing_marks, *options.missing]
+    categorical = {column.name for column in encoder.columns if column.levels is not None}
+    return read(options, identifiers, {*categorical, *codes}, only)
+
+
+def as_fitted(table: Table, encoder: Encoder, options: Namespace) -> pd.DataFrame:
+    """A rule's columns, each of the kind that it had in fit."""
     levels = {column.name: column.levels for column in encoder.columns if column.levels is not None}
-    table = read(options, identifiers, levels, encoder.names)
     X = table.typed(encoder.names, levels, options.missing, numeric=set(encoder.names) - set(levels))
     for name, known in levels.items():
         # A cell that spells a known category is that category, even if it looks like a number, a label's code or NA.
@@ -60,7 +71,7 @@ def read_for(encoder: Encoder, options: Namespace, identifiers: list[str]) -> tu
         )
         own = X[name].astype(object).groupby(codes).first().reindex([*range(len(cells)), -1]).to_numpy()
         X[name] = spelt.where(spelt.notna() & ~pd.Series(own).isin(known), own).to_numpy()[codes]
-    return table, X
+    return X
 
 
 def study_of(
@@ -100,23 +111,35 @@ def _graded(y: pd.Series, table: Table, options: Namespace, known: list[Any] | N
     return text.astype(pd.CategoricalDtype(levels, ordered=True))
 
 
-def by_arm(text: str, treatment: pd.Series) -> dict[Any, float]:
-    """From pairs such as A=0.6,B=0.4. An arm's name may hold commas."""
+def arm_pairs(text: str, treatment: pd.Series, columns: Collection[str]) -> list[tuple[Any, str]]:
+    """From pairs such as A=0.6,B=price. An arm's name, and that of one of the ``columns``, may hold commas."""
     arms = {f"{arm:g}" if isinstance(arm, float) else str(arm): arm for arm in treatment.dropna().unique().tolist()}
     arms.update({str(arm): arm for arm in arms.values()})
-    pairs, waiting = {}, ""
-    for part in text.split(","):
-        label, equals, amount = (waiting + part).rpartition("=")
-        waiting = "" if equals else f"{waiting}{part},"
-        if equals:
-            pairs[arms.get(label.strip(), label.strip())] = float(amount)
-    if waiting:
-        raise ValueError(text)
+    pairs, parts = [], text.split(",")
+    while parts:
+        runs = [",".join(parts[: count + 1]) for count in range(len(parts))]
+        splits = [(run[:at].strip(), run[at + 1 :].strip(), run) for run in runs for at in _equals_signs(run)]
+        if not splits:
+            raise ValueError(text)
+        with_column = [split for split in splits if split[0] in arms and split[1] in columns]
+        shortest = [split for split in splits if split[2] == splits[0][2]]
+        label, value, run = (with_column or shortest)[-1]
+        pairs.append((arms.get(label, label), value))
+        del parts[: runs.index(run) + 1]
     return pairs
+
+
+def columns_after_equals(texts: list[str]) -> set[str]:
+    """Every name of a column that these pairs could hold."""
+    return spellings([text[at + 1 :] for text in texts for at in _equals_signs(text)])
+
+
+def _equals_signs(text: str) -> list[int]:
+    return [at for at, character in enumerate(text) if character == "="]
 
 
 def _propensity(text: str, treatment: pd.Series) -> float | dict[Any, float]:
     try:
-        return by_arm(text, treatment) if "=" in text else float(text)
+        return {arm: float(chance) for arm, chance in arm_pairs(text, treatment, [])} if "=" in text else float(text)
     except ValueError:
         raise ValueError(f"--propensity must be a column, a number, or pairs like A=0.6,B=0.4, not {text!r}.") from None

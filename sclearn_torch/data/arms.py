@@ -70,9 +70,9 @@ def encode_arms(series: pd.Series, arms: NDArray[Any], name: str) -> NDArray[np.
     return np.array([position[label] for label in uniques], dtype=np.int64)[codes]
 
 
-def known_propensity(values: Any, arms: NDArray[Any], n_rows: int, name: str) -> NDArray[np.float64]:
-    """Shape (n, arms). With two arms a lone number, or one per row, is the chance of the second arm."""
-    labels, values = arms.tolist(), as_pandas(values)
+def known_propensity(values: Any, arms: NDArray[Any], may_be_zero: NDArray[np.bool_], name: str) -> NDArray[np.float64]:
+    """Shape (n, arms), as ``may_be_zero``. With two arms a lone number, or one per row, is the second arm's chance."""
+    labels, values, n_rows = arms.tolist(), as_pandas(values), len(may_be_zero)
     by_label = isinstance(values, pd.Series) and len(values) == len(labels) != n_rows
     if isinstance(values, Mapping) or by_label or (isinstance(values, pd.DataFrame) and values.shape[1] > 1):
         if set(values.keys()) != set(labels):
@@ -95,11 +95,12 @@ def known_propensity(values: Any, arms: NDArray[Any], n_rows: int, name: str) ->
             + ", one number per arm, or one per row and arm."
         )
     chances = np.broadcast_to(chances, (n_rows, len(labels)))
-    outside = ~((chances > 0) & (chances < 1)).all(axis=1)
+    positive = (chances > 0) | ((chances == 0) & may_be_zero)
+    outside = ~(positive & (chances <= 1)).all(axis=1)
     if outside.any():
         raise ValueError(
             f"{name} must lie strictly between 0 and 1, but does not in {outside.sum()} rows. "
-            "Correct it, or leave out the patients who could not have had every arm."
+            "Correct it. It may be zero for an arm that a patient did not get and must not get: say so with ruled_out."
         )
     totals = chances.sum(axis=1, keepdims=True)
     if np.abs(totals - 1).max() > _ROUNDED_TOTAL:

@@ -56,22 +56,35 @@ def groups_per_arm(arm: Tensor, n_arms: int, rows: Rows) -> list[int]:
     return rows.by_cluster(received.double()).count_nonzero(dim=0).tolist()
 
 
+def _pairs_within(rows: Rows) -> float:
+    sizes = rows.by_cluster(torch.ones_like(rows.weight))
+    return float(sizes @ (sizes - 1))
+
+
+def _correlation(rows: Rows, columns: Tensor) -> float:
+    """The largest of the columns' correlations between two rows of one cluster."""
+    centred = columns.double() - rows.group.sum(columns.double().sum(dim=0)) / rows.total
+    squares = rows.group.sum(centred.square().sum(dim=0)).clamp(min=torch.finfo(torch.float32).tiny)
+    shared = (rows.by_cluster(centred).square().sum(dim=0) / squares - 1) * rows.total / max(_pairs_within(rows), 1)
+    return float(shared.max().clamp(0, 1))
+
+
 def with_design_effects(rows: Rows, x: Tensor, arm: Tensor, y: Tensor, ordered: NDArray[np.float64]) -> Rows:
     """Moulton's factor at the worst covariate: 1 + (size - 1) times the product of correlations within clusters."""
     assert rows.clusters is not None
-    sizes = rows.by_cluster(torch.ones_like(y))
-    pairs = float(sizes @ (sizes - 1))
-
-    def correlation(columns: Tensor) -> float:
-        centred = columns.double() - rows.group.sum(columns.double().sum(dim=0)) / rows.total
-        squares = rows.group.sum(centred.square().sum(dim=0)).clamp(min=torch.finfo(torch.float32).tiny)
-        shared = (rows.by_cluster(centred).square().sum(dim=0) / squares - 1) * rows.total / max(pairs, 1)
-        return float(shared.max().clamp(0, 1))
-
-    of_x = max(correlation(x[:, columns]) for columns in blocks(x.shape[1], rows.total, x.device))
-    excess = pairs / rows.total * of_x * correlation(arm[:, None])
-    of_y = correlation(y.clamp(*rows.group.quantiles(ordered, _OUTCOME_BOUNDS).tolist())[:, None])
+    of_x = max(_correlation(rows, x[:, columns]) for columns in blocks(x.shape[1], rows.total, x.device))
+    excess = _pairs_within(rows) / rows.total * of_x * _correlation(rows, arm[:, None])
+    of_y = _correlation(rows, y.clamp(*rows.group.quantiles(ordered, _OUTCOME_BOUNDS).tolist())[:, None])
     return replace(rows, clusters=replace(rows.clusters, design_effect=1 + excess * of_y, arm_design_effect=1 + excess))
+
+
+def design_effect_within(rows: Rows, members: Tensor, flag: Tensor) -> float:
+    """How many times less the ``members`` say about the chance of ``flag`` than as many independent rows would."""
+    if rows.clusters is None:
+        return 1.0
+    sizes = rows.by_cluster(members.double())
+    typical_size = float(sizes @ sizes / sizes.sum().clamp(min=1))
+    return 1 + max(typical_size - 1, 0) * _correlation(rows, flag[:, None])
 
 
 def repeated_rows(x: Tensor, arm: Tensor, rows: Rows) -> pd.Series | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,17 @@ from torch import Tensor
 
 from sclearn_torch.data.arms import check_propensity, encode_arms, known_propensity, learn_arms
 from sclearn_torch.data.clusters import groups_per_arm, read_clusters, repeated_rows, with_design_effects
+from sclearn_torch.data.columns import is_mostly_numbers, learn_column
+from sclearn_torch.data.costs import Costs, read_costs
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.inputs import as_flags, as_frame, as_series, has_names
-from sclearn_torch.data.leaks import PROBED_ROWS, check_columns
+from sclearn_torch.data.leaks import PROBED_ROWS, check_columns, is_suspect
 from sclearn_torch.data.outcomes import Outcome, Support, read_outcome
+from sclearn_torch.data.roles import Roles, read_contraindications, read_rule_columns, ruled_out_arms
 from sclearn_torch.data.study import Study
 from sclearn_torch.data.tails import Tails
 from sclearn_torch.runtime.group import Group
-from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.reporting import muted, warn
 from sclearn_torch.runtime.rows import Rows
 
 MIN_ROWS_PER_ARM = 5
@@ -28,7 +32,10 @@ MIN_ROWS_PER_ARM = 5
 
 @dataclass(frozen=True)
 class Stage:
-    """One decision. ``index`` picks, from the cohort, the patients who faced it; all else is for those rows."""
+    """One decision. ``index`` picks, from the cohort, the patients who faced it; all else is for those rows.
+
+    ``ruled_out`` is (n, arms), and comes from the columns that ``contraindications`` lists for each arm.
+    """
 
     x: Tensor
     arm: Tensor
@@ -37,10 +44,38 @@ class Stage:
     index: Tensor | slice
     encoder: Encoder
     arms: NDArray[Any]
+    ruled_out: Tensor
+    contraindications: list[list[str]]
+    rule_columns: list[str] | None = None
+    costs: Costs | None = None
 
     @property
     def n_arms(self) -> int:
         return len(self.arms)
+
+    @property
+    def received(self) -> Tensor:
+        """Shape (n, arms), true at the arm that the patient had."""
+        return self.arm[:, None] == torch.arange(self.n_arms, device=self.arm.device)
+
+    @cached_property
+    def rule_features(self) -> list[int]:
+        """The columns of ``x`` that the rule may read."""
+        return self.encoder.features_of(self.rule_columns or self.encoder.names)
+
+    @property
+    def for_rule(self) -> Stage:
+        """The stage as the rule sees it. Other columns that rule an arm out stay, but give no features."""
+        return self if self.rule_columns is None else self._with_rule_columns
+
+    @cached_property
+    def _with_rule_columns(self) -> Stage:
+        read = self.rule_columns or []
+        flags = dict.fromkeys(name for names in self.contraindications for name in names if name not in read)
+        by_name = {column.name: column for column in self.encoder.columns}
+        columns = [by_name[name] for name in read] + [replace(by_name[name], features=[]) for name in flags]
+        x = self.x[:, self.rule_features] if self.rule_features else self.x.new_zeros(len(self.x), 1)
+        return replace(self, x=x, encoder=replace(self.encoder, columns=columns), rule_columns=None)
 
 
 @dataclass(frozen=True)
@@ -75,8 +110,9 @@ def read_cohort(
     tails: Tails = "compress",
     missing_outcome: str = "error",
     guards: Guards | None = None,
+    roles: list[Roles] | None = None,
 ) -> Cohort:
-    """Without ``guards`` only what cannot be read is refused."""
+    """Without ``guards`` only what cannot be read is refused. ``roles`` has an entry per stage."""
     group, study = group or Group(), study.with_weight()[0]
     frames = [as_frame(history, study.name("X", t)) for t, history in enumerate(study.histories)]
     n_rows = len(frames[0])
@@ -85,7 +121,8 @@ def read_cohort(
     study.check_indexes(n_rows)
     y, weights = as_series(study.y, "y", n_rows), study.weights(n_rows)
     rows = Rows.of(torch.from_numpy(weights).to(device), group, seed)
-    stages = [_read_stage(study, t, frame, rows, min_rows, tails) for t, frame in enumerate(frames)]
+    roles = roles or [Roles()] * len(frames)
+    stages = [_read_stage(study, t, frame, roles[t], rows, min_rows, tails) for t, frame in enumerate(frames)]
     cohort = Cohort(stages, read_outcome(y, kind, study.event, group, device, support, missing_outcome), rows)
     _require_outcomes(cohort, study, min_rows)
     labels = None if study.groups is None else as_series(study.groups, "groups", n_rows)
@@ -116,17 +153,37 @@ def _warn_of_counts(weights: NDArray[np.float64], group: Group) -> None:
 
 
 def _check_columns(cohort: Cohort, study: Study, frames: list[pd.DataFrame], *, grouped: bool) -> None:
-    outcome = cohort.outcome
-    for t, (stage, frame) in enumerate(zip(cohort.stages, frames, strict=True)):
-        # Evenly spaced rows, since a table is often sorted by arm or outcome.
-        probed = slice(None, None, max(len(stage.arm) // PROBED_ROWS, 1))
-        index = probed if isinstance(stage.index, slice) else stage.index[probed].cpu().numpy()
-        values = {"y": outcome.y} if outcome.event is None else {"y": outcome.y, "event": outcome.event.double()}
-        if outcome.seen is not None:
-            values = {name: column.masked_fill(~outcome.seen, np.nan) for name, column in values.items()}
-        outcomes = {name: column.cpu().numpy()[index] for name, column in values.items()}
-        arm, name = stage.arm[probed].cpu().numpy(), study.name("treatment", t)
-        check_columns(frame.iloc[index], outcomes, arm, name, cohort.rows.group, grouped=grouped)
+    for t, frame in enumerate(frames):
+        index, outcomes, arm = _probed(cohort, t)
+        check_columns(frame.iloc[index], outcomes, arm, study.name("treatment", t), cohort.rows.group, grouped=grouped)
+
+
+def possible_covariates(cohort: Cohort, t: int, frame: pd.DataFrame) -> list[str]:
+    """The columns that vary, and are no identifier, date, free text, or copy of the outcome or the arm."""
+    index, outcomes, arm = _probed(cohort, t)
+    names = []
+    for name in frame:
+        try:
+            with muted(UserWarning):
+                varies = bool(learn_column(frame[name], name, "keep", Group()).features)
+        except ValueError:
+            # Numbers with stray text among them could be a covariate, once that is put right.
+            varies = is_mostly_numbers(frame[name].iloc[index])
+        if varies and not is_suspect(frame[name].iloc[index], outcomes, arm):
+            names.append(name)
+    return names
+
+
+def _probed(cohort: Cohort, t: int) -> tuple[Any, dict[str, NDArray[np.float64]], NDArray[np.int64]]:
+    """Evenly spaced rows of a stage, since a table is often sorted by arm or outcome; their outcomes; their arms."""
+    stage, outcome = cohort.stages[t], cohort.outcome
+    probed = slice(None, None, max(len(stage.arm) // PROBED_ROWS, 1))
+    index = probed if isinstance(stage.index, slice) else stage.index[probed].cpu().numpy()
+    values = {"y": outcome.y} if outcome.event is None else {"y": outcome.y, "event": outcome.event.double()}
+    if outcome.seen is not None:
+        values = {name: column.masked_fill(~outcome.seen, np.nan) for name, column in values.items()}
+    outcomes = {name: column.cpu().numpy()[index] for name, column in values.items()}
+    return index, outcomes, stage.arm[probed].cpu().numpy()
 
 
 def _repeats(cohort: Cohort, guards: Guards) -> pd.Series | None:
@@ -158,7 +215,9 @@ def _clustered(cohort: Cohort, study: Study, labels: pd.Series) -> Cohort:
     return Cohort(stages, outcome, rows)
 
 
-def _read_stage(study: Study, t: int, frame: pd.DataFrame, rows: Rows, min_rows: int, tails: Tails) -> Stage:
+def _read_stage(
+    study: Study, t: int, frame: pd.DataFrame, roles: Roles, rows: Rows, min_rows: int, tails: Tails
+) -> Stage:
     n_rows, group, device = len(rows), rows.group, rows.weight.device
     name, propensity = study.name("treatment", t), study.propensities[t]
     if len(frame) != n_rows:
@@ -166,10 +225,12 @@ def _read_stage(study: Study, t: int, frame: pd.DataFrame, rows: Rows, min_rows:
             f"X[{t}] has {len(frame)} rows but X[0] has {n_rows}. Give every patient a row at every stage."
         )
     treatment = as_series(study.treatments[t], name, n_rows)
+    table = frame if roles.table is None else as_frame(roles.table)
     index: Tensor | slice = slice(None)
     if study.eligible[t] is not None:
         chosen = np.flatnonzero(as_flags(study.eligible[t], f"eligible[{t}]", n_rows, "for patients randomised there"))
         frame, treatment = frame.iloc[chosen], treatment.iloc[chosen].infer_objects()
+        table = table.iloc[chosen]
         propensity = study.take(chosen, n_rows).propensities[t]
         index = torch.from_numpy(chosen).to(device)
     if t > 0 and treatment.isna().any():
@@ -180,11 +241,28 @@ def _read_stage(study: Study, t: int, frame: pd.DataFrame, rows: Rows, min_rows:
     arms = learn_arms(treatment, name, min_rows, group)
     codes = encode_arms(treatment, arms, name)
     arm, rows = torch.from_numpy(codes).to(device), rows.take(index)
+    contraindications = read_contraindications(roles.ruled_out, arms.tolist(), table)
+    ruled_out = ruled_out_arms(contraindications, table, group)
     known = None
     if propensity is not None:
-        chances = known_propensity(propensity, arms, len(frame), study.name("propensity", t))
+        may_be_zero = ruled_out & (codes[:, None] != np.arange(len(arms)))
+        chances = known_propensity(propensity, arms, may_be_zero, study.name("propensity", t))
         if study.groups is None:  # The test is for patients who were assigned one by one.
             check_propensity(chances, codes, arms, study.name("propensity", t), group)
         known = torch.from_numpy(chances).to(device)
+    rule_columns = read_rule_columns(roles.rule_columns, frame)
+    costs = read_costs(roles.treatment_cost, arms.tolist(), table, device)
     encoder = Encoder.learn(frame, has_names(study.histories[t]), tails, group)
-    return Stage(encoder.encode(frame).to(device), arm, known, rows, index, encoder, arms)
+    return Stage(
+        x=encoder.encode(frame).to(device),
+        arm=arm,
+        propensity=known,
+        rows=rows,
+        index=index,
+        encoder=encoder,
+        arms=arms,
+        ruled_out=torch.from_numpy(ruled_out).to(device),
+        contraindications=contraindications,
+        rule_columns=rule_columns,
+        costs=costs,
+    )

@@ -60,6 +60,17 @@ class Column:
         names = {"number": number, "level": f"{self.name}=", "missing": f"{self.name} is missing"}
         return [names[kind] + level for kind, level, _, _ in self.features]
 
+    def standardised(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """A numeric column's first feature, from values in the user's units."""
+        _, _, mean, scale = self.features[0]
+        return ((values if self.transform is None else self.transform(values)) - mean) / scale
+
+    def as_number(self, standardised: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The inverse of ``standardised``."""
+        _, _, mean, scale = self.features[0]
+        values = standardised * scale + mean
+        return values if self.transform is None else self.transform.inverse(values)
+
     def check(self, series: pd.Series) -> None:
         """Warn if new patients' values are unlike those in fit."""
         n_missing = int(series.isna().sum())
@@ -193,6 +204,13 @@ def _is_categorical(series: pd.Series, name: str) -> bool:
     if numeric.mean() >= 0.5 or series.isin(uniques[numeric]).sum() > series.count() / 2:
         raise ValueError(_stray_text(name, uniques[~parsed]) + " If the column is categories, declare it categorical.")
     return True
+
+
+def is_mostly_numbers(series: pd.Series) -> bool:
+    """Whether a column of text holds numbers and a few other things, such as "<5"."""
+    if series.dtype.kind != "O":
+        return False
+    return bool(0.5 < pd.to_numeric(series.dropna().astype(str), errors="coerce").notna().mean() < 1)
 
 
 def _stray_text(name: str, values: Any) -> str:

@@ -49,6 +49,18 @@ class Encoder:
         """The user's column behind each feature."""
         return [j for j, column in enumerate(self.columns) for _ in column.features]
 
+    def source(self, feature: int) -> tuple[Column, int]:
+        """The column behind a feature, and the feature's position among that column's."""
+        owners = self.owners
+        return self.columns[owners[feature]], feature - owners.index(owners[feature])
+
+    def features_of(self, names: list[str]) -> list[int]:
+        """The numbers of those columns' features, in the order of ``names``."""
+        owned: dict[str, list[int]] = {name: [] for name in self.names}
+        for feature, owner in enumerate(self.owners):
+            owned[self.columns[owner].name].append(feature)
+        return [feature for name in names for feature in owned[name]]
+
     def select(self, X: Any) -> pd.DataFrame:
         """The fitted columns of ``X``: by name where both have names, else by position. One row may come alone."""
         frame = self._matched(X)

@@ -45,6 +45,11 @@ def check_columns(
         warn(message)
 
 
+def is_suspect(column: pd.Series, outcomes: dict[str, NDArray[np.float64]], arm: NDArray[np.int64]) -> bool:
+    """Whether it looks like the outcome, the arm or a row number."""
+    return len(column) >= _LEAST_ROWS and bool(_findings(column, outcomes, arm, "treatment", grouped=True))
+
+
 def _findings(
     column: pd.Series, outcomes: dict[str, NDArray[np.float64]], arm: NDArray[np.int64], name: str, grouped: bool
 ) -> list[tuple[bool, str]]:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sclearn_torch.data.inputs import as_numbers, as_series, check_indexes, n_rows_of, take_rows
+from sclearn_torch.data.inputs import as_frame, as_numbers, as_series, check_indexes, n_rows_of, take_rows
+from sclearn_torch.data.roles import Roles, names_by_stage, ruled_out_by_stage
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,23 @@ class Study:
     def n_rows(self) -> int:
         """Before any check: zero where ``y`` has no length."""
         return n_rows_of(self.y) or 0
+
+    def column_names(self) -> list[list[str]]:
+        return [list(as_frame(X, self.name("X", t)).columns) for t, X in enumerate(self.histories)]
+
+    def roles(self, rule_columns: Any, ruled_out: Any, treatment_cost: Any) -> list[Roles]:
+        """The settings that name columns, for each stage."""
+        if not self.staged:
+            return [Roles(rule_columns, ruled_out, treatment_cost)]
+        if treatment_cost is not None:
+            raise ValueError("treatment_cost is not supported with several stages. Leave it out.")
+        n_rows = len(as_frame(self.histories[0], "X[0]"))
+        read = names_by_stage(rule_columns, self.column_names(), "rule_columns")
+        treatments = (
+            as_series(values, self.name("treatment", t), n_rows) for t, values in enumerate(self.treatments)
+        )
+        flags = ruled_out_by_stage(ruled_out, [values.dropna().unique().tolist() for values in treatments])
+        return [Roles(*pair) for pair in zip(read, flags, strict=True)]
 
     def name(self, argument: str, stage: int) -> str:
         return f"{argument}[{stage}]" if self.staged else argument

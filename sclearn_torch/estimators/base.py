@@ -100,6 +100,7 @@ class Learner(RuleHolder):
             tails=tails,
             missing_outcome=self.missing_outcome,
             guards=Guards(groups_repeats),
+            roles=study.roles(*(getattr(self, name, None) for name in ("rule_columns", "ruled_out", "treatment_cost"))),
         )
 
     def _conclude(
@@ -223,11 +224,11 @@ class SingleStageLearner(Learner):
 
     @property
     def n_features_in_(self) -> int:
-        return len(self._result.rules[0].encoder.columns)
+        return len(self._result.rules[0].fitted_on.columns)
 
     @property
     def feature_names_in_(self) -> NDArray[Any]:
-        encoder = self._result.rules[0].encoder
+        encoder = self._result.rules[0].fitted_on
         if not encoder.named:
             raise AttributeError("X had no column names.")
         return np.array(encoder.names, dtype=object)
@@ -252,5 +253,8 @@ class SingleStageLearner(Learner):
 
     @property
     def selected_variables_(self) -> list[str]:
-        """The columns that the rule depends on."""
-        return [str(name) for name, share in self.variable_importance_.items() if share > 0]
+        """The columns that the rule depends on, those of its restrictions included."""
+        rule = self._result.rules[0]
+        gaps = [] if rule.restrictions is None else rule.restrictions.gaps
+        restricting = {*rule.flags, *(name for gap in gaps if gap.arm in rule.first_choices for name in gap.columns)}
+        return [str(name) for name, share in self.variable_importance_.items() if share > 0 or name in restricting]

@@ -16,7 +16,8 @@ from sclearn_torch.estimators.successive import PublishedVariant
 class DynamicSCLearner(PublishedVariant):
     """Learn one rule per stage, so that the ``tau``-quantile of the final outcome is as good as it can be.
 
-    The settings are :class:`SCLearner`'s and apply to every stage. Stages count from 0.
+    The settings are :class:`SCLearner`'s and apply to every stage. ``rule_columns`` and ``ruled_out`` may also be lists
+    with an entry per stage. Stages count from 0.
     """
 
     _staged = True
@@ -46,6 +47,9 @@ class DynamicSCLearner(PublishedVariant):
         trainer_options: Mapping[str, Any] | None = None,
         missing_outcome: str = "error",
         response_model: Any = None,
+        rule_columns: Sequence[Any] | None = None,
+        ruled_out: Mapping[Any, Any] | Sequence[Any] | None = None,
+        extrapolate: bool | None = None,
     ) -> None:
         self._keep(locals())
 

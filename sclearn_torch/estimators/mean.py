@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
-from sclearn_torch.data.cohort import Cohort
 from sclearn_torch.estimators.base import SingleStageLearner
 from sclearn_torch.estimators.successive import SuccessiveLearner
 from sclearn_torch.search.algorithms import Algorithm
 
 if TYPE_CHECKING:
+    from sclearn_torch.search.budget import Budget
     from sclearn_torch.search.successive import Objective
 
 
@@ -54,6 +54,11 @@ class MeanLearner(SuccessiveLearner, SingleStageLearner):
         response_model: Any = None,
         progress: bool = True,
         trainer_options: Mapping[str, Any] | None = None,
+        treatment_cost: Mapping[Any, float | str] | None = None,
+        budget: float | None = None,
+        rule_columns: Sequence[str] | None = None,
+        ruled_out: Mapping[Any, Any] | None = None,
+        extrapolate: bool | None = None,
     ) -> None:
         self._keep(locals())
 
@@ -63,7 +68,7 @@ class MeanLearner(SuccessiveLearner, SingleStageLearner):
         assert self._result.mean is not None
         return self._result.mean
 
-    def _objective(self, settings: dict[str, Any], algorithm: Algorithm, cohort: Cohort) -> Objective:
+    def _objective(self, settings: dict[str, Any], algorithm: Algorithm, budget: Budget | None) -> Objective:
         from sclearn_torch.search.mean import BestMean
 
-        return BestMean(settings["tau"], self._sign, settings["floor"], settings.get("strict", True))
+        return BestMean(settings["tau"], self._sign, settings["floor"], settings.get("strict", True), budget)

@@ -60,9 +60,15 @@ class SCLearner(PublishedVariant, SingleStageLearner):
     response_model : optional
         For the chance that an outcome is seen; as ``propensity_model``.
     treatment_cost : dict, optional
-        From arm to its cost per patient; arms left out cost nothing.
+        From arm to its cost per patient, or to the column of X that holds it; arms left out cost nothing.
     budget : float, optional
         The most that the rule may cost per patient, on average. With a cost of 1 it is a share of patients.
+    rule_columns : list of str, optional
+        The only columns that the rule reads, and that ``predict`` needs. All of X is still adjusted for.
+    ruled_out : dict, optional
+        From arm to a true/false column of X, or a list of them. The arm is never advised where one is true or missing.
+    extrapolate : bool, optional
+        Allow an arm for kinds of patient of whom hardly anyone had it. None: only when published.
 
     Examples
     --------
@@ -100,8 +106,11 @@ class SCLearner(PublishedVariant, SingleStageLearner):
         trainer_options: Mapping[str, Any] | None = None,
         missing_outcome: str = "error",
         response_model: Any = None,
-        treatment_cost: Mapping[Any, float] | None = None,
+        treatment_cost: Mapping[Any, float | str] | None = None,
         budget: float | None = None,
+        rule_columns: Sequence[str] | None = None,
+        ruled_out: Mapping[Any, Any] | None = None,
+        extrapolate: bool | None = None,
     ) -> None:
         self._keep(locals())
 

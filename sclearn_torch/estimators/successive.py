@@ -6,7 +6,7 @@ import hashlib
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -15,8 +15,8 @@ from sklearn.base import clone
 from sclearn_torch.classification.hinge import HingeRules
 from sclearn_torch.classification.interface import RuleClass
 from sclearn_torch.data.cohort import Cohort
-from sclearn_torch.data.costs import read_costs
-from sclearn_torch.data.inputs import check_tau
+from sclearn_torch.data.costs import check_budget, greatest_cost, is_within, warn_if_idle
+from sclearn_torch.data.inputs import check_choice, check_tau
 from sclearn_torch.data.study import Study
 from sclearn_torch.estimators.base import Learner
 from sclearn_torch.estimators.settings import read_algorithm, read_hinge_rules, read_range, wants_processes
@@ -25,12 +25,14 @@ from sclearn_torch.rules.fitted import Fit, Rule, column_importance
 from sclearn_torch.runtime.devices import CPU, FLOAT64_BYTES, GIB, full_precision, resolve_device
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.memory import available_bytes
-from sclearn_torch.runtime.reporting import reporting
-from sclearn_torch.scores.scorer import Scorer
+from sclearn_torch.runtime.reporting import reporting, warn
+from sclearn_torch.scores.scorer import Scorer, chosen
 from sclearn_torch.scores.settings import Models, read_models
 from sclearn_torch.search.algorithms import Algorithm
+from sclearn_torch.support.experience import GapShapes, SupportWarning, gaps_in_words
 
 if TYPE_CHECKING:
+    from sclearn_torch.search.budget import Budget
     from sclearn_torch.search.problem import Found
     from sclearn_torch.search.successive import Objective, Search
 
@@ -45,23 +47,21 @@ _INCIDENTAL = ("progress", "trainer_options", "device", "random_state")
 class SuccessiveLearner(Learner):
     """A subclass may bring its own class of rules or objective. Not for direct use."""
 
+    _gap_shapes: ClassVar[GapShapes] = "boxes and scores"
+
     def _rule_class(self, settings: dict[str, Any], algorithm: Algorithm) -> Callable[[Cohort], RuleClass]:
         """Check the settings at once, and give the class when the cohort has been read."""
         rules = read_hinge_rules(settings, algorithm)
         return lambda cohort: rules
 
-    def _objective(self, settings: dict[str, Any], algorithm: Algorithm, cohort: Cohort) -> Objective:
-        from sclearn_torch.search.budget import WithinBudget
+    def _objective(self, settings: dict[str, Any], algorithm: Algorithm, budget: Budget | None) -> Objective:
         from sclearn_torch.search.quantile import BestQuantile
 
-        tau, search_range = settings["tau"], read_range(settings.get("search_range"))
-        costs, budget = _costs(settings, cohort), settings.get("budget")
-        if costs is None or budget is None or budget >= max(costs):
-            soft = algorithm.soft_rule if settings.get("soft_rule") is None else settings["soft_rule"]
-            return BestQuantile(tau, self._sign, soft, search_range)
-        if settings.get("soft_rule"):
+        if budget is not None and settings.get("soft_rule"):
             raise ValueError("soft_rule cannot be combined with budget, which binds the hard rule. Leave it out.")
-        return WithinBudget(tau, self._sign, False, search_range, costs=costs, budget=float(budget))
+        soft = algorithm.soft_rule if settings.get("soft_rule") is None else settings["soft_rule"]
+        search_range = read_range(settings.get("search_range"))
+        return BestQuantile(settings["tau"], self._sign, soft and budget is None, search_range, budget)
 
     @property
     def _sign(self) -> float:
@@ -89,7 +89,10 @@ class SuccessiveLearner(Learner):
         variants = [{**settings, **change, "tau": check_tau(change.get("tau", self.tau))} for change in changes]
         algorithm = read_algorithm(settings)
         rule_class = self._rule_class(settings, algorithm)
-        models = read_models(settings, study.event is not None, algorithm.nuisance_form)
+        check_choice("extrapolate", settings.get("extrapolate"), (None, True, False))
+        extrapolates = algorithm.extrapolates if settings.get("extrapolate") is None else settings["extrapolate"]
+        gaps = None if extrapolates else self._gap_shapes
+        models = read_models(settings, study.event is not None, algorithm.nuisance_form, gaps)
         several = wants_processes(settings)
         device = resolve_device(self.device, None if several else study.n_rows)
         group = Group.join(device) if several else Group()
@@ -105,25 +108,31 @@ class SuccessiveLearner(Learner):
             tails = algorithm.linear_tails if settings.get("kernel") == "linear" else algorithm.tails
             cohort = self._read(study, device, group, tails, algorithm.groups_repeats)
             cohort = screened(cohort) if algorithm.screens_columns else cohort
-            rules, objectives = rule_class(cohort), [self._objective(each, algorithm, cohort) for each in variants]
+            rules, first = rule_class(cohort), cohort.stages[0]
+            for variant in (each for each in variants if each.get("strict", True)):  # A sweep has checked its own.
+                check_budget(variant.get("budget"), first.costs, first.arms.tolist(), first.rows)
             _require_memory(cohort, rules, models, device, algorithm.memory_remedy)
             signature = _signature(cohort, variants) if runner.may_checkpoint or runner.resumed else ""
             search = Search(Scorer(cohort, models), rules, algorithm, runner, signature)
-            return [self._solve(search, *pair, notes) for pair in zip(objectives, variants, strict=True)]
+            _warn_of_gaps(search.scorer)
+            return [self._solve(search, variant, notes) for variant in variants]
 
-    def _solve(self, search: Search, objective: Objective, settings: dict[str, Any], notes: list[str]) -> Fit:
-        cohort, found = search.scorer.cohort, search.solve(objective)
+    def _solve(self, search: Search, settings: dict[str, Any], notes: list[str]) -> Fit:
+        cohort, budget = search.scorer.cohort, _budget(search, settings)
+        objective = self._objective(settings, search.algorithm, budget)
+        found = search.solve(objective)
         if settings.get("select_variables") and (subsets := _leading_columns(search, found)):
             assert isinstance(search.rules, HingeRules)
             found = search.solve(objective, replace(search.rules, subsets=subsets))
+        if budget is not None:
+            budget.warn_if_unspent(found.solved)
         stages = [_rule(search, found, t) for t in range(len(cohort.stages))]
         fit = self._conclude(cohort, settings["tau"], found.quantile, stages, found.history, notes)
-        limits: dict[str, Any] = {
-            "costs": _costs(settings, cohort),
-            "budget": settings.get("budget"),
-            "floor": settings.get("floor"),
-        }
-        return replace(fit, mean=found.mean, **limits)
+        fit = replace(fit, mean=found.mean, floor=settings.get("floor"), budget=settings.get("budget"))
+        if (costs := cohort.stages[0].costs) is None:
+            return fit
+        spent = float(cohort.rows.mean(chosen(costs.amounts, search.arms(found.solved)[0])))
+        return replace(fit, costs=costs.stated, spent=spent)
 
 
 class PublishedVariant(SuccessiveLearner):
@@ -135,18 +144,43 @@ class PublishedVariant(SuccessiveLearner):
         return cls(**{"tau": tau, "kernel": kernel, "algorithm": "published", **settings})
 
 
-def _costs(settings: dict[str, Any], cohort: Cohort) -> list[float] | None:
-    return read_costs(settings.get("treatment_cost"), settings.get("budget"), cohort.stages[0].arms.tolist())
+def _budget(search: Search, settings: dict[str, Any]) -> Budget | None:
+    """None unless there is one that can bind. A sweep over budgets is not ``strict``, and includes both extremes."""
+    from sclearn_torch.search.budget import Budget
+
+    stage, limit, strict = search.scorer.cohort.stages[0], settings.get("budget"), settings.get("strict", True)
+    if limit is None or stage.costs is None:
+        return None
+    if strict:
+        warn_if_idle(limit, stage.costs, stage.rows)
+    return None if is_within(greatest_cost(stage.costs, stage.rows), limit) else Budget(search, float(limit), strict)
+
+
+def _warn_of_gaps(scorer: Scorer) -> None:
+    cohort = scorer.cohort
+    for t, weights in enumerate(scorer.weights):
+        known, other = weights.experience.known, weights.experience.other
+        if known:
+            remedy = "The rule does not advise it for them. To allow that, pass extrapolate=True."
+            warn(f"{gaps_in_words(known, cohort, t)} {remedy}", SupportWarning)
+        if other:
+            remedy = (
+                "The rule cannot pick them out from what it may read, so it is only steered away from that arm. "
+                "To bar it, mark them in a column and name that in ruled_out."
+            )
+            warn(f"{gaps_in_words(other, cohort, t)} {remedy}", SupportWarning)
 
 
 def _rule(search: Search, found: Found, t: int) -> Rule:
-    scorer, decision, kind = search.scorer, found.solved.decisions[t], found.solved.reports[t]["rule"]
-    return Rule.of(scorer.cohort.stages[t], scorer.weights[t], decision, kind, *search.inputs[t], scorer.describe(t))
+    scorer, solved = search.scorer, found.solved
+    stage, weights, kind = scorer.cohort.stages[t], scorer.weights[t], solved.reports[t]["rule"]
+    x, rows = search.inputs[t]
+    return Rule.of(stage, weights, solved.decisions[t], kind, x, rows, scorer.describe(t), solved.second_choices[t])
 
 
 def _leading_columns(search: Search, found: Found) -> list[list[int]]:
     """Ever larger sets of the columns with the largest gradients; none if the rule uses fewer than two."""
-    encoder = search.scorer.cohort.stages[0].encoder
+    encoder = search.scorer.cohort.stages[0].for_rule.encoder
     importance = column_importance(found.solved.decisions[0], *search.inputs[0], encoder)
     ranked = np.argsort(-importance, kind="stable")[: np.count_nonzero(importance)]
     sizes = sorted({min(size, len(ranked)) for size in _SUBSET_SIZES}) if len(ranked) > 1 else []
@@ -158,7 +192,7 @@ def _signature(cohort: Cohort, variants: list[dict[str, Any]]) -> str:
     shaping = [{name: value for name, value in each.items() if name not in _INCIDENTAL} for each in variants]
     # A model's own text may hold its address, which changes between runs.
     digest = hashlib.sha256(re.sub(r"0x\w+", "", repr([shaping, cohort.rows.seed])).encode())
-    stages = [tensor for stage in cohort.stages for tensor in (stage.x, stage.arm, stage.propensity)]
+    stages = [tensor for stage in cohort.stages for tensor in (stage.x, stage.arm, stage.propensity, stage.ruled_out)]
     for tensor in (
         cohort.outcome.y,
         cohort.outcome.event,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -44,13 +44,15 @@ class TreeLearner(SuccessiveLearner, SingleStageLearner):
     2
     """
 
+    _gap_shapes = "boxes"
+
     def __init__(
         self,
         tau: float = 0.5,
         max_depth: int = 2,
         *,
         min_samples_leaf: float | None = None,
-        treatment_cost: Mapping[Any, float] | None = None,
+        treatment_cost: Mapping[Any, float | str] | None = None,
         budget: float | None = None,
         outcome: str = "auto",
         greater_is_better: bool = True,
@@ -64,13 +66,15 @@ class TreeLearner(SuccessiveLearner, SingleStageLearner):
         response_model: Any = None,
         progress: bool = True,
         trainer_options: Mapping[str, Any] | None = None,
+        rule_columns: Sequence[str] | None = None,
+        ruled_out: Mapping[Any, Any] | None = None,
+        extrapolate: bool | None = None,
     ) -> None:
         self._keep(locals())
 
     def to_text(self) -> str:
         """The tree in the user's own columns, units and categories, with each leaf's share of patients."""
-        rule = self._result.rules[0]
-        return str(tree_text(rule.tree, rule.encoder.columns, rule.arms))
+        return str(tree_text(self._result.rules[0]))
 
     def _rule_class(self, settings: dict[str, Any], algorithm: Algorithm) -> Callable[[Cohort], RuleClass]:
         depth, least = settings["max_depth"], settings["min_samples_leaf"]
@@ -88,6 +92,6 @@ class TreeLearner(SuccessiveLearner, SingleStageLearner):
                 if least is None
                 else float(least) * (n_rows if least < 1 else 1)
             )
-            return TreeRules(int(depth), math.ceil(size), cohort.stages[0].encoder)
+            return TreeRules(int(depth), math.ceil(size), cohort.stages[0].for_rule.encoder)
 
         return rules

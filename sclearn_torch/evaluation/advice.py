@@ -20,9 +20,12 @@ from sclearn_torch.data.clusters import MIN_GROUPS, groups_per_arm
 from sclearn_torch.data.cohort import MIN_ROWS_PER_ARM
 from sclearn_torch.data.inputs import as_series, check_indexes, take_rows
 from sclearn_torch.data.study import Study
-from sclearn_torch.evaluation.case import Case, is_search
+from sclearn_torch.evaluation.case import Case
+from sclearn_torch.evaluation.wrappers import is_search
 from sclearn_torch.runtime.devices import CPU
-from sclearn_torch.runtime.reporting import tick, warn
+from sclearn_torch.runtime.reporting import muted, tick, warn
+from sclearn_torch.scores.scorer import chosen
+from sclearn_torch.support.experience import SupportWarning
 
 
 def recommend(model: Any, case: Case, rows: NDArray[Any] | None = None) -> list[Tensor]:
@@ -47,8 +50,20 @@ def as_given(rule: Any, study: Study, case: Case) -> list[Tensor]:
         advice = as_series([given] * n_rows if np.isscalar(given) else given, "rule", n_rows)
         advice = advice if case.kept is None else advice.iloc[case.kept]
         advice = advice if isinstance(stage.index, slice) else advice.iloc[stage.index.numpy()]
-        policy.append(torch.from_numpy(encode_arms(advice, stage.arms, "rule")))
+        arms = torch.from_numpy(encode_arms(advice, stage.arms, "rule"))
+        if np.isscalar(given) and stage.n_arms == 2:  # One arm for everyone means the other where it is ruled out.
+            arms = torch.where(chosen(stage.ruled_out, arms), 1 - arms, arms)
+        policy.append(arms)
     return policy
+
+
+def require_allowed(rule: list[Tensor], case: Case) -> None:
+    for arms, stage in zip(rule, case.cohort.stages, strict=True):
+        if (forbidden := chosen(stage.ruled_out, arms)).any():
+            raise ValueError(
+                f"rule advises an arm that ruled_out forbids in {int(forbidden.sum())} rows (first at position "
+                f"{int(forbidden.byte().argmax())}). Give these patients another arm, or fit with the same ruled_out."
+            )
 
 
 def fitted_copy(model: Any, study: Study) -> Any:
@@ -103,7 +118,8 @@ class Folds:
         return np.lexsort((np.random.default_rng(cohort.rows.seed).random(len(strata)), strata.numpy())).argsort()
 
     def _advice(self, training: NDArray[np.bool_], k: int) -> list[list[Tensor]]:
-        models = self._fit(self.case.study.take(np.flatnonzero(training), len(training)))
+        with muted(SupportWarning):  # The evaluation names the gaps of all the rows together.
+            models = self._fit(self.case.study.take(np.flatnonzero(training), len(training)))
         tick("refitting", done=1)
         return [recommend(model, self.case, np.flatnonzero(self._fold == k)) for model in models]
 

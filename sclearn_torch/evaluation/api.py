@@ -10,10 +10,11 @@ from sklearn.base import clone
 
 from sclearn_torch.data.study import Study
 from sclearn_torch.evaluation.advice import Folds, as_given, fitted_copy, recommend
-from sclearn_torch.evaluation.case import Case, Options, learner_of, study_of
+from sclearn_torch.evaluation.case import Case, Options, study_of
 from sclearn_torch.evaluation.comparison import quantiles
 from sclearn_torch.evaluation.judging import judge
 from sclearn_torch.evaluation.result import Evaluation
+from sclearn_torch.evaluation.wrappers import fit_of, learner_of
 from sclearn_torch.rules.holder import RuleHolder
 from sclearn_torch.rules.names import RULE
 from sclearn_torch.runtime.devices import full_precision
@@ -21,7 +22,7 @@ from sclearn_torch.runtime.reporting import reporting, warn
 
 _DATA = ("propensity", "event", "sample_weight", "eligible", "groups")
 # The settings in which the copies follow the evaluation's options.
-_SHARED = ("tau", "greater_is_better", "missing_outcome", "treatment_cost", "budget")
+_SHARED = ("tau", "greater_is_better", "missing_outcome", "treatment_cost", "budget", "ruled_out")
 
 
 @full_precision()
@@ -50,6 +51,8 @@ def evaluate(
     by: Any = None,
     treatment_cost: Any = None,
     budget: float | None = None,
+    adjust_for: Any = None,
+    ruled_out: Any = None,
 ) -> Evaluation:
     """Estimate a rule's quantile on held-out data, beside each single arm and the observed care.
 
@@ -59,7 +62,7 @@ def evaluate(
         For several stages, a ``DynamicSCLearner`` or a list with one array per stage.
     X, y, treatment, propensity, event, sample_weight, eligible, groups
         As in ``fit``, for patients whom the rule was not fitted to.
-    tau, outcome, greater_is_better, missing_outcome, treatment_cost, budget
+    tau, outcome, greater_is_better, missing_outcome, treatment_cost, budget, ruled_out
         By default the model's. With an array of arms ``tau`` is required.
     method : "dr" or "ipw"
         Doubly robust, or the paper's inverse-weighted estimate.
@@ -69,6 +72,9 @@ def evaluate(
         As in ``SCLearner``. They are fitted afresh to these data, by default as "auto".
     by : column name, or shape (n,)
         Also report within each of its levels.
+    adjust_for : list of str
+        Columns of X to adjust for beyond those that the model was fitted on. They must have been measured before
+        treatment. With an array of arms, all of X is adjusted for.
     """
     given = locals()
     options = Options(**{name: given[name] for name in Options.__dataclass_fields__})
@@ -108,7 +114,8 @@ def cross_evaluate(
         For this many folds, two more copies are fitted to halves of the training rows and compared on the rest.
         With 0, ``stability`` is None.
     **options
-        Those of :func:`evaluate`. A ``tau`` given here is also the level that the copies are fitted to.
+        Those of :func:`evaluate`. A ``tau`` given here is also the level that the copies are fitted to. The copies
+        are fitted on all of X; with ``adjust_for``, on a fitted model's own columns, or else on all the others.
     """
     given = locals()
     if not isinstance(stability_repeats, Integral) or stability_repeats < 0:
@@ -119,7 +126,7 @@ def cross_evaluate(
         folds = Folds(case, n_folds, lambda part: [fitted_copy(template, part)])
         (arms,), stability = folds.out_of_fold(), folds.stability(stability_repeats)
         result = judge(case, arms, notes, {"n_folds": n_folds, "stability_repeats": stability_repeats})
-    shown = replace(result._context, fit=getattr(learner_of(model), "_fit", None))
+    shown = replace(result._context, fit=fit_of(model))
     return replace(result, stability=stability, _context=shown)
 
 
@@ -128,7 +135,7 @@ def for_refitting(model: Any, study: Study, options: Options) -> tuple[Any, Case
     if learner_of(model) is None:
         raise ValueError("model must be an estimator of this library. To value fixed recommendations use evaluate.")
     template = clone(model)
-    case = Case.of(template, study, options)
+    case = Case.of(template, study, options, copy_of=model)
     assert case.learner is not None
     # The copies must agree on the outcome's type, which a fold alone might suggest differently.
     kind = "auto" if study.event is not None else case.cohort.outcome.kind
@@ -145,4 +152,4 @@ def held_out_score(model: RuleHolder, study: Study) -> float:
     curves, arms = case.curves(), recommend(model, case)
     if case.seeks_mean:
         return curves.average(curves.scorer.mean, arms).value
-    return quantiles(curves, {RULE: arms}, case.options.tau)[RULE].value
+    return quantiles(curves, {RULE: arms}, case.options.tau, [RULE])[RULE].value

@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from sklearn.pipeline import Pipeline
 
-from sclearn_torch.data.cohort import Cohort, Guards, read_cohort
+from sclearn_torch.data.cohort import Cohort, Guards, possible_covariates, read_cohort
 from sclearn_torch.data.columns import MAX_DECLARED_LEVELS
-from sclearn_torch.data.costs import read_costs
-from sclearn_torch.data.inputs import as_frame, as_series, check_choice, check_tau, has_names
+from sclearn_torch.data.costs import check_budget
+from sclearn_torch.data.inputs import as_frame, as_series, check_choice, check_tau
 from sclearn_torch.data.outcomes import KINDS, MISSING_OUTCOMES
 from sclearn_torch.data.study import Study
+from sclearn_torch.evaluation import adjustment
 from sclearn_torch.evaluation.curves import Curves
+from sclearn_torch.evaluation.wrappers import fit_of, learner_of
 from sclearn_torch.nuisance.wide import screened
 from sclearn_torch.rules.fitted import Fit
 from sclearn_torch.rules.holder import RuleHolder
 from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.runtime.seeds import read_seed
 from sclearn_torch.scores.scorer import Scorer
 from sclearn_torch.scores.settings import read_models
@@ -48,25 +50,14 @@ class Options:
     by: Any = None
     treatment_cost: Any = None
     budget: float | None = None
+    adjust_for: Any = None
+    ruled_out: Any = None
 
     @classmethod
     def of(cls, function: str, options: dict[str, Any]) -> Options:
         if unknown := set(options) - set(cls.__dataclass_fields__):
             raise TypeError(f"{function} got an unexpected argument {unknown.pop()!r}.")
         return cls(**options)
-
-
-def is_search(rule: Any) -> bool:
-    return hasattr(rule, "estimator") and hasattr(rule, "cv")
-
-
-def learner_of(rule: Any) -> RuleHolder | None:
-    """The estimator itself, or the one inside a Pipeline or a search."""
-    if is_search(rule):
-        return learner_of(getattr(rule, "best_estimator_", rule.estimator))
-    if isinstance(rule, Pipeline):
-        return learner_of(rule[-1])
-    return rule if isinstance(rule, RuleHolder) else None
 
 
 def study_of(rule: Any, X: Any, y: Any, treatment: Any, data: dict[str, Any]) -> Study:
@@ -82,7 +73,11 @@ def study_of(rule: Any, X: Any, y: Any, treatment: Any, data: dict[str, Any]) ->
 
 @dataclass(frozen=True)
 class Case:
-    """``study`` and ``cohort`` are without the rows of weight zero; ``kept`` are the others, unless they are all."""
+    """``study`` and ``cohort`` are without the rows of weight zero; ``kept`` are the others, unless they are all.
+
+    ``study`` has the model's own columns, and ``cohort`` those that are adjusted for. ``unused`` names the others that
+    could be confounders.
+    """
 
     study: Study
     cohort: Cohort
@@ -90,26 +85,25 @@ class Case:
     options: Options
     learner: RuleHolder | None
     fit: Fit | None
-    costs: list[float] | None
+    unused: list[str]
 
     @classmethod
-    def of(cls, rule: Any, study: Study, options: Options) -> Case:
-        """Columns that a fitted model does not know are left out of the cohort."""
-        learner = learner_of(rule)
-        fit: Fit | None = getattr(learner, "_fit", None)
-        options, (weighty, kept) = _settled(options, learner, fit, study), study.with_weight()
+    def of(cls, rule: Any, study: Study, options: Options, copy_of: Any = None) -> Case:
+        """With ``copy_of``, the rule is an unfitted copy of that model."""
+        learner, fit = learner_of(rule), fit_of(rule)
+        options = _settled(options, learner, fit, study)
         study.check_indexes(study.n_rows, by=options.by)
-        modelled = weighty
-        if fit is not None and rule is learner:
-            if len(fit.rules) != len(study.histories):
-                raise ValueError(
-                    f"X has {len(study.histories)} stages but the rule has {len(fit.rules)}. Pass one for each."
-                )
-            histories = zip(fit.rules, weighty.histories, strict=True)
-            tables = [r.encoder.select(X) if r.encoder.named and has_names(X) else X for r, X in histories]
-            modelled = replace(weighty, histories=tables)
+        weighty, kept = study.with_weight()
+        if copy_of is None:
+            tables = adjustment.for_fitted(rule, weighty, options.adjust_for)
+            roles = weighty.roles(None, options.ruled_out, options.treatment_cost)
+        else:
+            roles = weighty.roles(getattr(learner, "rule_columns", None), options.ruled_out, options.treatment_cost)
+            tables = adjustment.for_copies(copy_of, weighty, options.adjust_for, roles)
+        for t, X in enumerate(weighty.histories):
+            roles[t] = adjustment.with_lookup_table(roles[t], rule, X, tables[t].own, weighty.y, t)
         cohort = read_cohort(
-            modelled,
+            replace(weighty, histories=[each.adjusted for each in tables]),
             str(options.outcome),
             CPU,
             read_seed(options.random_state),
@@ -117,12 +111,16 @@ class Case:
             support=fit.support if fit is not None and fit.outcome == options.outcome else None,
             missing_outcome=str(options.missing_outcome),
             guards=Guards(groups_repeats=True),
+            roles=roles,
         )
-        if options.treatment_cost is not None and study.staged:
-            raise ValueError("treatment_cost is not supported with several stages. Leave it out.")
-        costs = read_costs(options.treatment_cost, options.budget, cohort.stages[0].arms.tolist())
+        if fit is None or options.budget != fit.budget:  # On new patients a fitted rule's costs may come out higher.
+            first = cohort.stages[0]
+            check_budget(options.budget, first.costs, first.arms.tolist(), first.rows)
+        if unused := _possible_confounders(cohort, weighty, tables):
+            warn(adjustment.unused_note(unused))
         by = None if options.by is None else _levels(options.by, study, kept)
-        return cls(weighty, cohort, kept, replace(options, by=by), learner, fit, costs)
+        own = replace(weighty, histories=[each.own for each in tables])
+        return cls(own, cohort, kept, replace(options, by=by), learner, fit, unused)
 
     @property
     def seeks_mean(self) -> bool:
@@ -132,7 +130,7 @@ class Case:
         """With nuisance models that are fitted to these rows."""
         cohort, learner, options = self.cohort, self.learner, self.options
         inherited = {name: getattr(learner, name) for name in ("smoothing", "min_propensity") if hasattr(learner, name)}
-        models = read_models({**inherited, **vars(options)}, cohort.outcome.event is not None)
+        models = read_models({**inherited, **vars(options)}, cohort.outcome.event is not None, gaps="boxes and scores")
         estimated = [stage.propensity is None and models.propensity in ("auto", "linear") for stage in cohort.stages]
         return Curves(Scorer(screened(cohort), models), options.method == "ipw", estimated, options.confidence)
 
@@ -145,9 +143,9 @@ def _settled(options: Options, learner: RuleHolder | None, fit: Fit | None, stud
         name: getattr(fit, name, getattr(learner, name, default)) for name, default in defaults.items()
     }
     if fit is None:
-        inherited.update({name: getattr(learner, name, None) for name in ("treatment_cost", "budget")})
-    elif fit.costs is not None:
-        inherited.update(treatment_cost=dict(zip(fit.rules[0].arms, fit.costs, strict=True)), budget=fit.budget)
+        inherited.update({name: getattr(learner, name, None) for name in ("treatment_cost", "budget", "ruled_out")})
+    else:
+        inherited.update(_limits_of(fit))
     options = replace(options, **{name: value for name, value in inherited.items() if getattr(options, name) is None})
     check_choice("method", options.method, tuple(METHODS))
     check_choice("greater_is_better", options.greater_is_better, (True, False))
@@ -158,6 +156,34 @@ def _settled(options: Options, learner: RuleHolder | None, fit: Fit | None, stud
     if not isinstance(options.confidence, Real) or not 0 < options.confidence < 1:
         raise ValueError(f"confidence must lie strictly between 0 and 1, such as 0.95, not {options.confidence!r}.")
     return replace(options, tau=check_tau(options.tau), greater_is_better=bool(options.greater_is_better))
+
+
+def _limits_of(fit: Fit) -> dict[str, Any]:
+    """The settings by which a rule was limited when it was fitted."""
+    limits: dict[str, Any] = {}
+    if fit.costs is not None:
+        limits.update(treatment_cost=dict(zip(fit.rules[0].arms, fit.costs, strict=True)), budget=fit.budget)
+    if any(rule.flags for rule in fit.rules):
+        by_stage = []
+        for rule in fit.rules:
+            flags = [] if rule.restrictions is None else rule.restrictions.contraindications
+            by_stage.append({rule.arms[arm]: names for arm, names in enumerate(flags) if names})
+        limits["ruled_out"] = by_stage if len(by_stage) > 1 else by_stage[0]
+    return limits
+
+
+def _possible_confounders(cohort: Cohort, study: Study, tables: list[adjustment.Tables]) -> list[str]:
+    """Unused columns that could be covariates, at the stages whose propensity is estimated."""
+    names = []
+    for t, stage in enumerate(cohort.stages):
+        unused = tables[t].unused
+        if stage.propensity is None and len(unused.columns):
+            given = {"groups": study.groups, "sample_weight": study.sample_weight}
+            others = [as_series(values, name, len(unused)) for name, values in given.items() if values is not None]
+            for name in possible_covariates(cohort, t, unused):
+                if not any(map(as_series(unused[name], name, len(unused)).equals, others)):
+                    names.append(name)
+    return list(dict.fromkeys(names))
 
 
 def _levels(by: Any, study: Study, kept: NDArray[np.intp] | None) -> pd.Series:

@@ -1,11 +1,13 @@
-"""Set a rule beside every single arm, a lottery and the observed care; in all patients, or within subgroups."""
+"""The table of a rule and its rivals; in all patients, or within subgroups."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Collection
 from dataclasses import replace
+from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from sclearn_torch.evaluation.curves import Average, Curves, Policy, Quantile, difference_interval
-from sclearn_torch.rules.names import LOTTERY, OBSERVED, RULE
+from sclearn_torch.evaluation.rivals import cost_of, lottery, same_policy
+from sclearn_torch.rules.names import LOTTERY, RULE
 from sclearn_torch.runtime.devices import weighted_counts
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.scores.censored import too_short
@@ -22,6 +25,9 @@ from sclearn_torch.scores.censored import too_short
 _CURVE_LEVELS = np.linspace(0.01, 0.99, 41)
 # With fewer patients whose care matched a policy, a normal interval is rough; with fewer than the second, no guide.
 _FEW_FOLLOWERS, _LEAST_FOLLOWERS = 20, 5
+_Estimate = TypeVar("_Estimate", Quantile, Average)
+# An estimate and its limits.
+_Interval = tuple[float, float, float]
 
 
 def shares_of(curves: Curves, policy: Policy, t: int) -> Tensor:
@@ -32,30 +38,12 @@ def shares_of(curves: Curves, policy: Policy, t: int) -> Tensor:
     return totals / totals.sum().clamp(min=torch.finfo(totals.dtype).tiny)
 
 
-def lottery(curves: Curves, rule: list[Tensor]) -> list[Tensor]:
-    """The rule's own shares, drawn at random, which cost the same."""
-    shares = shares_of(curves, rule, 0)
-    return rule if int(shares.count_nonzero()) == 1 else [shares.expand(len(rule[0]), -1)]
-
-
-def rivals(curves: Curves, rule: list[Tensor], *, with_lottery: bool) -> dict[str, Policy]:
-    """The rule, and all that it is set beside."""
-    stages = curves.cohort.stages
-    policies: dict[str, Policy] = {RULE: rule}
-    for sequence in product(*(range(stage.n_arms) for stage in stages)):
-        name = " then ".join(str(stage.arms[code]) for stage, code in zip(stages, sequence, strict=True))
-        policies[f"everyone on {name}"] = [torch.full_like(arm, code) for arm, code in zip(rule, sequence, strict=True)]
-    if with_lottery:
-        policies[LOTTERY] = lottery(curves, rule)
-    return {**policies, OBSERVED: None}
-
-
 def _followers(curves: Curves, policy: Policy) -> int:
     return int(((curves.path_weights(policy) * curves.rows.weight) > 0).sum())
 
 
-def quantiles(curves: Curves, policies: dict[str, Policy], tau: float, *, needed: bool = True) -> dict[str, Quantile]:
-    """Each policy's quantile. One that is ``needed``, and that the data cannot estimate, is an error."""
+def quantiles(curves: Curves, policies: dict[str, Policy], tau: float, needed: Collection[str]) -> dict[str, Quantile]:
+    """Each policy's quantile. One that is ``needed``, and that lies beyond follow-up, is an error."""
     for name, policy in policies.items():
         followers = _followers(curves, policy)
         if followers == 0 and curves.weighted:
@@ -63,7 +51,7 @@ def quantiles(curves: Curves, policies: dict[str, Policy], tau: float, *, needed
         if followers < _FEW_FOLLOWERS and policy is not None:
             warn(f"Only {followers} patients' care matched '{name}', so its interval is rough. Evaluate on more rows.")
     found = {name: curves.quantile(policy, tau) for name, policy in policies.items()}
-    if needed and (beyond := [name for name, quantile in found.items() if math.isinf(quantile.value)]):
+    if beyond := [name for name in needed if math.isinf(found[name].value)]:
         end = float(curves.points[-1])
         survival = max(curves.survival(end, policies[name]) for name in beyond)
         raise ValueError(f"Under '{beyond[0]}': " + too_short(tau, end, survival, curves.rows.total))
@@ -78,68 +66,100 @@ def counted_category(curves: Curves, quantile: float) -> float | None:
     return max(outcome.support.bracket(quantile)[1], outcome.support.values[min(1, len(outcome.support.values) - 1)])
 
 
+class _Extremes(NamedTuple, Generic[_Estimate]):
+    """An estimate; and the same if the outcomes without support are the lowest possible, or the highest."""
+
+    estimate: _Estimate
+    lowest: _Estimate
+    highest: _Estimate
+
+
+def _extremes(
+    curves: Curves, estimate: _Estimate, share: float, again: Callable[[Curves], _Estimate]
+) -> _Extremes[_Estimate]:
+    if not share:
+        return _Extremes(estimate, estimate, estimate)
+    return _Extremes(estimate, again(curves.assuming("lowest")), again(curves.assuming("highest")))
+
+
 def tabulate(
-    curves: Curves,
-    policies: dict[str, Policy],
-    found: dict[str, Quantile],
-    costs: list[float] | None,
-    category: float | None,
+    curves: Curves, policies: dict[str, Policy], found: dict[str, Quantile], tau: float, category: float | None
 ) -> pd.DataFrame:
     """A row per policy, the rule first. Every difference is the rule minus the row."""
-    cohort, outcome, rule = curves.cohort, curves.cohort.outcome, policies[RULE]
-    assert rule is not None
+    cohort, outcome = curves.cohort, curves.cohort.outcome
     finals = {"mean": curves.scorer.mean}
     if category is not None and outcome.support is not None:
         finals["risk" if outcome.kind == "binary" else "at_or_above"] = curves.final(
             outcome.support.bracket(category)[0]
         )
-    averages = {
-        measure: {name: curves.average(final, policy, retune=True) for name, policy in policies.items()}
-        for measure, final in finals.items()
+    unsupported = {name: curves.unsupported_share(policy) for name, policy in policies.items()}
+    extremes = {
+        name: _extremes(curves, found[name], unsupported[name], partial(Curves.quantile, policy=policy, tau=tau))
+        for name, policy in policies.items()
     }
+    averages: dict[str, dict[str, _Extremes[Average]]] = {measure: {} for measure in finals}
+    for (measure, final), (name, policy) in product(finals.items(), policies.items()):
+        average = partial(Curves.average, final=final, policy=policy, retune=True)
+        averages[measure][name] = _extremes(curves, average(curves), unsupported[name], average)
     rows = {}
     for name, policy in policies.items():
-        quantile, same = found[name], policy is not None and all(map(torch.equal, policy, rule))
-        row: dict[str, Any] = {"value": quantile.value, "low": quantile.low, "high": quantile.high}
+        same = same_policy(policy, policies[RULE])
+        row: dict[str, Any] = {"value": found[name].value}
+        row["low"] = min(quantile.low for quantile in extremes[name])
+        row["high"] = max(quantile.high for quantile in extremes[name])
         if outcome.support is not None:
-            row["ordinary"] = outcome.ordinary(quantile.value)
-        difference = (0.0, 0.0, 0.0) if same else _quantile_difference(found[RULE], quantile)
+            row["ordinary"] = outcome.ordinary(found[name].value)
+        difference = (0.0, 0.0, 0.0) if same else _difference(_quantile_difference, extremes[RULE], extremes[name])
         row.update(zip(("difference", "difference_low", "difference_high"), difference, strict=True))
-        row["mean"] = averages["mean"][name].value
+        row["mean"] = averages["mean"][name].estimate.value
         for t, stage in enumerate(cohort.stages):
             where = f"stage {t} " if len(cohort.stages) > 1 else ""
             shares = zip(stage.arms, shares_of(curves, policy, t).tolist(), strict=True)
             row.update({f"share {where}on {arm}": share for arm, share in shares})
         for measure, own in averages.items():
             row.update(_with_limits(measure, own[RULE], own[name], same))
-        if costs is not None:
-            row["cost"] = float(np.dot(shares_of(curves, policy, 0).numpy(), costs))
+        if cohort.stages[0].costs is not None:
+            row["cost"] = cost_of(curves, policy)
+        row["unsupported"] = unsupported[name]
         rows[name] = row
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("rule")
 
 
-def _quantile_difference(rule: Quantile, other: Quantile) -> tuple[float, float, float]:
-    if math.isinf(rule.value) or math.isinf(other.value):  # Beyond follow-up, so nothing can be said.
+def _difference(
+    compare: Callable[[_Estimate, _Estimate], _Interval], rule: _Extremes[_Estimate], other: _Extremes[_Estimate]
+) -> _Interval:
+    """The limits span the case that is worst for the rule and the case that is best."""
+    gap, low, high = compare(rule.estimate, other.estimate)
+    if rule.lowest is not rule.estimate or other.lowest is not other.estimate:
+        low = min(low, compare(rule.lowest, other.highest)[1])
+        high = max(high, compare(rule.highest, other.lowest)[2])
+    return gap, low, high
+
+
+def _quantile_difference(rule: Quantile, other: Quantile) -> _Interval:
+    if math.isinf(rule.value) or math.isinf(other.value):  # Beyond the data, so nothing can be said.
         return 0.0 if rule.value == other.value else rule.value - other.value, -math.inf, math.inf
     return rule.value - other.value, *difference_interval(rule, other)
 
 
-def _with_limits(measure: str, rule: Average, own: Average, same: bool) -> dict[str, float]:
-    margin, gap = float(own.influence.norm()), 0.0 if same else rule.value - own.value
-    paired = 0.0 if same else float((rule.influence - own.influence).norm())
-    levels = np.array([own.value, own.value - margin, own.value + margin])
-    numbers = [*(levels if measure == "mean" else levels.clip(0, 1)).tolist(), gap, gap - paired, gap + paired]
+def _average_difference(rule: Average, other: Average) -> _Interval:
+    gap = rule.value - other.value
+    margin = float((rule.influence - other.influence).norm())
+    return gap, gap - margin, gap + margin
+
+
+def _with_limits(measure: str, rule: _Extremes[Average], own: _Extremes[Average], same: bool) -> dict[str, float]:
+    low = min(average.value - float(average.influence.norm()) for average in own)
+    high = max(average.value + float(average.influence.norm()) for average in own)
+    levels = np.array([own.estimate.value, low, high])
+    difference = (0.0, 0.0, 0.0) if same else _difference(_average_difference, rule, own)
+    numbers = [*(levels if measure == "mean" else levels.clip(0, 1)).tolist(), *difference]
     suffixes = "", "_low", "_high", "_difference", "_difference_low", "_difference_high"
     return {measure + suffix: number for suffix, number in zip(suffixes, numbers, strict=True)}
 
 
 def by_subgroup(
-    curves: Curves,
-    policies: dict[str, Policy],
-    by: pd.Series,
-    tau: float,
-    costs: list[float] | None,
-    category: float | None,
+    curves: Curves, policies: dict[str, Policy], by: pd.Series, tau: float, category: float | None
 ) -> pd.DataFrame:
     """The table within each level of ``by``. Limits are infinite where too few patients bear on them."""
     tables = {}
@@ -148,8 +168,10 @@ def by_subgroup(
         if rows.clusters is not None and rows.n_independent == 1:  # The interval is then for this group's patients.
             rows = replace(rows, clusters=None)
         part = curves.within(rows)
+        if LOTTERY in policies:
+            policies = {**policies, LOTTERY: lottery(part, policies[RULE] or [])}
         found = {name: part.quantile(policy, tau) for name, policy in policies.items()}
-        table = tabulate(part, policies, found, costs, category).assign(patients=rows.n_fitted)
+        table = tabulate(part, policies, found, tau, category).assign(patients=rows.n_fitted)
         thin = pd.Series({name: _followers(part, policy) < _LEAST_FOLLOWERS for name, policy in policies.items()})
         for end, limit in (("low", -math.inf), ("high", math.inf)):
             for column in table.columns[table.columns.str.fullmatch(rf"(\w+_)?{end}")]:

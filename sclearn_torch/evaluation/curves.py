@@ -1,7 +1,11 @@
 """Estimated survival curves of the outcome under fixed rules, and their quantiles with sampling errors.
 
+Where a policy gives an arm without support, the data say nothing of the patient's outcome. Limits then run from what
+follows if all such outcomes are the lowest possible to what follows if they are the highest (Manski's bounds).
+
 References
 ----------
+Manski (1990). Nonparametric bounds on treatment effects. American Economic Review 80(2), 319-323.
 Woodruff (1952). Confidence intervals for medians and other position measures. JASA 47, 635-646.
 Zou and Donner (2008). Construction of confidence limits about effect measures: a general approach. Stat. Med. 27.
 Bell and McCaffrey (2002). Bias reduction in standard errors for linear regression with multi-stage samples. Survey
@@ -11,12 +15,13 @@ Lunceford and Davidian (2004). Stratification and weighting via the propensity s
 
 from __future__ import annotations
 
+import copy
 import math
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -25,11 +30,13 @@ from torch import Tensor
 
 from sclearn_torch.runtime.rows import Rows
 from sclearn_torch.scores.outcomes import smoothed_root
-from sclearn_torch.scores.scorer import Scorer, Values, chosen
+from sclearn_torch.scores.scorer import Scorer, Scores, Values, chosen
 
 # Per stage, for the patients who faced it: arm codes (n,), or the chances (n, arms) of a lottery. None is the care
 # that was observed.
 Policy = list[Tensor] | None
+# What is assumed of the outcomes that have no support. None leaves them to the outcome model.
+Assumption = Literal["lowest", "highest"] | None
 # With fewer rows than this for each of the propensity's terms, projecting on them would remove real error too.
 _ROWS_PER_PROJECTED_TERM = 10
 # Up to this many rows, the scores at this many thresholds are kept.
@@ -65,6 +72,9 @@ class Curves:
         """``estimated`` marks the stages whose propensity came from a built-in model with covariates."""
         self.scorer, self.weighted, self.estimated, self.confidence = scorer, weighted, estimated, confidence
         self.cohort, self.rows = scorer.cohort, scorer.cohort.rows
+        # Per stage, (n, arms).
+        self.unsupported = [weights.unsupported for weights in scorer.weights]
+        self.assumption: Assumption = None
         outcome, ceiling = self.cohort.outcome, scorer.exact.ceiling
         points = np.unique(outcome.ordered)
         if outcome.support is not None:
@@ -75,27 +85,80 @@ class Curves:
         self.final: Callable[[float], Values] = lru_cache(cached)(lambda q: scorer.final(q, smoothed=False))
 
     def within(self, rows: Rows) -> Curves:
-        """The same for the patients who have weight in ``rows``, under the whole cohort's nuisance models."""
+        """The same for the patients who have weight in ``rows``, under the whole cohort's nuisance models.
+
+        An arm that none of them had has no support for any.
+        """
         part = Curves(self.scorer, self.weighted, [False] * len(self.estimated), self.confidence)
         part.rows, part.final = rows, self.final
+        for t, (stage, weights) in enumerate(zip(self.cohort.stages, self.scorer.weights, strict=True)):
+            was_given = weights.experience.received[rows.weight[stage.index] > 0].any(dim=0)
+            part.unsupported[t] = (weights.unsupported | ~was_given) & ~stage.ruled_out
         return part
+
+    def assuming(self, assumption: Assumption) -> Curves:
+        assumed = copy.copy(self)
+        assumed.assumption = assumption
+        return assumed
+
+    def unsupported_share(self, policy: Policy) -> float:
+        """Of patients to whom the policy gives an arm without support, at any stage."""
+        if policy is None or not any(mask.any() for mask in self.unsupported):
+            return 0.0
+        followed, lost = self._paths(policy, self.unsupported)
+        if len(policy) == 1:
+            return float(self.rows.mean(lost))
+        return float(self.rows.mean(lost) / self.rows.mean(followed + lost).clamp(min=torch.finfo(lost.dtype).tiny))
 
     def path_weights(self, policy: Policy) -> Tensor:
         """Each patient's inverse chance of following the policy throughout and being seen, zero if they were not."""
+        return self._paths(policy, self.unsupported if self.assumption else None)[0]
+
+    def _paths(self, policy: Policy, unsupported: list[Tensor] | None) -> tuple[Tensor, Tensor]:
+        """Inverse chances of following the policy to the end, and of following it up to an ``unsupported`` arm."""
+        followed, lost = torch.ones_like(self.rows.weight), torch.zeros_like(self.rows.weight)
+        for t, arms in enumerate(policy or []):
+            index, inverse = self.cohort.stages[t].index, self.scorer.weights[t].inverse
+            if unsupported is not None:
+                lost[index] += followed[index] * chosen(unsupported[t].double(), arms)
+                inverse = inverse * ~unsupported[t]
+            followed[index] *= chosen(inverse, arms)
         response = self.scorer.response
-        weight = torch.ones_like(self.rows.weight) if response is None else response.inverse.clone()
-        for stage, weights, arm in zip(self.cohort.stages, self.scorer.weights, policy or [], strict=False):
-            weight[stage.index] *= chosen(weights.inverse, arm)
-        return weight
+        return followed if response is None else followed * response.inverse, lost
 
     def values(self, final: Values, policy: Policy, *, retune: bool = False) -> Tensor:
         """Per patient, with the estimate as their mean and their spread as its sampling error."""
-        if not self.weighted:
-            return final.honest if policy is None else self.scorer.follow(final, lambda t, _: policy[t], retune=retune)
-        weight, observed = self.path_weights(policy), final.honest if final.recorded is None else final.recorded
-        weight = weight / self.rows.mean(weight).clamp(min=torch.finfo(weight.dtype).tiny)
-        estimate = self.rows.mean(weight * observed)
-        return estimate + weight * (observed - estimate)
+        lowest, highest = self._extremes(final)
+        assumed = highest if self.assumption == "highest" else lowest
+        if self.weighted:
+            return self._weighted_values(final.honest if final.recorded is None else final.recorded, policy, assumed)
+        if policy is None:
+            return final.honest
+        values = final
+        for t in reversed(range(len(policy))):
+            scores = self.scorer.scores(t, values, retune=retune)
+            if self.assumption is not None:
+                unsupported = self.unsupported[t]
+                scores = Scores(scores.model.masked_fill(unsupported, assumed), scores.residual * ~unsupported)
+            values = self.scorer.step_back(t, values, scores, policy[t], 0.0)
+        return values.honest
+
+    def _weighted_values(self, observed: Tensor, policy: Policy, assumed: float) -> Tensor:
+        followed, lost = self._paths(policy, self.unsupported if self.assumption else None)
+        total = self.rows.mean(followed + lost).clamp(min=torch.finfo(lost.dtype).tiny)
+        estimate = self.rows.mean(followed * observed + lost * assumed) / total
+        return estimate + (followed * (observed - estimate) + lost * (assumed - estimate)) / total
+
+    def _extremes(self, final: Values) -> tuple[float, float]:
+        """Of a chance; or of a mean, which is taken to lie among the outcomes that were seen."""
+        if self.assumption is None or final is not self.scorer.mean:
+            return 0.0, 1.0
+        outcome = self.cohort.outcome
+        if outcome.event is not None:
+            return 0.0, self.scorer.horizon
+        if outcome.labels is not None:
+            return 0.0, len(outcome.labels) - 1.0
+        return float(outcome.ordered[0]), float(outcome.ordered[-1])
 
     def average(self, final: Values, policy: Policy, *, retune: bool = False) -> Average:
         values = self.values(final, policy, retune=retune)
@@ -119,7 +182,8 @@ class Curves:
                 min(float(np.quantile(self.cohort.outcome.ordered, tau)), self.points[-1]), policy, retune=True
             )
         value = self._crossing(curve, 1 - tau)
-        influence = self.average(self.scorer.final(min(value, float(self.points[-1]))), policy).influence
+        nearest = float(np.clip(value, self.points[0], self.points[-1]))
+        influence = self.average(self.scorer.final(nearest), policy).influence
         margin = float(influence.norm())
 
         def shifted(amount: float) -> float:
@@ -130,8 +194,12 @@ class Curves:
     def _crossing(self, curve: Callable[[int], float], level: float) -> float:
         points = self.points
         index = bisect_left(range(len(points)), True, key=lambda j: curve(j) <= level + 1e-12)
+        kind = self.cohort.outcome.kind
         if index == len(points):
-            return math.inf if math.isfinite(self.scorer.exact.ceiling) else float(points[-1])
+            unbounded = self.assumption == "highest" and kind in ("continuous", "count", "survival")
+            return math.inf if unbounded or math.isfinite(self.scorer.exact.ceiling) else float(points[-1])
+        if index == 0 and self.assumption == "lowest" and kind not in ("binary", "ordinal"):
+            return -math.inf if kind == "continuous" else min(float(points[0]), 0.0)
         if self.cohort.outcome.support is None or index == 0:
             return float(points[index])
         low, high = points[index - 1 : index + 1].tolist()
@@ -195,7 +263,7 @@ def difference_interval(first: Quantile, second: Quantile) -> tuple[float, float
     # Most of an interval's asymmetry is noise in the curve, so its two sides are pooled where both are known.
     def reaches(quantile: Quantile) -> tuple[float, float]:
         below, above = quantile.value - quantile.low, quantile.high - quantile.value
-        return (below, above) if math.isinf(above) else ((below + above) / 2,) * 2
+        return (below, above) if math.isinf(below + above) else ((below + above) / 2,) * 2
 
     (first_below, first_above), (second_below, second_above) = reaches(first), reaches(second)
     gap = first.value - second.value

@@ -9,18 +9,24 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from sclearn_torch.data.costs import warn_if_idle
+from sclearn_torch.data.inputs import listed
 from sclearn_torch.data.outcomes import Outcome
 from sclearn_torch.evaluation import comparison
+from sclearn_torch.evaluation.advice import require_allowed
+from sclearn_torch.evaluation.balance import balance_of
 from sclearn_torch.evaluation.case import METHODS, Case
 from sclearn_torch.evaluation.context import Context, Overlap
 from sclearn_torch.evaluation.result import Evaluation
+from sclearn_torch.evaluation.rivals import Lineup
 from sclearn_torch.evaluation.sensitivity import Sensitivity
 from sclearn_torch.rules.names import RULE
 from sclearn_torch.rules.summary import missing_note
 from sclearn_torch.runtime.display import number
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.scores.censored import Censored
-from sclearn_torch.scores.scorer import Scorer
+from sclearn_torch.scores.scorer import Scorer, chosen
+from sclearn_torch.support.experience import SupportWarning, gaps_in_words
 
 # Spending is said to exceed the budget from this many of its standard errors.
 _OVERSPENT = 2
@@ -28,9 +34,13 @@ _OVERSPENT = 2
 
 def judge(case: Case, rule: list[Tensor], notes: list[str], refitting: dict[str, Any] | None = None) -> Evaluation:
     """``refitting`` holds the settings by which the arms came from copies, if they did."""
+    require_allowed(rule, case)
     options, cohort, outcome, curves = case.options, case.cohort, case.cohort.outcome, case.curves()
-    policies = comparison.rivals(curves, rule, with_lottery=options.budget is not None)
-    found = comparison.quantiles(curves, policies, options.tau, needed=not case.seeks_mean)
+    _warn_of_gaps(curves.scorer)
+    lineup = Lineup.of(curves, rule, options.budget)
+    policies = lineup.policies
+    needed = [] if case.seeks_mean else [name for name in policies if name not in lineup.unknowable]
+    found = comparison.quantiles(curves, policies, options.tau, needed)
     value, scorer = found[RULE].value, curves.scorer
     if isinstance(scorer.exact, Censored):
         scorer.exact.warn_if_thin(min(value, scorer.horizon), cohort.stages[0])
@@ -39,11 +49,11 @@ def judge(case: Case, rule: list[Tensor], notes: list[str], refitting: dict[str,
     if caveat:
         warn(caveat)
     category = comparison.counted_category(curves, value)
-    table = comparison.tabulate(curves, policies, found, case.costs, category)
+    table = comparison.tabulate(curves, policies, found, options.tau, category)
     _check_spending(case, rule[0], table)
     subgroups = None
     if options.by is not None:
-        subgroups = comparison.by_subgroup(curves, policies, options.by, options.tau, case.costs, category)
+        subgroups = comparison.by_subgroup(curves, policies, options.by, options.tau, category)
     survival, sensitivity = comparison.survival_curves(curves, policies, found), None
     if len(cohort.stages) == 1 and cohort.stages[0].propensity is None and np.isfinite(table["value"]).all():
         sensitivity = Sensitivity.of(curves, policies, survival, table["value"], options.tau)
@@ -53,11 +63,14 @@ def judge(case: Case, rule: list[Tensor], notes: list[str], refitting: dict[str,
         category=None if category is None else outcome.ordinary(category),
         budget=options.budget,
         n_groups=cohort.rows.n_clusters,
-        stages=_overlaps(scorer),
+        stages=[_overlap(case, scorer, t) for t in range(len(cohort.stages))],
         settings=_settings(case, refitting or {}),
         fit=case.fit,
         refitted=refitting is not None,
         caveat=caveat,
+        rivals=lineup.rivals,
+        unknowable=lineup.unknowable,
+        unused=case.unused,
     )
     remarks = [*_remarks(case, scorer, context, table), *(f"Warning: {note}" for note in notes)]
     method = METHODS[options.method] + ("" if refitting is None else f", refitted in {refitting['n_folds']} folds")
@@ -65,23 +78,38 @@ def judge(case: Case, rule: list[Tensor], notes: list[str], refitting: dict[str,
     return Evaluation(table, survival, *described, tuple(remarks), context, None, subgroups, sensitivity)
 
 
+def _warn_of_gaps(scorer: Scorer) -> None:
+    for t, weights in enumerate(scorer.weights):
+        if gaps := weights.experience.known:
+            consequence = "Where a row of the table gives it to them, its limits allow for any outcome."
+            warn(f"{gaps_in_words(gaps, scorer.cohort, t)} {consequence}", SupportWarning)
+
+
 def _check_spending(case: Case, arms: Tensor, table: pd.DataFrame) -> None:
-    rows, budget = case.cohort.rows, case.options.budget
-    if case.costs is not None and budget is not None:
-        spent = float(table.at[RULE, "cost"])
-        error = (
-            math.sqrt(float(rows.squares((rows.weight.new_tensor(case.costs)[arms] - spent) * rows.weight)))
-            / rows.total
-        )
-        if spent - budget > _OVERSPENT * error + np.finfo(np.float32).eps * budget:
-            warn(f"On these patients the rule costs {number(spent)} each, which is over budget={budget:g}.")
+    rows, costs, budget = case.cohort.rows, case.cohort.stages[0].costs, case.options.budget
+    if costs is None or budget is None:
+        return
+    warn_if_idle(budget, costs, rows)
+    spent = float(table.at[RULE, "cost"])
+    error = math.sqrt(float(rows.squares((chosen(costs.amounts, arms) - spent) * rows.weight))) / rows.total
+    if spent - budget > _OVERSPENT * error + np.finfo(np.float32).eps * budget:
+        warn(f"On these patients the rule costs {number(spent)} each, which is over budget={budget:g}.")
 
 
-def _overlaps(scorer: Scorer) -> list[Overlap]:
-    return [
-        Overlap(s.arms.tolist(), w.histogram(s).tolist(), w.extremes(s), w.n_clipped, scorer.describe(t))
-        for t, (s, w) in enumerate(zip(scorer.cohort.stages, scorer.weights, strict=True))
-    ]
+def _overlap(case: Case, scorer: Scorer, t: int) -> Overlap:
+    """Balance is shown for every column, also for those that a wide table's screening left out of the models."""
+    stage, weights = case.cohort.stages[t], scorer.weights[t]
+    where = f" of stage {t}" if case.study.staged else ""
+    modelled = zip(stage.encoder.columns, scorer.cohort.stages[t].encoder.columns, strict=True)
+    return Overlap(
+        arms=stage.arms.tolist(),
+        overlap=weights.histogram(stage).tolist(),
+        propensity_range=weights.extremes(stage),
+        n_clipped=int(weights.unsupported.any(dim=1).sum()),
+        models=scorer.describe(t),
+        adjusted_for=[column.name for column, kept in modelled if kept.features or not column.features],
+        balance=balance_of(stage, weights, where) if stage.propensity is None else None,
+    )
 
 
 def _remarks(case: Case, scorer: Scorer, context: Context, table: pd.DataFrame) -> list[str]:
@@ -93,8 +121,15 @@ def _remarks(case: Case, scorer: Scorer, context: Context, table: pd.DataFrame) 
     if context.budget is not None:
         remarks.append(
             f"The budget is {context.budget:g} per patient, and the rule spends {number(table['cost'].iloc[0])}. "
-            "It is judged against the arms within the budget, and a lottery that gives each arm as often as it does."
+            "It is judged against the arms within the budget, and a lottery that costs as much as it does."
         )
+    for stage in case.cohort.stages:
+        for arm, names in enumerate(stage.contraindications):
+            if names:
+                remarks.append(
+                    f"{stage.arms[arm]} is ruled out by {listed(names)} for {int(stage.ruled_out[:, arm].sum()):,} "
+                    "patients. In every row but the observed care they get another arm, the one that the rule advises."
+                )
     if (floor := getattr(case.fit or case.learner, "floor", None)) is not None:
         remarks.append(
             _floor_note(floor, table.loc[RULE], outcome, case.options.tau, bool(case.options.greater_is_better))
@@ -142,5 +177,4 @@ def _settings(case: Case, refitting: dict[str, Any]) -> dict[str, str]:
         "model": model,
         "evaluation": f"{'cross_evaluate' if refitting else 'evaluate'}({arguments({**options, **refitting})})",
         "inputs": ", ".join(given),
-        "covariates": "; ".join(", ".join(stage.encoder.names) for stage in case.cohort.stages),
     }

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from sclearn_torch.classification.trees.decision import TreeDecision
+from sclearn_torch.evaluation.balance import AFTER, NEGLIGIBLE
 from sclearn_torch.evaluation.context import Context, Overlap
 from sclearn_torch.evaluation.wording import Wording, measure_columns
 from sclearn_torch.rules.summary import MISSING_AT_RANDOM, formula
@@ -67,6 +68,7 @@ def render(
         "The rule": _rule(context, drawable),
         "Plots": _plots(wording, curves, subgroups) if drawable else [],
         "Overlap": [part for t in range(len(context.stages)) for part in _overlap(context, t, drawable)],
+        "Balance": [part for t in range(len(context.stages)) for part in _balance(context, t, drawable)],
         "Assumptions": _parts([*_assumptions(context), *assumed]),
         "Warnings": [f'<div class="warning">{as_html(note)}</div>' for note in warnings] or _parts(["None."]),
         "To repeat this": [_settings(context)],
@@ -101,7 +103,8 @@ def _picture(description: str, draw: Callable[[Any], None], height: float = _HEI
 def _how_to_read(wording: Wording) -> str:
     text = (
         "Each row is what would happen if all patients were treated that way. "
-        "A difference whose interval includes zero could be chance."
+        "A difference whose interval includes zero could be chance. The intervals count sampling error only: not "
+        "hidden confounding, wrong measurements, or how these patients were selected."
     )
     if "risk" in wording.table:
         return text
@@ -121,7 +124,7 @@ def _rule(context: Context, drawable: bool) -> list[str]:
     parts = _parts([f"{refits} This is the rule as it was fitted beforehand."] * context.refitted)
     for t, rule in enumerate(context.fit.rules):
         parts += _parts(formula(rule, f"Stage {t} rule" if len(context.fit.rules) > 1 else "Rule"))
-        if drawable and isinstance(rule.decision, TreeDecision) and max(rule.shares) < 1:
+        if drawable and isinstance(rule.decision, TreeDecision) and len(rule.first_choices) > 1:
             from sclearn_torch.figures.rules import draw_tree
 
             parts.append(_picture("The tree as a diagram", partial(draw_tree, rule=rule)))
@@ -162,7 +165,7 @@ def _overlap(context: Context, t: int, drawable: bool) -> list[str]:
     )
     text = (
         f"{f'Stage {t}. ' * (len(context.stages) > 1)}Arms can only be compared in patients who could have had each. "
-        f"{stage.n_clipped:,} of {received.sum():,} had too small a chance of some arm."
+        f"{stage.n_clipped:,} of {received.sum():,} lack support for some arm."
     )
     parts = _parts([text, table])
     if drawable and any(low < high for low, high in stage.propensity_range):
@@ -171,6 +174,27 @@ def _overlap(context: Context, t: int, drawable: bool) -> list[str]:
         draw = partial(draw_overlap, arms=stage.arms, overlap=stage.overlap, code=-1)
         parts.append(_picture("The chance of an arm among those who received each", draw))
     return parts
+
+
+def _balance(context: Context, t: int, drawable: bool) -> list[str]:
+    balance = context.stages[t].balance
+    if balance is None:
+        return []
+    text = (
+        f"{f'Stage {t}. ' * (len(context.stages) > 1)}Weighting should make the arms' patients alike. Each figure is a "
+        f"difference between two arms' means, in standard deviations; under {NEGLIGIBLE:g} is customarily called "
+        "balanced. An arm's effective size is the number of equally weighted patients who would be as informative."
+    )
+    sizes = balance.sizes.map("{:,.0f}".format).rename(index="arm {}".format).rename_axis(None)
+    parts = _parts([text, sizes])
+    if drawable and len(balance.differences):
+        from sclearn_torch.figures.rules import MOST_BARS, draw_balance
+
+        draw = partial(draw_balance, differences=balance.differences, negligible=NEGLIGIBLE)
+        height = _HEIGHT / 2 + _ROW / 2 * min(len(balance.differences), MOST_BARS)
+        parts.append(_picture("Standardised differences before and after weighting", draw, height))
+    worst_first = balance.differences.sort_values(AFTER, key=abs, ascending=False)
+    return parts + _parts([worst_first.map("{:z.2f}".format).rename_axis(None)])
 
 
 def _assumptions(context: Context) -> list[str | pd.DataFrame]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
@@ -11,10 +12,11 @@ from typing import Any
 
 import pandas as pd
 
+from sclearn_torch.evaluation.balance import Balance
 from sclearn_torch.evaluation.context import Context
 from sclearn_torch.evaluation.page import render
 from sclearn_torch.evaluation.sensitivity import Sensitivity
-from sclearn_torch.evaluation.wording import Wording
+from sclearn_torch.evaluation.wording import Wording, balance_in_words
 from sclearn_torch.runtime.display import Report
 from sclearn_torch.runtime.files import write_atomically
 
@@ -77,13 +79,39 @@ class Evaluation(Report):
     def personalising_helps(self) -> bool:
         """Whether the rule beats every single arm with an interval that excludes zero.
 
-        Under a budget: every affordable arm, and the lottery.
+        Under a budget: every affordable arm, and the lottery. An arm counts only where it is allowed and supported.
         """
         return self._wording.helps
 
     @property
     def verdict(self) -> str:
         return self._wording.verdict()
+
+    @property
+    def adjusted_for(self) -> list[Any]:
+        """The columns that the nuisance models saw; with several stages, a list for each."""
+        names = [list(stage.adjusted_for) for stage in self._context.stages]
+        return names if len(names) > 1 else names[0]
+
+    @property
+    def balance(self) -> pd.DataFrame | None:
+        """Each covariate's standardised difference between arms, before and after weighting.
+
+        None where the propensity is known. With several stages, the first level of the index is the stage.
+        """
+        return self._by_stage(lambda balance: balance.differences)
+
+    @property
+    def effective_sizes(self) -> pd.DataFrame | None:
+        """Each arm's patients, and how many of equal weight would be as informative. Otherwise as ``balance``."""
+        return self._by_stage(lambda balance: balance.sizes)
+
+    def _by_stage(self, part: Callable[[Balance], pd.DataFrame]) -> pd.DataFrame | None:
+        stages = self._context.stages
+        tables = {t: part(stage.balance).copy() for t, stage in enumerate(stages) if stage.balance is not None}
+        if not tables:
+            return None
+        return pd.concat(tables, names=["stage"]) if len(stages) > 1 else tables[0]
 
     def sensitivity(self, odds_ratio: float) -> pd.DataFrame:
         """Bounds on each quantile, and on the rule's minus it, under hidden confounding; without sampling error.
@@ -134,9 +162,15 @@ class Evaluation(Report):
             )
         if self.stability is not None:
             remarks.append(f"Stability: rules fitted to separate halves agree on {self.stability:.0%} of patients.")
-        if self._table["high"].map(math.isinf).any():
+        supported = self._table["unsupported"] == 0
+        if self._table.loc[supported, "high"].map(math.isinf).any():
             remarks.append("An infinite limit lies beyond the end of follow-up.")
-        return remarks
+        if not supported.all():
+            remarks.append(
+                "Unsupported is the share of patients who would get an arm that hardly anyone like them had. The "
+                "estimate extrapolates to them. The limits do not: they allow for any outcome, so may be infinite."
+            )
+        return [*remarks, self._wording.adjustment(), *balance_in_words(self._context.stages)]
 
     def _parts(self) -> list[str | pd.DataFrame]:
         wording = self._wording

@@ -1,8 +1,12 @@
 """Bounds under hidden confounding, by the marginal sensitivity model.
 
 If a confounder moves the odds of an arm by at most a factor L, then among patients who did not get that arm the
-chance g of exceeding a threshold under it lies between max(g / L, 1 - L (1 - g)) and min(L g, 1 - (1 - g) / L). The
-doubly robust curve is moved by what that does to the outcome model's, so L = 1 gives the estimate back.
+chance g of exceeding a threshold under it lies between
+
+    max(g / L, 1 - L (1 - g))   and   min(L g, 1 - (1 - g) / L).
+
+Where the arm has no support, it lies between 0 and 1. The doubly robust curve is moved by what that does to the outcome
+model's, so with full support L = 1 gives the estimate back.
 
 References
 ----------
@@ -21,8 +25,8 @@ import scipy.optimize
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import one_hot
 
-from sclearn_torch.evaluation.comparison import shares_of
 from sclearn_torch.evaluation.curves import Curves, Policy
 from sclearn_torch.rules.names import OBSERVED, RULE
 from sclearn_torch.runtime.devices import weighted_counts
@@ -33,22 +37,24 @@ _N_BINS = 64
 _SHARED = np.linspace(0, 1, 5)
 # A confounder stronger than this counts as infinitely strong.
 _STRONGEST = 1000.0
-Curve = NDArray[np.float64]
+Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """``mass`` and ``chance`` are [threshold, the rule's arm, arm, bin]: patients not given the arm, and their mean g.
+    """Patients are of one *kind* if every policy treats them alike, and they have support for the same arms.
 
-    ``shares`` are those of each rival that ignores the covariates. Beyond the last threshold a quantile is ``beyond``.
+    ``mass`` and ``chance`` are [threshold, kind, arm, bin]: the patients not given the arm, and their mean g. Each
+    policy's ``shares``, and ``unsupported``, are [kind, arm]. Beyond the last threshold a quantile is ``beyond``.
     """
 
-    thresholds: Curve
-    survival: dict[str, Curve]
+    thresholds: Array
+    survival: dict[str, Array]
     values: dict[str, float]
-    shares: dict[str, Curve]
-    mass: Curve
-    chance: Curve
+    shares: dict[str, Array]
+    unsupported: NDArray[np.bool_]
+    mass: Array
+    chance: Array
     tau: float
     beyond: float
 
@@ -57,61 +63,34 @@ class Sensitivity:
         cls, curves: Curves, policies: dict[str, Policy], drawn: pd.DataFrame, values: pd.Series, tau: float
     ) -> Sensitivity:
         """``drawn`` holds the survival curves, to which the ends of the outcome's range are added."""
-        rule: list[Tensor] = policies[RULE] or []
         thresholds = np.union1d(drawn.index, curves.points[[0, -1]])
-        n_arms, rows = curves.cohort.stages[0].n_arms, curves.rows
-        weight = ((1 - curves.scorer.weights[0].chances) * rows.weight[:, None] / rows.total).flatten()
-        pair, sums = (rule[0][:, None] * n_arms + torch.arange(n_arms, device=weight.device)).flatten(), []
-        for threshold in thresholds.tolist():
-            chance = curves.scorer.exact.model(threshold).flatten()
-            cells = pair * _N_BINS + (chance * _N_BINS).long().clamp(0, _N_BINS - 1)
-            sums.append(
-                torch.stack([weighted_counts(cells, w, n_arms**2 * _N_BINS) for w in (weight, weight * chance)])
-            )
-        mass, total = torch.stack(sums, dim=1).unflatten(2, (n_arms, n_arms, _N_BINS)).numpy()
-        survival = {
-            name: np.array(
-                [drawn.at[q, name] if q in drawn.index else curves.survival(q, policy) for q in thresholds.tolist()]
-            )
-            for name, policy in policies.items()
-        }
-        shares = {n: shares_of(curves, p, 0).numpy() for n, p in policies.items() if n not in (RULE, OBSERVED)}
+        survival = {}
+        for name, policy in policies.items():
+            known = drawn[name].to_dict()
+            survival[name] = np.array([known[q] if q in known else curves.survival(q, policy) for q in thresholds])
+
+        kind, examples = _kinds(curves, (policies[RULE] or [])[0])
+        n_arms, shares = curves.cohort.stages[0].n_arms, {}
+        for name, policy in policies.items():
+            if policy is not None:
+                given = policy[0][examples]
+                shares[name] = (given if given.ndim == 2 else one_hot(given, n_arms).double()).numpy()
+        unsupported = curves.unsupported[0][examples].numpy()
+        mass, chance = _histograms(curves, thresholds, kind, len(examples))
         beyond = math.inf if math.isfinite(curves.scorer.exact.ceiling) else float(thresholds[-1])
-        return cls(thresholds, survival, values.to_dict(), shares, mass, total / np.maximum(mass, 1e-300), tau, beyond)
+        return cls(thresholds, survival, values.to_dict(), shares, unsupported, mass, chance, tau, beyond)
 
     def bounds(self, odds_ratio: float) -> pd.DataFrame:
         """On each policy's quantile, and on the rule's minus it."""
-        g = self.chance
-        ends = (
-            np.maximum(g / odds_ratio, 1 - odds_ratio * (1 - g)),
-            np.minimum(odds_ratio * g, 1 - (1 - g) / odds_ratio),
-        )
-        # The least and greatest move of each curve, [end, threshold, the rule's arm, arm], and of the rule's own.
-        moves = np.stack([((end - g) * self.mass).sum(axis=3) for end in ends])
-        own = np.diagonal(moves, axis1=2, axis2=3)
-        low, high = (self._quantile(RULE, move) for move in own.sum(axis=2))
-        rows = {RULE: (low, high, 0.0, 0.0)}
+        down, up = self._moves(odds_ratio)
+        rows = {}
         for name, shares in self.shares.items():
-            # Where both give the same arm they share one bias, whatever it is.
-            shared, apart, whole = own @ shares, own @ (1 - shares), moves.sum(axis=2) @ shares
-            biases = [shared[0] + position * (shared[1] - shared[0]) for position in _SHARED]
-            gaps = [
-                [
-                    _minus(
-                        self._quantile(RULE, apart[end] + b), self._quantile(name, (whole - shared)[1 - end] + b), end
-                    )
-                    for b in biases
-                ]
-                for end in (0, 1)
-            ]
-            limits = (
-                (0.0, 0.0)
-                if not (apart.any() or self.values[RULE] != self.values[name])
-                else (min(gaps[0]), max(gaps[1]))
-            )
-            rows[name] = (self._quantile(name, whole[0]), self._quantile(name, whole[1]), *limits)
+            low = self._quantile(name, _total(down, shares))
+            high = self._quantile(name, _total(up, shares))
+            rows[name] = (low, high, *self._difference(name, down, up))
         observed = self.values[OBSERVED]
-        rows[OBSERVED] = (observed, observed, low - observed, high - observed)
+        rule_low, rule_high = rows[RULE][:2]
+        rows[OBSERVED] = (observed, observed, rule_low - observed, rule_high - observed)
         columns = ["low", "high", "difference_low", "difference_high"]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("rule")
 
@@ -128,16 +107,72 @@ class Sensitivity:
         most = math.log(_STRONGEST)
         return math.inf if left(most) > 0 else math.exp(scipy.optimize.bisect(left, 0.0, most, xtol=1 / _STRONGEST))
 
-    def _quantile(self, name: str, move: Curve) -> float:
+    def _moves(self, odds_ratio: float) -> tuple[Array, Array]:
+        """How far down, and up, giving an arm to a kind of patient can move the curve: [threshold, kind, arm]."""
+        g, unsupported = self.chance, self.unsupported[:, :, None]
+        least = np.where(unsupported, 0, np.maximum(g / odds_ratio, 1 - odds_ratio * (1 - g)))
+        greatest = np.where(unsupported, 1, np.minimum(odds_ratio * g, 1 - (1 - g) / odds_ratio))
+        return ((least - g) * self.mass).sum(axis=3), ((greatest - g) * self.mass).sum(axis=3)
+
+    def _difference(self, name: str, down: Array, up: Array) -> tuple[float, float]:
+        """Where the rule and this policy give the same arm they share one bias, whatever it is."""
+        shared = self.shares[RULE] * self.shares[name]
+        rule_only = self.shares[RULE] - shared
+        other_only = self.shares[name] - shared
+        if not rule_only.any():
+            return 0.0, 0.0
+        lows, highs = [], []
+        for position in _SHARED:
+            bias = _total(down + position * (up - down), shared)
+            rule_low = self._quantile(RULE, bias + _total(down, rule_only))
+            rule_high = self._quantile(RULE, bias + _total(up, rule_only))
+            other_low = self._quantile(name, bias + _total(down, other_only))
+            other_high = self._quantile(name, bias + _total(up, other_only))
+            lows.append(_minus(rule_low, other_high, if_unknown=-math.inf))
+            highs.append(_minus(rule_high, other_low, if_unknown=math.inf))
+        return min(lows), max(highs)
+
+    def _quantile(self, name: str, move: Array) -> float:
         """The estimate, moved as far as the crossing of the tabulated curve moves."""
         shift = self._crossing(self.survival[name] + move) - self._crossing(self.survival[name])
         return float(np.clip(self.values[name] + shift, self.thresholds[0], self.beyond))
 
-    def _crossing(self, curve: Curve) -> float:
+    def _crossing(self, curve: Array) -> float:
         # Doubly robust curves need not be monotone; sorting is the usual rearrangement.
         return float(np.interp(1 - self.tau, np.sort(curve), self.thresholds[::-1], left=self.beyond))
 
 
-def _minus(first: float, second: float, end: int) -> float:
+def _kinds(curves: Curves, rule: Tensor) -> tuple[Tensor, Tensor]:
+    """Each patient's kind, and the row of one patient of each kind."""
+    code = rule
+    for flag in (*curves.cohort.stages[0].ruled_out.T, *curves.unsupported[0].T):
+        code = 2 * code + flag
+    _, examples, kind = np.unique(code.numpy(), return_index=True, return_inverse=True)
+    return torch.from_numpy(kind), torch.from_numpy(examples)
+
+
+def _histograms(curves: Curves, thresholds: Array, kind: Tensor, n_kinds: int) -> tuple[Array, Array]:
+    """``mass`` and ``chance``."""
+    n_arms, rows = curves.cohort.stages[0].n_arms, curves.rows
+    not_given = torch.where(curves.unsupported[0], 1.0, 1 - curves.scorer.weights[0].chances)
+    weight = (not_given * rows.weight[:, None] / rows.total).flatten()
+    kind_and_arm = (kind[:, None] * n_arms + torch.arange(n_arms, device=kind.device)).flatten()
+    masses, totals = [], []
+    for threshold in thresholds.tolist():
+        chance = curves.scorer.exact.model(threshold).flatten()
+        cells = kind_and_arm * _N_BINS + (chance * _N_BINS).long().clamp(0, _N_BINS - 1)
+        masses.append(weighted_counts(cells, weight, n_kinds * n_arms * _N_BINS))
+        totals.append(weighted_counts(cells, weight * chance, n_kinds * n_arms * _N_BINS))
+    shape = (len(thresholds), n_kinds, n_arms, _N_BINS)
+    mass = torch.stack(masses).view(shape).numpy()
+    return mass, torch.stack(totals).view(shape).numpy() / np.maximum(mass, np.finfo(float).tiny)
+
+
+def _total(moves: Array, shares: Array) -> Array:
+    """The move of the whole curve, at each threshold."""
+    return (moves * shares).sum(axis=(1, 2))
+
+
+def _minus(first: float, second: float, *, if_unknown: float) -> float:
     """Two quantiles beyond follow-up may differ by any amount."""
-    return (-math.inf, math.inf)[end] if math.isinf(first) and math.isinf(second) else first - second
+    return if_unknown if math.isinf(first) and math.isinf(second) else first - second

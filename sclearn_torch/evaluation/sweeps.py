@@ -11,13 +11,15 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from sclearn_torch.data.costs import read_costs
+from sclearn_torch.data.costs import check_budget, greatest_cost
 from sclearn_torch.data.study import Study
 from sclearn_torch.evaluation import comparison
-from sclearn_torch.evaluation.advice import Folds
+from sclearn_torch.evaluation.advice import Folds, require_allowed
 from sclearn_torch.evaluation.api import for_refitting
-from sclearn_torch.evaluation.case import Case, Options, is_search, learner_of, study_of
+from sclearn_torch.evaluation.case import Case, Options, study_of
 from sclearn_torch.evaluation.curves import Policy
+from sclearn_torch.evaluation.rivals import lottery
+from sclearn_torch.evaluation.wrappers import is_search, learner_of
 from sclearn_torch.rules.names import LOTTERY, RULE
 from sclearn_torch.runtime.devices import full_precision
 from sclearn_torch.runtime.reporting import reporting
@@ -42,7 +44,7 @@ def budget_curve(
 
     Parameters
     ----------
-    model : SCLearner or TreeLearner with ``treatment_cost``, or a Pipeline that ends in one
+    model : SCLearner, TreeLearner or MeanLearner with ``treatment_cost``, or a Pipeline that ends in one
     budgets : list of float, optional
         By default seven, from the cheapest arm's cost to the dearest's.
     n_folds, **options
@@ -56,15 +58,16 @@ def budget_curve(
     """
     with reporting(progress=getattr(learner_of(model), "progress", True)):
         template, case = _prepare("budget_curve", "budget", model, X, y, treatment, options)
-        if case.costs is None:
+        stage = case.cohort.stages[0]
+        if stage.costs is None:
             raise ValueError("budget_curve needs treatment_cost. Set it on the model, or pass it here.")
-        least, most = min(case.costs), max(case.costs)
+        least, most = float(stage.rows.mean(stage.costs.amounts).min()), greatest_cost(stage.costs, stage.rows)
         levels = _listed(
             "budgets", [least + share * (most - least) for share in _BUDGETS] if budgets is None else budgets
         )
         for budget in levels:
-            read_costs(case.options.treatment_cost, budget, case.cohort.stages[0].arms.tolist())
-        return _sweep(template, case, n_folds, "budget", levels, {})
+            check_budget(budget, stage.costs, stage.arms.tolist(), stage.rows)
+        return _sweep(template, case, n_folds, "budget", levels, {"strict": False})
 
 
 @full_precision()
@@ -145,12 +148,13 @@ def _sweep(
     rules = Folds(case, n_folds, lambda part: _fitted_copies(template, part, changes)).out_of_fold()
     curves, rows = case.curves(), []
     for rule in rules:
+        require_allowed(rule, case)
         policies: dict[str, Policy] = {RULE: rule}
         if setting == "budget":
-            policies[LOTTERY] = comparison.lottery(curves, rule)
-        found = comparison.quantiles(curves, policies, case.options.tau, needed=not case.seeks_mean)
+            policies[LOTTERY] = lottery(curves, rule)
+        found = comparison.quantiles(curves, policies, case.options.tau, [] if case.seeks_mean else list(policies))
         table = comparison.tabulate(
-            curves, policies, found, case.costs, comparison.counted_category(curves, found[RULE].value)
+            curves, policies, found, case.options.tau, comparison.counted_category(curves, found[RULE].value)
         )
         rows.append(table.iloc[0].to_dict())
         if setting == "budget":

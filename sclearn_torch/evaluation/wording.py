@@ -9,12 +9,12 @@ from typing import Any
 import pandas as pd
 
 from sclearn_torch.data.inputs import listed
-from sclearn_torch.evaluation.context import Context
-from sclearn_torch.rules.names import LOTTERY, OBSERVED, RULE
+from sclearn_torch.evaluation.adjustment import unused_note
+from sclearn_torch.evaluation.balance import AFTER, BEFORE
+from sclearn_torch.evaluation.context import Context, Overlap
+from sclearn_torch.rules.names import LOTTERY, RULE, WHERE_SUPPORTED
 from sclearn_torch.runtime.display import number, percent
 
-# A cost that exceeds the budget by less than this share of it is rounding error.
-_ROUNDING = 1e-9
 Format = Callable[[Any], str]
 
 
@@ -29,23 +29,30 @@ def measure_columns(measure: str) -> tuple[list[str], list[str]]:
     return [measure if prefix else "value", *ends[:2]], ends[2:]
 
 
+def balance_in_words(stages: list[Overlap]) -> list[str]:
+    sentences = []
+    for t, stage in enumerate(stages):
+        if stage.balance is not None and len(stage.balance.differences):
+            largest, sizes = stage.balance.differences.abs().max(), stage.balance.sizes
+            counts = [f"{size:,.0f} of {count:,} on {arm}" for arm, count, size in sizes.itertuples()]
+            sentences.append(
+                f"Balance{f' at stage {t}' if len(stages) > 1 else ''}: the largest standardised difference is "
+                f"{largest[BEFORE]:.2f} before weighting and {largest[AFTER]:.2f} after. Effective sizes: "
+                f"{'; '.join(counts)}."
+            )
+    return sentences
+
+
 class Wording:
     def __init__(self, table: pd.DataFrame, context: Context, tau: float, greater: bool, confidence: float) -> None:
         self.table, self.context, self.tau, self.greater, self.confidence = table, context, tau, greater, confidence
-
-    @property
-    def rivals(self) -> list[str]:
-        """What the rule has to beat: every single arm within the budget, and the lottery."""
-        names, budget = self.table.index.drop([RULE, OBSERVED]), self.context.budget
-        if budget is None:
-            return list(names)
-        return [name for name in names if name == LOTTERY or self.table.at[name, "cost"] <= budget * (1 + _ROUNDING)]
 
     def gains(self, table: pd.DataFrame | None = None, measure: str | None = None) -> pd.DataFrame:
         """The rule's advantage over each rival, positive when it is better."""
         table = self.table if table is None else table
         signed = (
-            table.loc[self.rivals, measure_columns(measure or self.context.measure)[1]] * (1 if self.greater else -1)
+            table.loc[self.context.rivals, measure_columns(measure or self.context.measure)[1]]
+            * (1 if self.greater else -1)
             + 0.0
         )
         ends = signed.iloc[:, 1:]
@@ -72,6 +79,32 @@ class Wording:
         }[measure or self.context.measure]
 
     def verdict(self) -> str:
+        unused = [unused_note(self.context.unused)] if self.context.unused else []
+        return " ".join([self._finding(), *self._lack_of_support(), *unused])
+
+    def _lack_of_support(self) -> list[str]:
+        shares, sentences = self.table["unsupported"], []
+        if shares[RULE] > 0:
+            sentences.append(
+                f"The rule gives {percent(shares[RULE])} of patients an arm that has no support for them in these "
+                "data, and its limits allow for any outcome of theirs."
+            )
+        for name in self.context.unknowable:
+            if f"{name} {WHERE_SUPPORTED}" in self.context.rivals:
+                sentences.append(
+                    f"{name[0].upper()}{name[1:]} cannot be judged, for lack of support for {percent(shares[name])} "
+                    f"of patients; the rule was compared with {name} {WHERE_SUPPORTED}."
+                )
+        return sentences
+
+    def adjustment(self) -> str:
+        stages = self.context.stages
+        lists = [", ".join(stage.adjusted_for) for stage in stages]
+        if len(stages) > 1:
+            lists = [f"{names} (stage {t})" for t, names in enumerate(lists)]
+        return f"Adjusted for: {'; '.join(lists)}."
+
+    def _finding(self) -> str:
         gains, rival, measure = self.gains(), self.best_rival, self.context.measure
         shown = self._formats(measure)[1]
         gain, least, most = (float(value) for value in gains.loc[rival])
@@ -135,7 +168,8 @@ class Wording:
     def _shares(self, table: pd.DataFrame) -> pd.DataFrame:
         shares = table.loc[:, table.columns.str.startswith("share ")].map("{:.0%}".format)
         shares = shares.rename(columns=lambda name: name.removeprefix("share "))
-        return shares.assign(cost=table["cost"].map(number)) if "cost" in table else shares
+        shares = shares.assign(cost=table["cost"].map(number)) if "cost" in table else shares
+        return shares.assign(unsupported=table["unsupported"].map(percent)) if table["unsupported"].any() else shares
 
     def tables(self) -> list[pd.DataFrame]:
         """The leading measure with the arms' shares, then the others."""

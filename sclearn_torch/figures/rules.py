@@ -14,10 +14,11 @@ from matplotlib.ticker import PercentFormatter
 from sclearn_torch.classification.trees.decision import Node, TreeDecision
 from sclearn_torch.figures.style import arm_colour, text
 from sclearn_torch.rules.fitted import Rule
+from sclearn_torch.rules.restriction_text import exception_lines
 from sclearn_torch.rules.tree_text import branches
 from sclearn_torch.runtime.display import percent
 
-_MOST_BARS = 20
+MOST_BARS = 20
 # Characters across a whole diagram, which its leaves share.
 _DIAGRAM_WIDTH = 80
 
@@ -30,8 +31,28 @@ def draw_overlap(ax: Axes, arms: list[Any], overlap: list[list[list[int]]], code
     ax.legend()
 
 
+def draw_balance(ax: Axes, differences: pd.DataFrame, negligible: float) -> None:
+    """The sizes of the standardised differences, for the covariates in which any is largest."""
+    sizes = differences.abs()
+    shown = sizes.loc[sizes.max(axis=1).nlargest(MOST_BARS).index].sort_values(sizes.columns[0])
+    places = np.arange(len(shown))
+    ax.hlines(places, 0, shown.max(axis=1), color="0.9", zorder=0)
+    styles: list[dict[str, Any]] = [
+        {"marker": "o", "color": "0.4", "fillstyle": "none", "label": "before weighting"},
+        {"marker": "o", "color": "black", "label": "after weighting"},
+        {"marker": "x", "color": "C2", "label": "after, where supported"},
+    ]
+    for (_, column), style in zip(shown.items(), styles, strict=False):
+        ax.plot(column, places, linestyle="", clip_on=False, **style)
+    ax.axvline(negligible, color="C3", linestyle="--", linewidth=1)
+    ax.set_yticks(places, [text(name) for name in shown.index], fontsize=9)
+    some = f": the {len(shown)} largest of {len(sizes)}" if len(shown) < len(sizes) else ""
+    ax.set(xlabel="absolute standardised difference", xlim=(0, None), title=f"Balance between arms{some}")
+    ax.legend(loc="lower right")
+
+
 def draw_importance(ax: Axes, rule: Rule) -> None:
-    shares = pd.Series(rule.importance, index=rule.encoder.names).nlargest(_MOST_BARS)[::-1]
+    shares = pd.Series(rule.importance, index=rule.encoder.names).nlargest(MOST_BARS)[::-1]
     ax.barh(range(len(shares)), shares, tick_label=[text(name) for name in shares.index], color="0.4")
     if not shares.any():
         ax.text(0.5, 0.5, "The rule gives everyone the same arm", ha="center", transform=ax.transAxes)
@@ -65,3 +86,6 @@ def draw_tree(ax: Axes, rule: Rule) -> None:
     draw(rule.tree, "all patients", frozenset(), 0)
     ax.set(xlim=(-0.5, n_leaves - 0.5), ylim=(-max(depths) - 0.5, 0.3))
     ax.set_axis_off()
+    if exceptions := exception_lines(rule):
+        lines = [textwrap.fill(line, _DIAGRAM_WIDTH, subsequent_indent="    ") for line in exceptions]
+        ax.set_title(text("\n".join([*lines, "subject to that:"])), loc="left", fontsize=9)

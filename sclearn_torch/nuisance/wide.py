@@ -50,6 +50,7 @@ def _screened(stage: Stage, signals: Tensor) -> Stage:
     count = max(int((strength > 1).sum()), math.ceil(stage.rows.total / _ROWS_PER_COLUMN))
     ranked = dict.fromkeys(owners[np.argsort(-strength, kind="stable")[: min(count, MAX_FEATURES)]].tolist())
     columns = stage.encoder.columns
+    ranked.update(dict.fromkeys(j for j, column in enumerate(columns) if column.name in (stage.rule_columns or [])))
     warn(
         f"X is too wide to model whole, so only the {len(ranked)} of its {len(columns):,} columns with the clearest "
         f"link to outcome or arm are used: {listed(columns[j].name for j in ranked)}. Weak or purely joint effects "

@@ -15,6 +15,7 @@ from sclearn_torch.data.outcomes import KINDS
 from sclearn_torch.rules.fitted import Fit, Rule
 from sclearn_torch.rules.summary import Summary
 from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.support.restrictions import Restrictions
 
 
 def check_fit(fit: Fit, *, staged: bool) -> None:
@@ -33,9 +34,12 @@ def _check_rule(rule: Rule) -> None:
     _require(np.shape(rule.overlap)[:2] == (n_arms, n_arms), "the overlap")
     _require(len(set(encoder.names)) == len(encoder.names) == len(rule.importance) > 0, "the columns")
     _require(all(isinstance(text, str) for text in (*encoder.names, *encoder.missing_marks)), "the names")
-    for column in encoder.columns:
+    _require(set(encoder.names) <= set(rule.fitted_on.names), "the covariates")
+    for column in (*encoder.columns, *rule.fitted_on.columns):
         _check_column(column)
     width = max(len(encoder.owners), 1)
+    if rule.restrictions is not None:
+        _check_restrictions(rule.restrictions, encoder.names, n_arms, width)
     if isinstance(decision, Decision):
         _require(all(0 <= column < width for column in decision.features.columns), "the decision function's columns")
         _require(decision.weight.shape[1:] == decision.bias.shape, "the decision function's weights")
@@ -43,6 +47,21 @@ def _check_rule(rule: Rule) -> None:
         _require(all(node.label in range(n_arms) for node in decision.root.walk()), "the tree's arms")
     margins = margins_of(decision, torch.zeros(2, width, dtype=torch.float32, device=CPU))
     _require(margins.shape == (2, 1 if n_arms == 2 else n_arms) and bool(margins.isfinite().all()), "the margins")
+
+
+def _check_restrictions(restrictions: Restrictions, names: list[str], n_arms: int, width: int) -> None:
+    arms = list(range(n_arms))
+    per_arm = restrictions.contraindications, restrictions.second_choices, restrictions.first_shares
+    _require(all(len(entries) == n_arms for entries in per_arm), "the restrictions' arms")
+    _require(set(restrictions.flags) <= set(names), "the columns that rule an arm out")
+    for arm, others in enumerate(restrictions.second_choices):
+        _require(sorted([arm, *others]) == arms, "the second choices")
+    for gap in restrictions.gaps:
+        _require(gap.arm in arms and len(gap.region) > 0, "a gap")
+        for condition in gap.region:
+            _require(len(condition.features) == len(condition.weights) > 0, "a gap's weights")
+            _require(all(feature in range(width) for feature in condition.features), "a gap's columns")
+            _require(all(map(math.isfinite, [*condition.weights, condition.cut])), "a gap's cut")
 
 
 def _check_column(column: Column) -> None:

@@ -6,7 +6,7 @@ Every field of the format is named here, so that renaming something inside the l
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -21,12 +21,18 @@ from sclearn_torch.data.ranges import Range
 from sclearn_torch.data.tails import Transform
 from sclearn_torch.persistence import container, decisions
 from sclearn_torch.rules.fitted import Fit, Rule
+from sclearn_torch.support.regions import Condition, Gap
+from sclearn_torch.support.restrictions import Restrictions
 
 _FIT = ("tau", "greater_is_better", "quantile", "ordinary_quantile", "outcome", "n_rows", "history", "warnings")
 # Added by version 2. A file of version 1 has none of them, nor ranges or marks for missing, and opens without.
 _FIT_2 = ("outcome_name", "labels", "n_missing", "n_groups", "costs", "budget", "mean", "floor")
 _RULE = ("arms", "kind", "shares", "importance", "models", "overlap", "propensity_range", "n_clipped")
 _COLUMN = ("name", "levels", "n_missing", "features")
+# Added by version 3, with "spent" and each stage's "covariates".
+_RESTRICTIONS = ("contraindications", "second_choices", "first_shares")
+_GAP = ("arm", "words", "columns", "n_patients", "n_recipients")
+_CONDITION = ("features", "weights", "cut")
 
 
 def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, Any], fit: Fit) -> None:
@@ -34,20 +40,14 @@ def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, 
     for t, rule in enumerate(fit.rules):
         description, own = decisions.describe(rule.decision)
         tensors.update({f"{t}.{name}": tensor for name, tensor in own.items()})
-        columns = [
-            {
-                **_fields(column, _COLUMN),
-                "taming": column.transform and _fields(column.transform, ("kind", "first", "second")),
-                "range": column.range and _fields(column.range, ("low", "high", "is_flag")),
-            }
-            for column in rule.encoder.columns
-        ]
         stages.append(
             {
                 **_fields(rule, _RULE),
                 "named": rule.encoder.named,
                 "missing_marks": rule.encoder.missing_marks,
-                "columns": columns,
+                "columns": _describe_columns(rule.encoder),
+                "covariates": rule.covariates and _describe_columns(rule.covariates),
+                "restrictions": rule.restrictions and _describe_restrictions(rule.restrictions),
                 "decision": description,
             }
         )
@@ -57,6 +57,7 @@ def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, 
         **_fields(fit, _FIT + _FIT_2),
         "support": fit.support and _fields(fit.support, ("values", "step")),
         "fingerprint": fit.fingerprint,
+        "spent": fit.spent,
         "stages": stages,
     }
     container.write(Path(path), document, tensors)
@@ -71,10 +72,13 @@ def rebuild_rule(
         settings["search_range"] = tuple(settings["search_range"])
     if settings.get("treatment_cost") is not None:
         settings["treatment_cost"] = {_label(arm): cost for arm, cost in settings["treatment_cost"]}
+    if "ruled_out" in settings:
+        settings["ruled_out"] = _from_plain(settings["ruled_out"])
     fit = Fit(
         rules=[_rule(stage, f"{t}.", tensors, module) for t, stage in enumerate(document["stages"])],
         support=document["support"] and Support(**document["support"]),
         fingerprint=document["fingerprint"],
+        spent=_spent(document),
         **{name: document[name] for name in _FIT},
         **{name: document[name] for name in _FIT_2 if name in document},
     )
@@ -83,14 +87,66 @@ def rebuild_rule(
 
 def _rule(stage: dict[str, Any], prefix: str, tensors: dict[str, Tensor], module: nn.Module | None) -> Rule:
     own = {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}
-    columns = [_column(entry) for entry in stage["columns"]]
     fields = {name: stage[name] for name in _RULE}
     fields["arms"] = [_label(arm) for arm in stage["arms"]]
+
+    def encoder(columns: list[dict[str, Any]]) -> Encoder:
+        return Encoder([_column(entry) for entry in columns], stage["named"], tuple(stage.get("missing_marks", ())))
+
     return Rule(
-        Encoder(columns, stage["named"], tuple(stage.get("missing_marks", ()))),
+        encoder(stage["columns"]),
         decision=decisions.rebuild(stage["decision"], own, module),
+        covariates=encoder(stage["covariates"]) if stage.get("covariates") else None,
+        restrictions=_restrictions(stage["restrictions"]) if stage.get("restrictions") else None,
         **fields,
     )
+
+
+def _describe_columns(encoder: Encoder) -> list[dict[str, Any]]:
+    return [
+        {
+            **_fields(column, _COLUMN),
+            "taming": column.transform and _fields(column.transform, ("kind", "first", "second")),
+            "range": column.range and _fields(column.range, ("low", "high", "is_flag")),
+        }
+        for column in encoder.columns
+    ]
+
+
+def _describe_restrictions(restrictions: Restrictions) -> dict[str, Any]:
+    gaps = [
+        {**_fields(gap, _GAP), "region": [_fields(condition, _CONDITION) for condition in gap.region]}
+        for gap in restrictions.gaps
+    ]
+    return {**_fields(restrictions, _RESTRICTIONS), "gaps": gaps}
+
+
+def _restrictions(entry: dict[str, Any]) -> Restrictions:
+    gaps = []
+    for gap in entry["gaps"]:
+        region = [Condition(**{name: each[name] for name in _CONDITION}) for each in gap["region"]]
+        gaps.append(Gap(region=region, **{name: gap[name] for name in _GAP}))
+    return Restrictions(gaps=gaps, **{name: entry[name] for name in _RESTRICTIONS})
+
+
+def _spent(document: dict[str, Any]) -> float | None:
+    """Before version 3 every patient had the same costs, and their mean was not stored."""
+    if "spent" in document or document.get("costs") is None:
+        return document.get("spent")
+    return sum(cost * share for cost, share in zip(document["costs"], document["stages"][0]["shares"], strict=True))
+
+
+def _plain(value: Any) -> Any:
+    """Names of columns, alone or in lists and dicts. A dict becomes pairs, as JSON would turn its arms into text."""
+    if isinstance(value, Mapping):
+        return {"pairs": [[arm, _plain(entry)] for arm, entry in value.items()]}
+    return [_plain(entry) for entry in value] if isinstance(value, Iterable) and not isinstance(value, str) else value
+
+
+def _from_plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {_label(arm): entry for arm, entry in value["pairs"]}
+    return [_from_plain(entry) for entry in value] if isinstance(value, list) else value
 
 
 def _label(value: Any) -> Any:
@@ -117,6 +173,8 @@ def _setting(name: str, value: Any) -> Any:
         return None
     if name == "treatment_cost":  # JSON would turn the arms into text.
         return list(value.items())
+    if name in ("rule_columns", "ruled_out"):
+        return _plain(value)
     if name == "kernel" or name.endswith("_model"):
         return f"your own {type(value).__name__}, which is not saved"
     return [float(item) for item in value] if isinstance(value, Iterable) else value

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,20 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from sclearn_torch.classification.decision import Decision, gradient_energy, margins_of, winners
+from sclearn_torch.classification.decision import Decision, gradient_energy, margins_of, redirected, winners
 from sclearn_torch.classification.features import LinearFeatures
 from sclearn_torch.classification.trees.decision import Node, TreeDecision
 from sclearn_torch.data.arms import label_array
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.data.encoder import Encoder
+from sclearn_torch.data.inputs import has_names
 from sclearn_torch.data.outcomes import Support
 from sclearn_torch.runtime.devices import CPU, full_precision, host
 from sclearn_torch.runtime.reporting import reporting
 from sclearn_torch.runtime.rows import Rows
+from sclearn_torch.scores.scorer import chosen
 from sclearn_torch.scores.weights import Weights
+from sclearn_torch.support.restrictions import Restrictions, SecondChoices
 
 _ROWS_AT_ONCE = 2**18
 # Enough to give the share on each arm to a tenth of a percent.
@@ -34,8 +37,9 @@ _SHARE_ROWS = 200_000
 class Rule:
     """One stage's rule, on the CPU.
 
-    ``overlap`` counts patients by [arm whose propensity is binned, arm received, bin]. ``importance`` has one share
-    per column of the user's table.
+    ``overlap`` counts patients by [arm whose propensity is binned, arm received, bin]. ``encoder`` has the columns
+    that predicting needs, and ``importance`` one share for each. ``covariates`` has all those of the fit, where the
+    rule reads only some.
     """
 
     encoder: Encoder
@@ -48,6 +52,8 @@ class Rule:
     overlap: list[list[list[int]]]
     propensity_range: list[list[float]]
     n_clipped: int
+    covariates: Encoder | None = None
+    restrictions: Restrictions | None = None
 
     @classmethod
     def of(
@@ -59,24 +65,66 @@ class Rule:
         x: Tensor,
         rows: Rows,
         models: dict[str, str],
+        second_choices: SecondChoices | None = None,
     ) -> Rule:
-        """``x`` and ``rows`` are the stage's, on the decision function's device."""
-        sample = rows.sample(_SHARE_ROWS, 0)
-        given = winners(margins_of(decision, x[sample]))[:, None] == torch.arange(stage.n_arms, device=x.device)
-        shares = host(rows.take(sample).mean(given.float()))
-        importance = column_importance(decision, x, rows, stage.encoder) * float(shares.count_nonzero() > 1)
+        """``x`` and ``rows`` are the stage's as the rule sees it, on the decision function's device."""
+        sample, encoder = rows.sample(_SHARE_ROWS, 0), stage.for_rule.encoder
+
+        def shares_of(arms: Tensor) -> list[float]:
+            given = arms[:, None] == torch.arange(stage.n_arms, device=x.device)
+            shares = host(rows.take(sample).mean(given.float()))
+            return (shares / shares.sum()).tolist()
+
+        first_choices = winners(margins_of(decision, x[sample]))
+        shares = shares_of(first_choices)
+        importance = column_importance(decision, x, rows, encoder) * float(np.count_nonzero(shares) > 1)
+        restrictions = None
+        if second_choices is not None and (any(stage.contraindications) or weights.experience.known):
+            restrictions = Restrictions(stage.contraindications, weights.experience.known, second_choices, shares)
+            substitutes = restrictions.substitutes(stage.ruled_out.to(x.device)[sample], x[sample])
+            shares = shares_of(chosen(substitutes, first_choices))
         return cls(
-            stage.encoder,
+            encoder,
             stage.arms.tolist(),
             copy.deepcopy(decision).to(CPU),
             kind,
-            (shares / shares.sum()).tolist(),
+            shares,
             importance.tolist(),
             models,
             weights.histogram(stage).tolist(),
             weights.extremes(stage),
             weights.n_clipped,
+            None if stage.rule_columns is None else stage.encoder,
+            restrictions,
         )
+
+    @property
+    def fitted_on(self) -> Encoder:
+        """Every column of the table in fit."""
+        return self.covariates or self.encoder
+
+    @property
+    def flags(self) -> list[str]:
+        """The columns that rule an arm out."""
+        return [] if self.restrictions is None else self.restrictions.flags
+
+    @property
+    def first_choices(self) -> list[int]:
+        """The arms that the rule chose for any patient in fit, before its restrictions."""
+        return np.flatnonzero(self.shares if self.restrictions is None else self.restrictions.first_shares).tolist()
+
+    def with_missing_marks(self, marks: tuple[str, ...]) -> Rule:
+        covariates = self.covariates and replace(self.covariates, missing_marks=marks)
+        return replace(self, encoder=replace(self.encoder, missing_marks=marks), covariates=covariates)
+
+    def select(self, X: Any) -> pd.DataFrame:
+        """The columns that predicting needs. Where they go by position, X may have those alone or all of the fit's."""
+        by_name = self.encoder.named and (has_names(X) or isinstance(X, Mapping | pd.Series))
+        if self.covariates is not None and not by_name:
+            X = pd.DataFrame(X if any(map(np.ndim, X.values())) else [X]) if isinstance(X, Mapping) else X
+            if np.shape(X)[-1:] == (len(self.covariates.columns),):
+                return self.covariates.select(X)[self.encoder.names]
+        return self.encoder.select(X)
 
     @property
     def labels(self) -> NDArray[Any]:
@@ -87,25 +135,29 @@ class Rule:
         """The root. A rule that gives everyone one arm is a single leaf, however it was found."""
         if isinstance(self.decision, TreeDecision):
             return self.decision.root
-        if max(self.shares) < 1:
+        if len(self.first_choices) > 1:
             raise ValueError("This rule is no tree. Fit a TreeLearner.")
-        return Node(1.0, self.shares.index(1))
+        return Node(1.0, self.first_choices[0])
 
     def margins(self, X: Any, device_for: Callable[[int], torch.device], *, checked: bool = True) -> Tensor:
         """Shape (n, margins), on the CPU. ``device_for`` says where to work on so many rows.
 
         Unless ``checked``, the rows are not real patients, and values unlike those in fit draw no warning.
         """
-        frame = self.encoder.select(X)
+        frame = self.select(X)
         device = device_for(len(frame))
         decision = self.decision if device == CPU else copy.deepcopy(self.decision).to(device)
         with reporting(progress=False, shared=True), full_precision():
             if checked:
                 self.encoder.check(frame)
-            parts = (
-                self.encoder.encode(frame.iloc[i : i + _ROWS_AT_ONCE]) for i in range(0, len(frame), _ROWS_AT_ONCE)
-            )
-            found = [margins_of(decision, part.to(device)).to(CPU) for part in parts]
+            ruled_out = None if self.restrictions is None else self.restrictions.ruled_out(frame)
+            found = []
+            for start in range(0, len(frame), _ROWS_AT_ONCE):
+                block = slice(start, start + _ROWS_AT_ONCE)
+                x = self.encoder.encode(frame.iloc[block])
+                found.append(margins_of(decision, x.to(device)).to(CPU))
+                if self.restrictions is not None and ruled_out is not None:
+                    found[-1] = redirected(found[-1], self.restrictions.substitutes(ruled_out[block], x))
         margins = (
             torch.cat(found) if found else torch.zeros(0, 1 if len(self.arms) == 2 else len(self.arms), device=CPU)
         )
@@ -167,9 +219,10 @@ class Fit:
     # Patients per arm whose outcome was missing, at the first stage; and the number of groups.
     n_missing: list[int] | None = None
     n_groups: int | None = None
-    # Per arm, and the limit on their mean.
-    costs: list[float] | None = None
+    # Per arm, an amount or the name of a column; the limit on their mean; and that mean under the rule.
+    costs: list[float | str] | None = None
     budget: float | None = None
+    spent: float | None = None
     # Set where the mean was what was sought.
     mean: float | None = None
     floor: Any = None

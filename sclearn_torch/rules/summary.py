@@ -10,8 +10,9 @@ import pandas as pd
 from sclearn_torch.classification.trees.decision import TreeDecision
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.rules.fitted import Fit, Rule
+from sclearn_torch.rules.restriction_text import exception_lines
 from sclearn_torch.rules.tree_text import tree_text
-from sclearn_torch.runtime.display import Report, number, percent
+from sclearn_torch.runtime.display import Report, Verbatim, number, percent
 from sclearn_torch.scores.outcomes import lower_share
 
 _MOST_ROWS = 12
@@ -32,9 +33,9 @@ class Summary(Report):
             f"In-sample {self._estimate()}. This is optimistic; evaluate or cross_evaluate gives an honest figure, "
             "and says whether personalising helps.",
         ]
-        if fit.costs is not None:
+        if fit.spent is not None:
             limit = "with no budget set" if fit.budget is None else f"within a budget of {fit.budget:g}"
-            parts.append(f"Mean cost per patient: {number(float(np.dot(fit.costs, fit.rules[0].shares)))}, {limit}.")
+            parts.append(f"Mean cost per patient: {number(fit.spent)}, {limit}.")
         for t, rule in enumerate(fit.rules):
             parts += _describe(rule, f"Stage {t} rule" if len(fit.rules) > 1 else "Rule")
         if fit.n_missing is not None:
@@ -110,21 +111,34 @@ def _describe(rule: Rule, name: str) -> list[str | pd.DataFrame]:
     parts = [*formula(rule, name), arms]
     parts.append("Models: " + "; ".join(f"{role}: {model}" for role, model in rule.models.items()) + ".")
     parts.append(f"Overlap: {rule.n_clipped:,} of {received.sum():,} rows had a propensity small enough to be clipped.")
-    if imputed := [f"{column.name} ({column.n_missing:,})" for column in rule.encoder.columns if column.n_missing]:
+    columns = rule.fitted_on.columns
+    if rule.covariates is not None:
+        read = [column.name for column in rule.encoder.columns if column.features]
+        others = [column.name for column in columns if column.features and column.name not in read]
+        parts.append(
+            f"The rule reads {listed(read, most=20) or 'no column'}. "
+            f"Adjusted for as well: {listed(others, most=20) or 'no other'}."
+        )
+    if imputed := [f"{column.name} ({column.n_missing:,})" for column in columns if column.n_missing]:
         parts.append(f"Missing values were imputed by the mean, with an indicator, in: {', '.join(imputed)}.")
-    if skewed := [c.name for c in rule.encoder.columns if c.transform is not None and c.transform.kind == "compress"]:
+    if skewed := [c.name for c in columns if c.transform is not None and c.transform.kind == "compress"]:
         parts.append(f"Very skewed, so put on a log-like scale: {listed(skewed, most=20)}.")
-    if constant := [column.name for column in rule.encoder.columns if not column.features]:
+    if constant := [column.name for column in columns if not column.features and column.name not in rule.flags]:
         parts.append(f"Not used, being constant or screened out: {listed(constant, most=20)}.")
     return parts
 
 
 def formula(rule: Rule, name: str) -> list[str | pd.DataFrame]:
     """The rule itself, as far as words and a small table can give it."""
-    if max(rule.shares) == 1:
-        return [f"{name}: arm {rule.arms[int(np.argmax(rule.shares))]} for every patient in the data ({rule.kind})."]
-    if isinstance(rule.decision, TreeDecision):
-        return [f"{name}: a tree.", tree_text(rule.decision.root, rule.encoder.columns, rule.arms)]
+    if isinstance(rule.decision, TreeDecision) and len(rule.first_choices) > 1:
+        return [f"{name}: a tree.", tree_text(rule)]
+    exceptions = exception_lines(rule)
+    return _first_choice(rule, name) + ([Verbatim("\n".join(["Except:", *exceptions]))] if exceptions else [])
+
+
+def _first_choice(rule: Rule, name: str) -> list[str | pd.DataFrame]:
+    if len(rule.first_choices) == 1:
+        return [f"{name}: arm {rule.arms[rule.first_choices[0]]} for every patient in the data ({rule.kind})."]
     if not rule.kind.startswith("linear"):
         shares = pd.Series(rule.importance, index=rule.encoder.names).nlargest(_MOST_ROWS)
         table = shares[shares > 0].map("{:.0%}".format).to_frame("importance")

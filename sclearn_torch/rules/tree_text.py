@@ -8,6 +8,8 @@ from typing import Any
 
 from sclearn_torch.classification.trees.decision import Node, Question
 from sclearn_torch.data.columns import Column
+from sclearn_torch.rules.fitted import Rule
+from sclearn_torch.rules.restriction_text import exception_lines
 from sclearn_torch.runtime.display import Verbatim, percent
 
 _INDENT = "    "
@@ -45,7 +47,10 @@ def advice(leaf: Node, arms: list[Any]) -> str:
     return f"give {arms[leaf.label]} ({percent(leaf.share)} of patients)"
 
 
-def tree_text(root: Node, columns: list[Column], arms: list[Any]) -> Verbatim:
+def tree_text(rule: Rule) -> Verbatim:
+    """The restrictions, if any, and then the tree."""
+    root, columns, arms = rule.tree, rule.encoder.columns, rule.arms
+
     def lines(node: Node, known: frozenset[str]) -> list[str]:
         found = []
         for condition, child, further in branches(node, columns, known):
@@ -55,4 +60,7 @@ def tree_text(root: Node, columns: list[Column], arms: list[Any]) -> Verbatim:
                 found += [f"if {condition}:", *(_INDENT + line for line in lines(child, further))]
         return found
 
-    return Verbatim(advice(root, arms) if root.question is None else "\n".join(lines(root, frozenset())))
+    card = [advice(root, arms)] if root.question is None else lines(root, frozenset())
+    if exceptions := exception_lines(rule):
+        card = [*exceptions, "subject to that:", *(_INDENT + line for line in card)]
+    return Verbatim("\n".join(card))

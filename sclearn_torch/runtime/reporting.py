@@ -24,6 +24,7 @@ class _Report:
 
 
 _current: ContextVar[_Report | None] = ContextVar("sclearn_torch_report", default=None)
+_muted: ContextVar[tuple[type[Warning], ...]] = ContextVar("sclearn_torch_muted", default=())
 
 
 @contextmanager
@@ -51,8 +52,20 @@ def reporting(progress: bool, *, shared: bool = False) -> Iterator[list[str]]:
             bar.close()
 
 
+@contextmanager
+def muted(category: type[Warning]) -> Iterator[None]:
+    """Drop our own warnings of this kind. Unlike ``warnings.catch_warnings``, this is safe in threads."""
+    token = _muted.set((*_muted.get(), category))
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, once per fit."""
+    if issubclass(category, _muted.get()):
+        return
     report = _current.get()
     if report is not None:
         if message in report.notes:

@@ -64,8 +64,7 @@ def _whole_history(cohort: Cohort) -> Stage:
     """Every stage's covariates and arm as the covariates of one stage with one arm; zero where it was not reached."""
     parts = []
     for stage in cohort.stages:
-        received = stage.arm[:, None] == torch.arange(stage.n_arms, device=stage.arm.device)
         parts.append(stage.x.new_zeros(len(cohort.rows), stage.x.shape[1] + stage.n_arms))
-        parts[-1][stage.index] = torch.cat([stage.x, received.float()], dim=1)
+        parts[-1][stage.index] = torch.cat([stage.x, stage.received.float()], dim=1)
     first, arm = cohort.stages[0], torch.zeros_like(cohort.outcome.y, dtype=torch.long)
     return replace(first, x=torch.cat(parts, dim=1), arm=arm, rows=cohort.rows, index=slice(None), arms=first.arms[:1])

@@ -71,7 +71,7 @@ class Scorer(nn.Module):
         outcome = cohort.outcome
         self._last = last = with_outcomes(cohort.stages[-1], outcome.seen)
         tick("propensity model")
-        self.weights = [Weights(stage, models) for stage in cohort.stages]
+        self.weights = [Weights(stage, models, outcome.seen) for stage in cohort.stages]
         tick("outcome model")
         if outcome.event is None:
             self.exact = Exceedance(outcome.y, fit_outcome(last, outcome, models.outcome))

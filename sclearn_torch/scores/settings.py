@@ -12,6 +12,7 @@ from torch import nn
 from sclearn_torch.data.inputs import check_choice
 from sclearn_torch.nuisance.choice import FORMS, TIME_FORMS
 from sclearn_torch.scores.outcomes import SMOOTHINGS
+from sclearn_torch.support.experience import GapShapes
 
 
 @dataclass(frozen=True)
@@ -24,9 +25,13 @@ class Models:
     smoothing: str = "linear"
     min_propensity: float = 0.01
     response: Any = "auto"
+    # The gaps in support that the rule can carry; None to look for none.
+    gaps: GapShapes | None = None
 
 
-def read_models(settings: Mapping[str, Any], survival: bool, default: str = "auto") -> Models:
+def read_models(
+    settings: Mapping[str, Any], survival: bool, default: str = "auto", gaps: GapShapes | None = None
+) -> Models:
     """Check the nuisance settings; ``default`` stands for a model that is None or absent."""
     chosen = {}
     for name in ("outcome", "propensity", "censoring", "response"):
@@ -52,4 +57,4 @@ def read_models(settings: Mapping[str, Any], survival: bool, default: str = "aut
     check_choice("smoothing", smoothing, SMOOTHINGS)
     if not isinstance(floor, Real) or not 0 < float(floor) < 0.5:
         raise ValueError(f"min_propensity must lie strictly between 0 and 0.5, not {floor!r}.")
-    return Models(**chosen, smoothing=smoothing, min_propensity=float(floor))
+    return Models(**chosen, smoothing=smoothing, min_propensity=float(floor), gaps=gaps)

@@ -1,35 +1,49 @@
-"""Inverse propensity weights."""
+"""Inverse propensity weights, and the patients for whom no weight can stand in."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.nuisance.choice import fit_propensity
 from sclearn_torch.runtime.devices import host
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.scores.settings import Models
+from sclearn_torch.support.experience import Experience, SupportWarning
 
 
 class Weights(nn.Module):
-    """I(A = a) / pi(a | X) for one stage, shape (n, arms), with poor overlap clipped."""
+    """``inverse`` is I(A = a) / pi(a | X) for one stage, with poor overlap clipped.
 
-    def __init__(self, stage: Stage, models: Models) -> None:
+    ``unsupported`` marks the arms of which the data hold no experience for such a patient: in a gap, or with a chance
+    so small that it is clipped. It marks none unless gaps are looked for. Both are (n, arms).
+    """
+
+    def __init__(self, stage: Stage, models: Models, seen: Tensor | None = None) -> None:
         super().__init__()
-        chances, self.description = fit_propensity(stage, models.propensity)
-        floor, group = models.min_propensity, stage.rows.group
-        self.n_clipped = int(group.sum((chances < floor).any(dim=1).sum()))
-        if self.n_clipped:
-            warn(
-                f"Poor overlap: in {self.n_clipped} of {stage.rows.total} rows an arm's propensity is below "
-                f"min_propensity={floor:g} and was clipped. For such patients the rule rests on the outcome model; "
-                "consider keeping only patients who could have had every arm."
-            )
-        self.chances = chances
-        received = stage.arm[:, None] == torch.arange(stage.n_arms, device=chances.device)
-        self.inverse = received / chances.clamp(min=floor)
+        group = stage.rows.group
+        self.experience = Experience.of(stage, seen, models.gaps)
+        closed = stage.ruled_out | self.experience.in_gap
+        modelled = _with_indicators(stage, closed) if models.propensity == "auto" else stage
+        self.chances, self.description = fit_propensity(modelled, models.propensity)
+
+        least = self.chances.new_full((stage.n_arms,), min(models.min_propensity, Models.min_propensity))
+        if models.gaps is not None:
+            least = self.experience.least_chances(self.chances, stage, float(least[0]))
+        # A floor that the user has raised is kept as it is.
+        floor = least if models.min_propensity <= Models.min_propensity else least.new_tensor(models.min_propensity)
+        self.inverse = stage.received / self.chances.clamp(min=floor)
+
+        clipped = (self.chances < floor) & ~stage.ruled_out
+        self.n_clipped = int(group.sum(clipped.any(dim=1).sum()))
+        thin = (self.chances < least) & (models.gaps is not None)
+        self.unsupported = (self.experience.in_gap | thin) & ~stage.ruled_out
+        if count := int(group.sum((clipped & ~closed).any(dim=1).sum())):
+            _warn_of_clipping(count, stage, models)
 
     def extremes(self, stage: Stage) -> list[list[float]]:
         """Each arm's smallest and largest propensity."""
@@ -41,3 +55,25 @@ class Weights(nn.Module):
         cells = stage.arm * n_bins + (self.chances.T * n_bins).long().clamp(max=n_bins - 1)
         counts = torch.stack([torch.bincount(row, minlength=stage.n_arms * n_bins) for row in cells])
         return host(stage.rows.group.sum(counts)).long().view(stage.n_arms, stage.n_arms, n_bins).numpy()
+
+
+def _with_indicators(stage: Stage, closed: Tensor) -> Stage:
+    """With a covariate for each arm that is ``closed`` to some, so that the propensity need not smooth over them."""
+    shares = stage.rows.mean(closed.double())
+    varies = (shares > 0) & (shares < 1)
+    if stage.propensity is not None or not varies.any():
+        return stage
+    indicators = (closed.double() - shares) / (shares * (1 - shares)).sqrt()
+    return replace(stage, x=torch.cat([stage.x, indicators[:, varies].float()], dim=1))
+
+
+def _warn_of_clipping(count: int, stage: Stage, models: Models) -> None:
+    consequence = "the rule rests on the outcome model"
+    if models.gaps is not None and models.min_propensity <= Models.min_propensity:
+        consequence = "that arm has no support, so a rule is steered away from it and intervals are widened"
+    warn(
+        f"Poor overlap: in {count} of {stage.rows.total} rows an arm's propensity is below "
+        f"min_propensity={models.min_propensity:g} and was clipped. For such patients {consequence}; consider keeping "
+        "only patients who could have had every arm.",
+        SupportWarning,
+    )

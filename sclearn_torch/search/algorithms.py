@@ -29,6 +29,8 @@ class Algorithm:
         Rows that plainly repeat are made into groups, where the user names none.
     screens_columns
         A very wide table is first cut to the columns that show a link to outcome or arm.
+    extrapolates
+        An arm may be advised where the data hold no experience of it, where the user does not say.
     breaks_ties
         Where the quantile is indifferent, a patient gets the arm that is better over the whole range of outcomes.
     soft_rule
@@ -49,6 +51,7 @@ class Algorithm:
     tuning: Tuning
     groups_repeats: bool
     screens_columns: bool
+    extrapolates: bool
     breaks_ties: bool
     soft_rule: bool
     halves: Literal["range", "ranks"]
@@ -79,6 +82,7 @@ PUBLISHED = Algorithm(
     ),
     groups_repeats=False,
     screens_columns=False,
+    extrapolates=True,
     breaks_ties=False,
     soft_rule=True,
     halves="range",
@@ -104,6 +108,7 @@ ADAPTIVE = Algorithm(
     ),
     groups_repeats=True,
     screens_columns=True,
+    extrapolates=False,
     breaks_ties=True,
     soft_rule=False,
     halves="ranks",

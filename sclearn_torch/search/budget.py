@@ -1,7 +1,7 @@
-"""The best quantile among rules whose mean cost is within a budget.
+"""The best rule among those whose mean cost is within a budget.
 
-At each threshold the arms are charged a price per unit of cost, the least at which the rule keeps to the budget. The
-best S still falls as the threshold rises, so the bisection stands.
+The arms are charged a price per unit of cost, the least at which the rule keeps to the budget. Under a budget the best
+S still falls as the threshold rises, so the bisection stands.
 
 References
 ----------
@@ -13,21 +13,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from sclearn_torch.classification.decision import Decision, margins_of, winners
+from sclearn_torch.data.costs import is_within
 from sclearn_torch.runtime.reporting import warn
-from sclearn_torch.runtime.rows import Rows
-from sclearn_torch.scores.scorer import Scorer, Values, chosen
+from sclearn_torch.scores.scorer import Values, chosen
 from sclearn_torch.scores.ties import break_ties
-from sclearn_torch.search.problem import Found, Solved
-from sclearn_torch.search.quantile import BestQuantile
+from sclearn_torch.search.limits import Limits
+from sclearn_torch.search.problem import Problem, Solved
 from sclearn_torch.search.successive import Search
 
-# Prices tried at one threshold, unless spending comes within this share of the budget or the price is pinned as well.
+# Prices tried for one problem, unless spending comes within this share of the budget or the price is pinned as well.
 _MOST_PRICES, _CLOSE = 8, 0.04
 _HALVINGS = 24
 # The intercept makes up the rest: by at most this many margins towards more spending, and clear of any tied rows.
@@ -43,50 +42,66 @@ class _Attempt(NamedTuple):
     cost: float
 
 
-@dataclass(frozen=True, kw_only=True)
-class WithinBudget(BestQuantile):
-    """``costs`` are per arm, of a single stage. The cheapest is within ``budget``, and the dearest is not."""
+class Budget:
+    """A limit on the mean cost of a single stage. It stands in for the search when an objective poses a problem.
 
-    costs: list[float]
-    budget: float
+    Unless ``strict``, a limit that the restrictions put out of reach gives the cheapest single arm.
+    """
 
-    def solve(self, search: Search) -> Found:
-        found = super().solve(search)
-        report = found.solved.reports[0]
-        if report["price"] > 0 and self.budget - report["spent"] > _UNSPENT * self._room:
+    def __init__(self, search: Search, limit: float, strict: bool) -> None:
+        stage = search.scorer.cohort.stages[0]
+        assert stage.costs is not None
+        self.search, self.rows, self.limits = search, stage.rows, search.limits[0]
+        self.costs = stage.costs.amounts
+        self.mean_costs = self.rows.mean(self.costs)
+        self._thrifty_choices = self.limits.second_choices(-self.costs)
+        single_arms = self.rows.mean(self.limits.as_given(self.costs, self._thrifty_choices))
+        self._cheapest = int(single_arms.argmin())
+        self._least_cost = float(single_arms.min())
+        if strict and not is_within(self._least_cost, limit):
+            raise ValueError(
+                f"budget={limit:g} cannot be met: the least possible is {self._least_cost:.4g}, since the cheapest "
+                "arm is ruled out or has no support for some patients. Raise the budget; where support is what they "
+                "lack, extrapolate=True allows the arm."
+            )
+        self.limit = max(limit, self._least_cost)
+
+    def modelled_arms(self, rewards: Tensor) -> Tensor:
+        """The best rule within the budget if ``rewards``, (n, arms), were the truth."""
+        return self.limits.best_open(rewards - self._guide(rewards)(self.limit) * self.costs)
+
+    def warn_if_unspent(self, solved: Solved) -> None:
+        report = solved.reports[0]
+        if report["price"] > 0 and self.limit - report["spent"] > _UNSPENT * self._room > 0:
             warn(
-                f"The rule spends {report['spent']:.3g} of budget={self.budget:g}, because it cannot tell the next "
+                f"The rule spends {report['spent']:.3g} of budget={self.limit:g}, because it cannot tell the next "
                 "patients apart and they are too many to treat. A lottery among them would use the rest."
             )
-        return found
 
-    def modelled_arms(self, scorer: Scorer, model: Tensor) -> Tensor:
-        rewards = self.sign * model
-        price = self._guide(rewards, scorer.cohort.rows)(self.budget)
-        return (rewards - price * rewards.new_tensor(self.costs)).argmax(dim=1)
-
-    def train(self, search: Search, threshold: float, retune: bool) -> Solved:
+    def step(self, problem: Problem, retune: bool) -> Solved:
         """Move the price until the rule nearly spends the budget: a margin is no ranking, to be cut anywhere."""
-        scorer, problem = search.scorer, self.problem(search, threshold)
-        final = problem.final()
-        rewards = self.sign * scorer.scores(0, final).model
+        search, scorer, final = self.search, self.search.scorer, problem.final()
+        rewards = problem.sign * scorer.scores(0, final).model
         if problem.breaks_ties:
-            rewards = break_ties(rewards, self.sign * scorer.scores(0, scorer.overall).model, 0.0)[0]
-        guide = self._guide(rewards, scorer.cohort.rows)
-        low, high, aim, price = 0.0, math.inf, self.budget, guide(self.budget)
+            rewards = break_ties(rewards, problem.sign * scorer.scores(0, scorer.overall).model, 0.0)[0]
+        guide = self._guide(rewards)
+        low, high = 0.0, math.inf
+        aim = self.limit
+        price = guide(aim)
         attempts: list[_Attempt] = []
         while len(attempts) < _MOST_PRICES:
+            is_free_start = not (price or attempts)
             charged = problem._replace(
                 final=lambda: final,
                 place={**problem.place, "price": price},
-                charges=price * rewards.new_tensor(self.costs),
-                cautious=not (price or attempts),
+                charges=price * self.costs,
+                cautious=problem.cautious and is_free_start,
             )
             solved = search.step(
                 charged, attempts[-1].solved.reports[0]["rule"] == "single arm" if attempts else retune
             )
-            attempts.append(_Attempt(solved, price, self._cost(search, solved.decisions[0])))
-            excess = attempts[-1].cost - self.budget
+            attempts.append(self._attempt(solved, price))
+            excess = attempts[-1].cost - self.limit
             near = abs(excess) <= _CLOSE * self._room and (excess <= 0 or search.rules.module is None)
             if near or (excess <= 0 and not price) or search.halted:
                 break
@@ -95,78 +110,88 @@ class WithinBudget(BestQuantile):
                 if low >= (1 - _CLOSE / 2) * high:
                     break
                 aim -= excess
-                price = _within(guide(aim), low, high, self._least_price(rewards, scorer.cohort.rows))
-        solved, price, cost = self._affordable(search, attempts, final)
+                price = _within(guide(aim), low, high, self._least_price(rewards))
+        solved, price, cost = self._affordable(attempts, final, problem.sign)
         report = {**solved.reports[0], "price": price, "spent": cost}
-        return Solved(search.value(final, search.arms(solved)), solved.decisions, [report])
+        return solved._replace(value=search.value(final, search.arms(solved)), reports=[report])
 
     @property
     def _room(self) -> float:
-        return self.budget - min(self.costs)
+        return self.limit - self._least_cost
 
     @property
     def _least_gap(self) -> float:
-        return min(cost - min(self.costs) for cost in self.costs if cost > min(self.costs))
+        """The smallest step up from the cheapest arm's cost, on average over patients."""
+        steps = self.rows.mean((self.costs - self.costs[:, self._cheapest, None]).abs())
+        return float(steps[steps > 0].min())
 
-    def _least_price(self, rewards: Tensor, rows: Rows) -> float:
+    def _least_price(self, rewards: Tensor) -> float:
         """A price to double from, where the outcome model gives no lead: a small share of what is at stake."""
-        stake = float(rows.mean(rewards.amax(dim=1) - rewards.amin(dim=1)))
-        return max(stake, rows.total**-0.5) * _UNSPENT / self._least_gap
+        stake = float(self.rows.mean(rewards.amax(dim=1) - rewards.amin(dim=1)))
+        return max(stake, self.rows.total**-0.5) * _UNSPENT / self._least_gap
 
-    def _spending(self, arms: Tensor, rows: Rows) -> float:
-        return float(rows.mean(rows.weight.new_tensor(self.costs)[arms.to(rows.weight.device)]))
+    def _attempt(self, solved: Solved, price: float) -> _Attempt:
+        return _Attempt(solved, price, float(self.rows.mean(chosen(self.costs, self.search.arms(solved)[0]))))
 
-    def _cost(self, search: Search, decision: nn.Module) -> float:
-        return self._spending(winners(margins_of(decision, search.inputs[0][0])), search.scorer.cohort.rows)
-
-    def _guide(self, rewards: Tensor, rows: Rows) -> Callable[[float], float]:
+    def _guide(self, rewards: Tensor) -> Callable[[float], float]:
         """From a budget to the least price at which the best arms under ``rewards`` would keep to it."""
-        sample = rows.sample(*_GUIDE_ROWS)
-        rewards, rows, costs = rewards[sample], rows.take(sample), rewards.new_tensor(self.costs)
+        sample = self.rows.sample(*_GUIDE_ROWS)
+        rows, rewards, costs = self.rows.take(sample), rewards[sample], self.costs[sample]
+        limits = Limits(self.limits.barred[sample], self.limits.doubted[sample], rows, self.limits.any_closed)
+        # At this price the smallest step in cost outweighs any gain. A chance can gain no more than one.
+        greatest_gain = max(1.0, *rows.group.gather(float((rewards.amax(dim=1) - rewards.amin(dim=1)).max())))
+        prohibitive = 2 * greatest_gain / self._least_gap
 
-        def price_for(budget: float) -> float:
-            # Rewards are chances, so twice the cheapest gap in cost prices every dearer arm out.
-            return _least(
-                lambda p: self._spending((rewards - p * costs).argmax(dim=1), rows) <= budget, 0, 2 / self._least_gap
-            )
+        def spending(price: float) -> float:
+            return float(rows.mean(chosen(costs, limits.best_open(rewards - price * costs))))
 
-        return price_for
+        return lambda budget: _least(lambda price: is_within(spending(price), budget), 0, prohibitive)
 
-    def _affordable(self, search: Search, attempts: list[_Attempt], final: Values) -> _Attempt:
+    def _affordable(self, attempts: list[_Attempt], final: Values, sign: float) -> _Attempt:
         """The best rule within the budget, once the nearest on either side are adjusted to it; or the cheapest arm."""
-        last, rows = attempts[-1], search.scorer.cohort.rows
-        if last.cost <= self.budget and not last.price:
+        search, last = self.search, attempts[-1]
+        if is_within(last.cost, self.limit) and not last.price:
             return last
         scores = search.scorer.scores(0, final)
-        rewards = self.sign * scores.model.add(scores.residual, alpha=last.solved.reports[0]["shrinkage"])
-        for over in (True, False):
-            side = [attempt for attempt in attempts if (attempt.cost > self.budget) == over]
-            if nearest := min(side, key=lambda attempt: abs(attempt.cost - self.budget), default=None):
-                decision = nearest.solved.decisions[0]
-                adjusted = search.classifier(0).spending(decision, rewards, self.costs, self.budget)
-                if (adjusted := adjusted or self._shifted(search, decision)) is not None:
-                    solved = nearest.solved._replace(decisions=[adjusted])
-                    attempts = [*attempts, _Attempt(solved, nearest.price, self._cost(search, adjusted))]
+        rewards = sign * scores.model.add(scores.residual, alpha=last.solved.reports[0]["shrinkage"])
+        penalty = self.limits.penalty(final.honest)
+        for within in (False, True):
+            side = [attempt for attempt in attempts if is_within(attempt.cost, self.limit) == within]
+            if nearest := min(side, key=lambda attempt: abs(attempt.cost - self.limit), default=None):
+                attempts = [*attempts, *self._adjusted(nearest, rewards, penalty)]
 
         def reward(attempt: _Attempt) -> float:
-            return float(rows.mean(chosen(rewards, search.arms(attempt.solved)[0])))
+            worth = self.limits.worth(rewards, attempt.solved.second_choices[0], penalty)
+            return float(self.rows.mean(chosen(worth, search.arms(attempt.solved)[0])))
 
-        cheapest = Decision.constant(self.costs.index(min(self.costs)), len(self.costs), search.inputs[0][0])
-        fallback = Solved(math.nan, [cheapest], [{**last.solved.reports[0], "rule": "single arm"}])
-        within = [attempt for attempt in attempts if attempt.cost <= self.budget]
-        return max(within, key=reward, default=_Attempt(fallback, last.price, min(self.costs)))
+        cheapest = Decision.constant(self._cheapest, len(self.mean_costs), search.inputs[0][0])
+        report = {**last.solved.reports[0], "rule": "single arm"}
+        fallback = Solved(math.nan, [cheapest], [report], [self._thrifty_choices])
+        affordable = [attempt for attempt in attempts if is_within(attempt.cost, self.limit)]
+        return max(affordable, key=reward, default=_Attempt(fallback, last.price, self._least_cost))
 
-    def _shifted(self, search: Search, decision: nn.Module) -> Decision | None:
-        """With the intercept at which it just keeps to the budget, if it has slopes and an intercept."""
-        if not isinstance(decision, Decision) or not decision.features.width:
-            return None
-        margins, rows = margins_of(decision, search.inputs[0][0]), search.scorer.cohort.rows
-        costs = margins.new_tensor(self.costs)
-        direction = ((costs - costs.mean()) / self._least_gap * 2)[-margins.shape[1] :]
-        reach = max(rows.group.gather(float(margins.abs().max()))) + 1
-        shift = _least(
-            lambda t: self._spending(winners(margins - t * direction), rows) <= self.budget, -_MOST_LOOSENING, reach
-        )
+    def _adjusted(self, attempt: _Attempt, rewards: Tensor, penalty: float) -> list[_Attempt]:
+        """The rule near this one that just spends the budget, if its class has one."""
+        (decision,), (second_choices,) = attempt.solved.decisions, attempt.solved.second_choices
+        costs = self.limits.as_given(self.costs, second_choices)
+        worth = self.limits.worth(rewards, second_choices, penalty)
+        adjusted = self.search.classifier(0).spending(decision, worth, costs, self.limit)
+        if adjusted is None and isinstance(decision, Decision) and decision.features.width:
+            adjusted = self._shifted(decision, costs)
+        return [] if adjusted is None else [self._attempt(attempt.solved._replace(decisions=[adjusted]), attempt.price)]
+
+    def _shifted(self, decision: Decision, costs: Tensor) -> Decision:
+        """With the intercept at which it just keeps to the budget. ``costs`` are those of each first choice."""
+        margins = margins_of(decision, self.search.inputs[0][0])
+        excess_costs = margins.new_tensor((self.mean_costs - self.mean_costs.mean()).tolist())
+        direction = (excess_costs / self._least_gap * 2)[-margins.shape[1] :]
+        reach = max(self.rows.group.gather(float(margins.abs().max()))) + 1
+
+        def keeps_to_it(shift: float) -> bool:
+            first_choices = winners(margins - shift * direction).to(costs.device)
+            return is_within(float(self.rows.mean(chosen(costs, first_choices))), self.limit)
+
+        shift = _least(keeps_to_it, -_MOST_LOOSENING, reach)
         return Decision(decision.features, decision.weight, decision.bias - (shift + _CLEARANCE) * direction)
 
 

@@ -91,7 +91,7 @@ class Journal:
         ):
             raise _mismatch()
         decisions = [rebuild(description, tensors, module).to(device) for description, tensors in entry["decisions"]]
-        return Solved(entry["value"], decisions, entry["reports"])
+        return Solved(entry["value"], decisions, entry["reports"], entry["second_choices"])
 
 
 def _mismatch() -> ValueError:

@@ -22,6 +22,7 @@ from sclearn_torch.data.outcomes import Outcome
 from sclearn_torch.runtime.display import number
 from sclearn_torch.runtime.reporting import tick, warn
 from sclearn_torch.scores.scorer import Values
+from sclearn_torch.search.budget import Budget
 from sclearn_torch.search.problem import Found, Problem, Solved
 from sclearn_torch.search.quantile import BestQuantile
 from sclearn_torch.search.successive import Search
@@ -56,11 +57,12 @@ class BestMean:
     sign: float
     floor: Any = None
     strict: bool = True
+    budget: Budget | None = None
 
     def solve(self, search: Search) -> Found:
         history: list[dict[str, Any]] = []
         at_floor = None if self.floor is None else search.scorer.final(self._threshold(search), smoothed=False)
-        quantile = BestQuantile(self.tau, self.sign)
+        quantile = BestQuantile(self.tau, self.sign, budget=self.budget)
         best = self._step(search, at_floor, 0.0, history)
         if best.room < _MARGIN:
             best = self._step(search, at_floor, _MOST_WEIGHT, history)
@@ -91,7 +93,8 @@ class BestMean:
             observed.add_(at_floor.honest, alpha=weight * _SURVIVAL_SCALE)
             model.add_(at_floor.model, alpha=weight * _SURVIVAL_SCALE)
         blend = Values(observed, observed, model)
-        solved = search.step(Problem(lambda: blend, self.sign, {"weight": weight}, "score", cautious=not weight), True)
+        problem = Problem(lambda: blend, self.sign, {"weight": weight}, "score", cautious=not weight)
+        solved = (self.budget or search).step(problem, True)
         arms, room, row = search.arms(solved), math.inf, {}
         if at_floor is not None:
             values = scorer.follow(at_floor, lambda t, _: arms[t])

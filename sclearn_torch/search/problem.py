@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from sclearn_torch.scores.scorer import Values
+from sclearn_torch.support.restrictions import SecondChoices
 
 
 class Problem(NamedTuple):
@@ -23,7 +24,7 @@ class Problem(NamedTuple):
         The mean is taken under the paper's soft rule.
     breaks_ties : bool
         Arms that do equally well are ranked by the outcome as a whole.
-    charges : tensor (arms,), optional
+    charges : tensor (n, arms), optional
         What giving each arm takes off a patient's reward.
     cautious : bool
         A gain that the data cannot detect yields to a single arm. Not where a constraint rules that arm out.
@@ -41,11 +42,15 @@ class Problem(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The doubly robust mean that a step attained, and per stage its decision function and report."""
+    """The doubly robust mean that a step attained, and per stage its decision function and report.
+
+    ``second_choices`` say per stage what takes the place of an arm that is barred.
+    """
 
     value: float
     decisions: list[nn.Module]
     reports: list[dict[str, Any]]
+    second_choices: list[SecondChoices]
 
     @property
     def row(self) -> dict[str, Any]:

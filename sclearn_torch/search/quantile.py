@@ -12,8 +12,9 @@ from torch import Tensor
 
 from sclearn_torch.runtime.reporting import tick, warn
 from sclearn_torch.scores.censored import Censored, too_short
-from sclearn_torch.scores.scorer import Scorer
+from sclearn_torch.scores.scorer import Scorer, Scores
 from sclearn_torch.search.bisection import Axis, Bisection, outcome_range
+from sclearn_torch.search.budget import Budget
 from sclearn_torch.search.problem import Found, Problem, Solved
 from sclearn_torch.search.successive import Search
 
@@ -33,6 +34,7 @@ class BestQuantile:
     sign: float
     soft: bool = False
     search_range: tuple[float, float] | None = None
+    budget: Budget | None = None
 
     def solve(self, search: Search) -> Found:
         tau, algorithm = self.tau, search.algorithm
@@ -43,7 +45,8 @@ class BestQuantile:
             tick(f"searching tau={tau:g}", remaining=bisection.steps_left)
             bounds = {"lower": bisection.axis(bisection.low), "upper": bisection.axis(bisection.high)}
             threshold = bisection.threshold
-            solved = self.train(search, threshold, algorithm.tunes_every_step or bisection.fresh)
+            retune = algorithm.tunes_every_step or bisection.fresh
+            solved = (self.budget or search).step(self._problem(search, threshold), retune)
             bisection.record(solved.value)
             row = {"step": len(history) + 1, **bounds, "threshold": threshold, "survival": solved.value, **solved.row}
             history.append({**row, "stopped": bisection.stopped or search.halted})
@@ -58,7 +61,7 @@ class BestQuantile:
         missed = self._shortfall(steps[-1]) > _CLEAR_MISS * math.sqrt(tau * (1 - tau) / search.scorer.cohort.rows.total)
         return attained[-1] if missed and attained and algorithm.keeps_attained_rule else steps[-1]
 
-    def problem(self, search: Search, threshold: float) -> Problem:
+    def _problem(self, search: Search, threshold: float) -> Problem:
         final = partial(search.scorer.final, threshold)
         return Problem(
             final,
@@ -69,10 +72,6 @@ class BestQuantile:
             self.soft,
             search.algorithm.breaks_ties,
         )
-
-    def train(self, search: Search, threshold: float, retune: bool) -> Solved:
-        """The best rule for one threshold."""
-        return search.step(self.problem(search, threshold), retune)
 
     def quantile_of(self, search: Search, solved: Solved) -> float:
         """The doubly robust quantile of a step's rule, within the limits of the search."""
@@ -103,28 +102,29 @@ class BestQuantile:
         scorer, cohort = search.scorer, search.scorer.cohort
         if search.algorithm.halves == "range":
             bisection = Bisection.over_range(cohort, self.tau, *self._limits(scorer))
-            self.plug_in(scorer, bisection.threshold, retune=True)  # Tunes the earlier stages' regressions.
+            self._plug_in(search, bisection.threshold, retune=True)  # Tunes the earlier stages' regressions.
             return bisection
         axis = Axis.ranks(cohort, *self._limits(scorer))
-        return Bisection.around(axis, self.tau, self._guess(scorer, axis), cohort.rows.total)
+        return Bisection.around(axis, self.tau, self._guess(search, axis), cohort.rows.total)
 
-    def modelled_arms(self, scorer: Scorer, model: Tensor) -> Tensor:
-        """The best rule if the outcome model, (n, arms), were the truth."""
-        return (self.sign * model).argmax(dim=1)
-
-    def plug_in(self, scorer: Scorer, threshold: float, *, retune: bool) -> float:
+    def _plug_in(self, search: Search, threshold: float, *, retune: bool) -> float:
         """The doubly robust survival of the rule that follows the outcome models alone. No classifier is trained."""
-        values = scorer.follow(scorer.final(threshold), lambda _, s: self.modelled_arms(scorer, s.model), retune=retune)
-        return float(scorer.cohort.rows.mean(values))
 
-    def _guess(self, scorer: Scorer, axis: Axis) -> float:
+        def modelled_arms(t: int, scores: Scores) -> Tensor:
+            rewards = self.sign * scores.model
+            return search.limits[t].best_open(rewards) if self.budget is None else self.budget.modelled_arms(rewards)
+
+        scorer = search.scorer
+        return float(scorer.cohort.rows.mean(scorer.follow(scorer.final(threshold), modelled_arms, retune=retune)))
+
+    def _guess(self, search: Search, axis: Axis) -> float:
         """The position of the plug-in rule's quantile, by false position from the pooled quantile's."""
         tick("placing the search")
         tau = position = self.tau
         ends = [(0.0, tau), (1.0, tau - 1)]
         for attempt in range(_GUESS_ATTEMPTS):
-            excess = self.plug_in(scorer, axis(position), retune=attempt < 2) - (1 - tau)
-            if attempt and abs(excess) < _GUESS_TOLERANCE / math.sqrt(scorer.cohort.rows.total):
+            excess = self._plug_in(search, axis(position), retune=attempt < 2) - (1 - tau)
+            if attempt and abs(excess) < _GUESS_TOLERANCE / math.sqrt(search.scorer.cohort.rows.total):
                 break
             ends[excess <= 0] = (position, excess)
             (low, above), (high, below) = ends

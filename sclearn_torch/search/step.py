@@ -11,13 +11,15 @@ import pytorch_lightning as pl
 import torch
 from torch import nn
 
-from sclearn_torch.classification.decision import soft_shares, winners
+from sclearn_torch.classification.decision import redirected, soft_shares, winners
 from sclearn_torch.classification.interface import Classifier
 from sclearn_torch.classification.shrinkage import Shrinkage
 from sclearn_torch.runtime.devices import full_precision
 from sclearn_torch.scores.scorer import Scorer, Values
 from sclearn_torch.scores.ties import break_ties, doubt_saturated
+from sclearn_torch.search.limits import Limits
 from sclearn_torch.search.problem import Problem, Solved
+from sclearn_torch.support.restrictions import SecondChoices
 
 CHECKPOINT_KEY = "sclearn_torch"
 # The paper's soft rule has the bandwidth 0.2 / log n.
@@ -30,6 +32,7 @@ class StageState:
 
     classifier: Classifier
     shrinkage: Shrinkage | None
+    limits: Limits
     alpha: float = 1.0
 
 
@@ -46,6 +49,7 @@ class Work:
         self.waiting = list(range(len(self.states)))
         self.decisions: list[nn.Module] = [nn.Identity() for _ in self.states]
         self.reports: list[dict[str, Any]] = [{} for _ in self.states]
+        self.second_choices: list[SecondChoices] = [[] for _ in self.states]
         self.value = math.nan
         self._values: Values | None = None
         self._overall: Values | None = None
@@ -54,26 +58,35 @@ class Work:
     def train_stage(self) -> None:
         """Train the last stage that is still waiting."""
         t, scorer, problem = self.waiting.pop(), self.scorer, self.problem
-        state, after = self.states[t], self._values or problem.final()
-        scores = scorer.scores(t, after, retune=self.retune)
+        stage, state = scorer.cohort.stages[t], self.states[t]
+        after = self._values or problem.final()
+        scores, limits = scorer.scores(t, after, retune=self.retune), state.limits
         if state.shrinkage is not None and self.retune:
-            state.alpha = state.shrinkage(scores.residual)
+            state.alpha = state.shrinkage(scores.residual * ~limits.closed)
         rewards = scores.model.add(scores.residual, alpha=state.alpha).mul_(problem.sign)
+        second_choices = limits.second_choices(rewards if problem.charges is None else rewards - problem.charges)
+        rewards = limits.worth(rewards, second_choices, limits.penalty(after.honest[stage.index]))
         noise = scores.residual
         if problem.charges is not None:
-            rewards -= problem.charges
+            rewards -= limits.as_given(problem.charges, second_choices)
         if problem.breaks_ties:
             later = self._overall or scorer.overall
             overall = scorer.scores(t, later, retune=self.retune, overall=True)
             shrunk = overall.model.add(overall.residual, alpha=state.alpha).mul_(problem.sign)
             if after.model is None and state.alpha < 0.5:
                 rewards = doubt_saturated(rewards, scores.model)
-            rewards, weight = break_ties(rewards, shrunk, 1 - state.alpha)
+            # A patient's own best arm means nothing to a rule that cannot see what makes it so.
+            trust = 1 - state.alpha if stage.rule_columns is None else 0.0
+            rewards, weight = break_ties(rewards, limits.worth(shrunk, second_choices), trust)
             noise = noise.add(overall.residual, alpha=weight)
-        self.decisions[t], margins, report = state.classifier.train(rewards, noise * problem.cautious, self.retune)
+        noise = limits.worth(noise, second_choices) * problem.cautious
+        self.decisions[t], margins, report = state.classifier.train(rewards, noise, self.retune)
         self.reports[t] = {**report, "shrinkage": state.alpha}
+        self.second_choices[t] = second_choices
 
-        margins, bandwidth = margins.to(rewards.device), _SOFT_BANDWIDTH / math.log(scorer.cohort.stages[t].rows.total)
+        margins, bandwidth = margins.to(rewards.device), _SOFT_BANDWIDTH / math.log(stage.rows.total)
+        if limits.any_closed:
+            margins = redirected(margins, limits.given(second_choices))
         shares = soft_shares(margins.double(), bandwidth) if problem.soft else winners(margins)
         self._values = scorer.step_back(t, after, scores, shares, state.alpha)
         if problem.breaks_ties and self.waiting:
@@ -84,7 +97,7 @@ class Work:
     def finish(self) -> Solved:
         while self.waiting:
             self.train_stage()
-        return Solved(self.value, self.decisions, self.reports)
+        return Solved(self.value, self.decisions, self.reports, self.second_choices)
 
 
 class BisectionStep(pl.LightningModule):

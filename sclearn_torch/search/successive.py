@@ -13,9 +13,10 @@ from torch import Tensor
 from sclearn_torch.classification.decision import margins_of, winners
 from sclearn_torch.classification.interface import Classifier, RuleClass
 from sclearn_torch.runtime.reporting import tick
-from sclearn_torch.scores.scorer import Scorer, Values
+from sclearn_torch.scores.scorer import Scorer, Values, chosen
 from sclearn_torch.search.algorithms import Algorithm
 from sclearn_torch.search.journal import Journal, Recorded, moved
+from sclearn_torch.search.limits import Limits
 from sclearn_torch.search.problem import Found, Problem, Solved
 from sclearn_torch.search.step import BisectionStep, StageState, Work
 from sclearn_torch.search.trainer import StepRunner
@@ -35,7 +36,9 @@ class Search:
     ) -> None:
         self.scorer, self.rules, self.algorithm, self.runner = scorer, rules, algorithm, runner
         self.device: torch.device = runner.device
-        self.inputs = [(stage.x.to(self.device), stage.rows.single(self.device)) for stage in scorer.cohort.stages]
+        stages = scorer.cohort.stages
+        self.inputs = [(stage.for_rule.x.to(self.device), stage.rows.single(self.device)) for stage in stages]
+        self.limits = [Limits.of(stage, weights) for stage, weights in zip(stages, scorer.weights, strict=True)]
         self.journal = Journal(scorer.cohort.rows.group, signature, runner.resumed)
         # The states of the search's own class of rules, then those of one that stands in for it.
         self._states: list[list[StageState]] = []
@@ -74,8 +77,11 @@ class Search:
     def arms(self, solved: Solved) -> list[Tensor]:
         """Per stage, the arm codes that a step's rule gives."""
         device = self.scorer.cohort.rows.weight.device
-        pairs = zip(solved.decisions, self.inputs, strict=True)
-        return [winners(margins_of(decision, x)).to(device) for decision, (x, _) in pairs]
+        arms = []
+        for t, ((x, _), limits) in enumerate(zip(self.inputs, self.limits, strict=True)):
+            first = winners(margins_of(solved.decisions[t], x)).to(device)
+            arms.append(chosen(limits.given(solved.second_choices[t]), first) if limits.any_closed else first)
+        return arms
 
     def value(self, final: Values, arms: list[Tensor]) -> float:
         """The doubly robust mean of ``final`` under those arms."""
@@ -84,11 +90,12 @@ class Search:
     def _new_states(self, rules: RuleClass) -> list[StageState]:
         states = []
         for t, (x, rows) in enumerate(self.inputs):
-            focus, n_arms = self.scorer.covariates(t), self.scorer.cohort.stages[t].n_arms
+            stage, matter = self.scorer.cohort.stages[t], set(self.scorer.covariates(t))
+            focus = [j for j, feature in enumerate(stage.rule_features) if feature in matter]
             shrinkage = self._states[0][t].shrinkage if self._states else None
             if shrinkage is None and self.algorithm.tuning.shrunk_scores:
                 shrinkage = rules.shrinkage(x, rows, focus)
-            states.append(StageState(rules.classifier(x, rows, n_arms, focus), shrinkage))
+            states.append(StageState(rules.classifier(x, rows, stage.n_arms, focus), shrinkage, self.limits[t]))
         return states
 
     def _recorder(self, problem: Problem) -> Callable[[Solved], None]:

@@ -70,11 +70,11 @@ class TreeClassifier(Classifier):
         report = {"rule": "tree" if tree.split else "single arm", "leaves": tree.n_leaves}
         return Trained(decision, margins_of(decision, self.x), report)
 
-    def spending(self, decision: nn.Module, rewards: Tensor, costs: list[float], budget: float) -> nn.Module | None:
+    def spending(self, decision: nn.Module, rewards: Tensor, costs: Tensor, budget: float) -> nn.Module | None:
         if not isinstance(decision, TreeDecision) or decision.root.question is None:
             return None
         weight = self.rows.weight.to(rewards.device).double() / self.rows.total
-        tables = rewards * weight[:, None], weight.outer(weight.new_tensor(costs))
+        tables = rewards * weight[:, None], costs * weight[:, None]
         codings = {coding.column.name: coding for coding in self.codings}
         ledger = Ledger(self.x.to(rewards.device), codings, weight, *tables, self.rules.least)
         return TreeDecision(spend(decision.root, ledger, budget), self.n_classes)

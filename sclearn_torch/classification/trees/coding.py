@@ -48,8 +48,7 @@ class ColumnCoding:
 
     def _encoded(self, values: NDArray[np.float64]) -> NDArray[np.float32]:
         """Exactly as the encoder does it."""
-        transform, (_, _, mean, scale) = self.column.transform, self.column.features[0]
-        return (((values if transform is None else transform(values)) - mean) / scale).astype(np.float32)
+        return self.column.standardised(values).astype(np.float32)
 
     def _round_cuts(self, encoded: NDArray[np.float64]) -> NDArray[np.float64]:
         transform, (_, _, mean, scale) = self.column.transform, self.column.features[0]

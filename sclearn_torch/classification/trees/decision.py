@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
+from sclearn_torch.classification.decision import sure_margins
+
 
 @dataclass(frozen=True)
 class Question:
@@ -67,6 +69,4 @@ class TreeDecision(nn.Module):
         self.root, self.n_classes = root, n_classes
 
     def forward(self, x: Tensor) -> Tensor:
-        chosen = self.root.labels(x)[:, None] == torch.arange(self.n_classes, device=x.device)
-        margins = chosen.to(x.dtype) * self.n_classes - 1
-        return margins[:, 1:] if self.n_classes == 2 else margins
+        return sure_margins(self.root.labels(x), self.n_classes, x)

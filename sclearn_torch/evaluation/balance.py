@@ -1,0 +1,121 @@
+"""How alike the arms' patients are, before and after weighting by the inverse propensity.
+
+For a covariate with mean m_a and variance v_a among those who had arm a, the standardised difference of two arms is
+
+    (m_b - m_a) / sqrt((v_a + v_b) / 2).
+
+Weighting changes the means and leaves the denominator. An arm's effective size is (sum w)^2 / sum w^2.
+
+References
+----------
+Austin and Stuart (2015). Moving towards best practice when using inverse probability of treatment weighting (IPTW)
+using the propensity score to estimate causal treatment effects in observational studies. Stat. Med. 34, 3661-3679.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from sclearn_torch.data.cohort import Stage
+from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.rows import Rows
+from sclearn_torch.scores.weights import Weights
+
+# The customary bound on a negligible standardised difference.
+NEGLIGIBLE = 0.1
+# The chance, over all columns, that sampling error alone takes one clearly beyond that bound.
+_FALSE_ALARMS = 0.05
+_SHOWN_COLUMNS = 5
+BEFORE, AFTER, SUPPORTED = "before", "after", "after, where supported"
+
+
+class Balance(NamedTuple):
+    """One stage's. ``differences`` has a row per covariate or category, and ``sizes`` one per arm."""
+
+    differences: pd.DataFrame
+    sizes: pd.DataFrame
+
+
+def balance_of(stage: Stage, weights: Weights, where: str = "") -> Balance:
+    """Warns if weighting leaves a column clearly unbalanced. ``where`` names the stage, if there are several.
+
+    Two arms are compared among the patients for whom neither is ruled out. Of several pairs, the least alike is shown.
+    """
+    sampled = stage.received * stage.rows.weight[:, None]
+    weighted = weights.inverse * stage.rows.weight[:, None]
+    pairs = [_Pair(stage, list(arms), sampled, weighted, weights) for arms in combinations(range(stage.n_arms), 2)]
+    differences, excesses = {}, {}
+    critical = float(ndtri(1 - _FALSE_ALARMS / (2 * len(pairs) * stage.x.shape[1])))
+    for name, values in _covariates(stage):
+        by_pair = np.array([pair.compare(values) for pair in pairs])
+        differences[name] = by_pair[np.abs(by_pair).argmax(axis=0), np.arange(by_pair.shape[1])][:-1]
+        excesses[name] = (np.abs(by_pair[:, 1]) - critical * by_pair[:, -1]).max()
+    table = pd.DataFrame.from_dict(differences, orient="index", columns=[BEFORE, AFTER, SUPPORTED], dtype=float)
+    table = table.rename_axis("covariate") if weights.unsupported.any() else table.iloc[:, :2].rename_axis("covariate")
+    _warn_if_unbalanced(table.loc[[name for name, excess in excesses.items() if excess > NEGLIGIBLE], AFTER], where)
+
+    usable = weighted * ~stage.ruled_out
+    effective = usable.sum(dim=0) ** 2 / usable.square().sum(dim=0).clamp(min=torch.finfo(usable.dtype).tiny)
+    sizes = {"patients": stage.received.sum(dim=0).tolist(), "effective": effective.tolist()}
+    return Balance(table, pd.DataFrame(sizes, index=pd.Index(stage.arms.tolist(), name="arm", tupleize_cols=False)))
+
+
+class _Pair:
+    """Two arms' weights, each (n, 2): the sampling weights, the inverse-weighted ones, and those within support."""
+
+    def __init__(self, stage: Stage, arms: list[int], sampled: Tensor, weighted: Tensor, weights: Weights) -> None:
+        eligible = ~stage.ruled_out[:, arms].any(dim=1, keepdim=True)
+        supported = ~weights.unsupported[:, arms].any(dim=1, keepdim=True)
+        after = weighted[:, arms] * eligible
+        self.rows: Rows = stage.rows
+        self.weights = torch.cat([sampled[:, arms] * eligible, after, after * supported], dim=1).T.contiguous()
+
+    def compare(self, values: Tensor) -> list[float]:
+        """The three standardised differences, and the standard error of the second. Missing values are left out."""
+        known = ~values.isnan()
+        values = values.nan_to_num()
+        totals = self.weights @ known.double()
+        means = self.weights @ values / totals
+        variances = self.weights[:2] @ values**2 / totals[:2] - means[:2] ** 2
+        spread = variances.mean().clamp(min=torch.finfo(torch.float32).eps).sqrt()
+        influence = self.weights[2:4] * known * (values - means[2:4, None]) / totals[2:4, None]
+        error = self.rows.squares(influence[1] - influence[0]).sqrt()
+        # Where an arm has no known value there is nothing to compare, and the row for "missing" says so.
+        return (torch.cat([means[1::2] - means[::2], error[None]]) / spread).nan_to_num().tolist()
+
+
+def _covariates(stage: Stage) -> Iterator[tuple[str, Tensor]]:
+    """Each in proportion to the user's own units, and NaN where it is missing."""
+    features = iter(stage.x.T)
+    for column in stage.encoder.columns:
+        own = {(kind, level): next(features).double() for kind, level, _, _ in column.features}
+        is_missing = own.pop(("missing", ""), None)
+        for (kind, level), values in own.items():
+            if column.transform is not None:
+                numbers = column.as_number(values.numpy())
+                values = torch.from_numpy((numbers - numbers.mean()) / numbers.std())
+            values = values if is_missing is None else values.masked_fill(is_missing > 0, torch.nan)
+            yield column.name if kind == "number" else f"{column.name} = {level}", values
+        if is_missing is not None:
+            yield f"{column.name} missing", is_missing
+
+
+def _warn_if_unbalanced(differences: pd.Series, where: str) -> None:
+    if differences.empty:
+        return
+    worst = differences.abs().nlargest(_SHOWN_COLUMNS)
+    named = ", ".join(f"{name!r} ({size:.2f})" for name, size in worst.items())
+    more = f" and {len(differences) - len(worst)} more" if len(differences) > len(worst) else ""
+    warn(
+        f"Weighting leaves the arms{where} unbalanced in {named}{more}, in standardised differences. The estimates "
+        "then lean on the outcome model. Keep only patients who could have had every arm, or try another "
+        "propensity_model."
+    )

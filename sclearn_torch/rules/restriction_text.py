@@ -1,0 +1,31 @@
+"""A rule's restrictions in words."""
+
+from __future__ import annotations
+
+from sclearn_torch.rules.fitted import Rule
+
+
+def exception_lines(rule: Rule) -> list[str]:
+    """One line for each restriction. Gaps are left out for an arm that the rule would not give anyway."""
+    restrictions, arms, advised = rule.restrictions, rule.arms, rule.first_choices
+    if restrictions is None:
+        return []
+    restricted = {arm for arm, names in enumerate(restrictions.contraindications) if names}
+    restricted |= {gap.arm for gap in restrictions.gaps}
+    reachable = set(range(len(arms))) if restricted & set(advised) else set(advised)
+
+    def instead(arm: int) -> str:
+        order = []
+        for other in restrictions.second_choices[arm]:
+            order.append(str(arms[other]))
+            if other not in restricted:
+                break
+        return f"give {', or failing that '.join(order)} in its place"
+
+    lines = []
+    for arm, names in enumerate(restrictions.contraindications):
+        lines += [f"never give {arms[arm]} if {name} is true or missing: {instead(arm)}" for name in names]
+    for gap in restrictions.gaps:
+        if gap.arm in reachable:
+            lines.append(f"do not give {arms[gap.arm]}, for lack of experience, with {gap.words}: {instead(gap.arm)}")
+    return lines

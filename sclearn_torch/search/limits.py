@@ -1,0 +1,79 @@
+"""What choosing an arm is worth to a patient who may not get it, or for whom the data cannot speak."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sclearn_torch.data.cohort import Stage
+from sclearn_torch.runtime.devices import host
+from sclearn_torch.runtime.rows import Rows
+from sclearn_torch.scores.weights import Weights
+from sclearn_torch.support.restrictions import SecondChoices, barred_arms, substitutes
+
+
+@dataclass(frozen=True)
+class Limits:
+    """One stage's, each (n, arms).
+
+    A ``barred`` arm is never given. A ``doubted`` one has no support either, but the rule cannot recognise the patient
+    for certain, so its reward is lowered instead. ``any_closed`` says whether any patient has an arm of either kind.
+    """
+
+    barred: Tensor
+    doubted: Tensor
+    rows: Rows
+    any_closed: bool
+
+    @classmethod
+    def of(cls, stage: Stage, weights: Weights) -> Limits:
+        barred = barred_arms(stage.ruled_out, weights.experience.in_known_gap)
+        doubted = weights.unsupported & ~barred
+        return cls(barred, doubted, stage.rows, bool(stage.rows.group.sum((barred | doubted).sum())))
+
+    @property
+    def closed(self) -> Tensor:
+        return self.barred | self.doubted
+
+    def second_choices(self, rewards: Tensor) -> SecondChoices:
+        """For each arm, the others by their mean reward among the patients to whom it is closed; or among all."""
+        n_arms = rewards.shape[1]
+        if n_arms == 2:
+            return [[1], [0]]
+        closed = self.closed
+        rewards = torch.where(closed, rewards.amin(dim=1, keepdim=True), rewards)
+        choices = []
+        for arm in range(n_arms):
+            concerned = closed[:, arm, None] if self.rows.group.sum(closed[:, arm].sum()) else True
+            means = host(self.rows.group.agreed(self.rows.mean(rewards * concerned)))
+            choices.append([other for other in means.argsort(descending=True, stable=True).tolist() if other != arm])
+        return choices
+
+    def given(self, second_choices: SecondChoices) -> Tensor:
+        """Shape (n, arms): the arm that a patient gets for each first choice."""
+        return substitutes(self.barred, second_choices)
+
+    def as_given(self, by_arm: Tensor, second_choices: SecondChoices) -> Tensor:
+        """From a number for getting each arm, such as its cost, to one for choosing it."""
+        return by_arm.gather(1, self.given(second_choices)) if self.any_closed else by_arm
+
+    def worth(self, rewards: Tensor, second_choices: SecondChoices, penalty: float = 0.0) -> Tensor:
+        """The same for rewards. A doubted arm is taken to be worse than its substitute by ``penalty``."""
+        if not self.any_closed:
+            return rewards
+        supported = rewards.gather(1, substitutes(self.closed, second_choices))
+        return self.as_given(torch.where(self.doubted, supported - penalty, rewards), second_choices)
+
+    def penalty(self, values: Tensor) -> float:
+        """One standard deviation of the patients' ``values``: a loss that few real effects would outweigh."""
+        if not self.any_closed:
+            return 0.0
+        return float(self.rows.mean((values - self.rows.mean(values)) ** 2).sqrt())
+
+    def best_open(self, rewards: Tensor) -> Tensor:
+        """Each patient's best arm among those with support, or else among those not barred."""
+        if not self.any_closed:
+            return rewards.argmax(dim=1)
+        return rewards.masked_fill(barred_arms(self.barred, self.doubted), -torch.inf).argmax(dim=1)

@@ -1,0 +1,1 @@
+"""Which arms the data have experience of, for which patients. Internal."""

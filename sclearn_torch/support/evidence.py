@@ -1,0 +1,112 @@
+"""How surely a region's lack of an arm is no accident.
+
+If k of a region's m patients had an arm that a share p of all patients had, the surprise is the binomial log-likelihood
+ratio
+
+    k log(k / (m p)) + (m - k) log((m - k) / (m (1 - p))).
+
+Had the arm been given at random, the chance of so few would be at most exp(-surprise). A search tries many regions, so
+each of a region's conditions costs the logarithm of the number that it was chosen from.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from sclearn_torch.runtime.group import Group
+from sclearn_torch.support.regions import Region, inside
+
+# So many recipients are experience of an arm, however many patients they stand for.
+ENOUGH_RECIPIENTS = 20
+# The few recipients in a gap are exceptions: the arm is at least so many times rarer there than overall.
+RARER = 10.0
+# A column offers a condition above and one below each cut. Near cuts are alike, so they count as ten.
+_CONDITIONS_PER_COLUMN = 2 * 10
+# A score's slopes are fitted rather than chosen, and each can buy about this much surprise from chance.
+_SLOPE_COST = 2.0
+# The surprise that must remain after those costs. With it fewer than one randomised trial in a hundred shows a gap.
+LEAST_EVIDENCE = 5.0
+# An edge is tried just beyond the recipient of each of these ranks, counted from the outermost.
+_EDGE_RANKS = [0, 1, 2, 4, 8, ENOUGH_RECIPIENTS - 1]
+
+
+def surprise(patients: Tensor, recipients: Tensor, share: float) -> Tensor:
+    """Zero where the arm is not scarcer than ``share``."""
+    patients = torch.maximum(patients, recipients).clamp(min=1)
+    others = patients - recipients
+    ratio = torch.xlogy(recipients, recipients / (patients * share))
+    ratio += torch.xlogy(others, others / (patients * (1 - share)))
+    return ratio * (recipients < patients * share)
+
+
+@dataclass(frozen=True)
+class Patients:
+    """This process's part of the patients who are searched: their covariates, and whether each ``had`` the arm.
+
+    In a gap, the arm must be ``rarer`` times rarer than among them all.
+    """
+
+    x: Tensor
+    had: Tensor
+    group: Group
+    rarer: float = RARER
+
+    def take(self, index: Tensor | slice) -> Patients:
+        return replace(self, x=self.x[index], had=self.had[index])
+
+    @cached_property
+    def counts(self) -> list[int]:
+        """Of all of them, and of the recipients."""
+        return self.tally(torch.ones_like(self.had)).long().tolist()
+
+    @property
+    def share(self) -> float:
+        n_patients, n_recipients = self.counts
+        return n_recipients / max(n_patients, 1)
+
+    def tally(self, members: Tensor) -> Tensor:
+        """The number of ``members``, and of the recipients among them."""
+        return self.group.sum(torch.stack([members.sum(), (members & self.had).sum()])).double()
+
+    def surprise_of_gap(self, patients: Tensor, recipients: Tensor) -> Tensor:
+        """Zero unless the recipients are few enough to be exceptions."""
+        few = (recipients < ENOUGH_RECIPIENTS) & (recipients * self.rarer <= patients * self.share)
+        return surprise(patients, recipients, self.share) * few
+
+    def cost(self, region: Region) -> float:
+        """Of having chosen the region."""
+        n_slopes = sum(len(condition.features) for condition in region if condition.is_score)
+        return len(region) * math.log(_CONDITIONS_PER_COLUMN * self.x.shape[1]) + _SLOPE_COST * n_slopes
+
+    def evidence(self, region: Region) -> float:
+        """The region's surprise as a gap, less its cost."""
+        patients, recipients = self.tally(inside(region, self.x))
+        return float(self.group.agreed(self.surprise_of_gap(patients, recipients))) - self.cost(region)
+
+    def with_best_edges(self, region: Region) -> Region:
+        """Each cut in turn is moved to where it leaves the surest gap."""
+        region = list(region)
+        for j, condition in enumerate(region):
+            members = inside(region[:j] + region[j + 1 :], self.x)
+            cut = self.best_edge(condition.values(self.x)[members, None], self.had[members])[1]
+            region[j] = replace(condition, cut=cut)
+        return region
+
+    def best_edge(self, values: Tensor, had: Tensor) -> tuple[int, float]:
+        """For some patients' ``values`` (rows, candidates): the candidate and cut above which lies the surest gap."""
+        lowest = values.new_full((ENOUGH_RECIPIENTS, values.shape[1]), torch.finfo(values.dtype).min)
+        outermost = torch.cat([values[had], lowest]).topk(ENOUGH_RECIPIENTS, dim=0).values
+        if self.group.distributed:
+            everyones = torch.cat(self.group.gather(outermost.cpu())).to(values.device)
+            outermost = everyones.topk(ENOUGH_RECIPIENTS, dim=0).values
+        edges = outermost[_EDGE_RANKS]
+        recipients = (outermost > edges[:, None]).sum(dim=1)
+        patients = self.group.sum(torch.stack([(values > edge).sum(dim=0) for edge in edges]))
+        surprises = self.group.agreed(self.surprise_of_gap(patients.double(), recipients.double()))
+        rank, candidate = divmod(int(surprises.argmax()), values.shape[1])
+        return candidate, float(edges[rank, candidate])
