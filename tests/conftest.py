@@ -44,6 +44,11 @@ def bruhn():
 
 
 @pytest.fixture(scope="session")
+def rhc_path():
+    return _data_file("rhc.csv", "the SUPPORT study, as Vanderbilt's Department of Biostatistics distributes it")
+
+
+@pytest.fixture(scope="session")
 def curved():
     """The paper's case 2, whose best rule is nonlinear."""
     return paper_case(2).sample(400, random_state=11)

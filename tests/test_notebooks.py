@@ -8,7 +8,7 @@ from tests.notebooks import NOTEBOOKS, executed
 # What each notebook's prose relies on its output to say.
 CONCLUSIONS = {
     "1_first_rule": "Personalising helps",
-    "2_observational_study": "everyone on smoked on",
+    "2_observational_study": "cannot be judged, for lack of support",
     "3_actg175": "tau 0.75: These data show no gain from personalising",
     "4_survival_and_two_stages": "Personalising helps",
     "5_large_cohort": " kB",
@@ -38,5 +38,7 @@ def test_a_notebook_runs_and_draws(path, request, monkeypatch):
         monkeypatch.setenv("SCLEARN_TORCH_DATA", str(request.getfixturevalue("actg_path").parent.resolve()))
     if "hillstrom" in path.read_text("utf-8"):
         request.getfixturevalue("hillstrom")
+    if "rhc.csv" in path.read_text("utf-8"):
+        request.getfixturevalue("rhc_path")
     monkeypatch.delenv("MPLBACKEND")
     check(executed(path), path.stem)

@@ -60,6 +60,12 @@ class Column:
         names = {"number": number, "level": f"{self.name}=", "missing": f"{self.name} is missing"}
         return [names[kind] + level for kind, level, _, _ in self.features]
 
+    @property
+    def is_measurement(self) -> bool:
+        """Whether the first feature is a number with more than two values. All other features are indicators."""
+        is_flag = self.range is not None and self.range.is_flag
+        return bool(self.features) and self.features[0][0] == "number" and not is_flag
+
     def standardised(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """A numeric column's first feature, from values in the user's units."""
         _, _, mean, scale = self.features[0]

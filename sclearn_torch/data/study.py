@@ -77,9 +77,7 @@ class Study:
             raise ValueError("treatment_cost is not supported with several stages. Leave it out.")
         n_rows = len(as_frame(self.histories[0], "X[0]"))
         read = names_by_stage(rule_columns, self.column_names(), "rule_columns")
-        treatments = (
-            as_series(values, self.name("treatment", t), n_rows) for t, values in enumerate(self.treatments)
-        )
+        treatments = (as_series(values, self.name("treatment", t), n_rows) for t, values in enumerate(self.treatments))
         flags = ruled_out_by_stage(ruled_out, [values.dropna().unique().tolist() for values in treatments])
         return [Roles(*pair) for pair in zip(read, flags, strict=True)]
 

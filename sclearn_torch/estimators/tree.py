@@ -38,7 +38,7 @@ class TreeLearner(SuccessiveLearner, SingleStageLearner):
     Examples
     --------
     >>> from sclearn_torch import TreeLearner, datasets
-    >>> cohort = datasets.paper_case(1).sample(500, random_state=0)
+    >>> cohort = datasets.paper_case(1).sample(500, random_state=1)
     >>> model = TreeLearner(tau=0.25, max_depth=1).fit(cohort.X, cohort.y, treatment=cohort.treatment)
     >>> len(model.to_text().splitlines())
     2

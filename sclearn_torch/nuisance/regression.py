@@ -30,9 +30,12 @@ class Regression(nn.Module):
         tried = form == "auto" and is_large(stage.x, stage.rows)
         self.network = TowerRegression(stage.x, stage.arm, stage.n_arms, stage.rows) if tried else None
         self._uses_network = False
+        self._is_tuned = False
 
     @property
     def description(self) -> str:
+        if not self._is_tuned:
+            return "none needed"
         return f"regression ({'network' if self._uses_network else f'{self.terms.design.shape} terms'})"
 
     @property
@@ -41,6 +44,7 @@ class Regression(nn.Module):
         return self.network.covariates if self.network and self._uses_network else self.terms.design.covariates
 
     def tune(self, target: Tensor) -> None:
+        self._is_tuned = True
         self._uses_network, focus = self.network is not None, None
         if self.network is not None:
             self.network.tune(target)

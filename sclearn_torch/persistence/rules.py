@@ -124,7 +124,7 @@ def _describe_restrictions(restrictions: Restrictions) -> dict[str, Any]:
 def _restrictions(entry: dict[str, Any]) -> Restrictions:
     gaps = []
     for gap in entry["gaps"]:
-        region = [Condition(**{name: each[name] for name in _CONDITION}) for each in gap["region"]]
+        region = [Condition(tuple(each["features"]), tuple(each["weights"]), each["cut"]) for each in gap["region"]]
         gaps.append(Gap(region=region, **{name: gap[name] for name in _GAP}))
     return Restrictions(gaps=gaps, **{name: entry[name] for name in _RESTRICTIONS})
 

@@ -137,6 +137,9 @@ def formula(rule: Rule, name: str) -> list[str | pd.DataFrame]:
 
 
 def _first_choice(rule: Rule, name: str) -> list[str | pd.DataFrame]:
+    if len(rule.first_choices) == 1 and max(rule.shares) < 1:
+        arm = rule.first_choices[0]
+        return [f"{name}: arm {rule.arms[arm]} wherever it may be given, which is for {percent(rule.shares[arm])}."]
     if len(rule.first_choices) == 1:
         return [f"{name}: arm {rule.arms[rule.first_choices[0]]} for every patient in the data ({rule.kind})."]
     if not rule.kind.startswith("linear"):

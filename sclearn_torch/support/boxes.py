@@ -1,7 +1,7 @@
 """Search for a box, such as "age > 70 and egfr < 45", in which hardly anyone had an arm.
 
-Every pair of conditions on a grid is counted. The most promising pairs are then improved one condition at a time, with
-each edge placed exactly.
+Every pair of conditions on a grid is counted. The most promising pairs and triples are then improved one condition at a
+time, with each edge placed exactly.
 """
 
 from __future__ import annotations
@@ -19,65 +19,91 @@ _LEVELS = np.array([0.02, 0.05, 0.1, 0.15, 0.22, 0.3, 0.4, 0.5, 0.6, 0.7, 0.78, 
 _QUANTILE_ROWS = 2000
 # Counting pairs takes time in the square of the cuts, so only so many are kept: those that part the arms most.
 _MOST_CUTS = 256
-# The pairs that are improved: so many of the emptiest, and as many of those that lack most recipients.
-_N_STARTS = 2
+# So many of the pairs that fall furthest short of the drift are tried with every third condition.
+_N_EXTENDED = 96
 # A longer description could not be read, and would seldom repay its cost.
 _MOST_CONDITIONS = 3
 
 
-def best_box(patients: Patients) -> Region:
-    """The box with the most evidence of being a gap, which may be very little."""
-    boxes = [_improved(start, patients) for start in [[], *_promising_pairs(patients)]]
-    return max(boxes, key=patients.evidence)
+def promising_boxes(patients: Patients, chances: Tensor) -> list[Region]:
+    """Boxes that may be gaps. ``chances`` are the patients' chances of the arm, were they to drift smoothly."""
+    climber = _Climber(patients)
+    boxes = [climber.improved(start) for start in [[], *_starts(patients, chances)]]
+    return list({frozenset(box): box for box in boxes}.values())
 
 
-def _improved(box: Region, patients: Patients) -> Region:
-    """Replace, drop or add one condition at a time, while that adds evidence."""
-    evidence = -np.inf
-    while True:
-        shorter = [box[:j] + box[j + 1 :] for j in range(len(box))]
-        unfinished = shorter if len(box) == _MOST_CONDITIONS else [*shorter, box]
-        candidates = [*filter(None, shorter), *(_closed(others, patients) for others in unfinished)]
-        evidences = [patients.evidence(candidate) for candidate in candidates]
-        if max(evidences) <= evidence:
-            return box
-        evidence = max(evidences)
-        box = candidates[evidences.index(evidence)]
+class _Climber:
+    """Climbs from different starts meet the same boxes, so what is counted is remembered."""
+
+    def __init__(self, patients: Patients) -> None:
+        self.patients = patients
+        self._closings: dict[frozenset[Condition], tuple[Region, float]] = {}
+
+    def improved(self, box: Region) -> Region:
+        """Replace or add one condition at a time, while that adds evidence; then drop any that is idle."""
+        evidence = -np.inf
+        while True:
+            unfinished = _shorter(box) if len(box) == _MOST_CONDITIONS else [*_shorter(box), box]
+            best, best_evidence = max(map(self._closed, unfinished), key=lambda closed: closed[1])
+            if best_evidence <= evidence:
+                break
+            box, evidence = best, best_evidence
+        return max([box, *_shorter(box)], key=self.patients.evidence) if len(box) > 1 and evidence > 0 else box
+
+    def _closed(self, others: Region) -> tuple[Region, float]:
+        """With the further condition that leaves the surest gap; and the evidence for that."""
+        key, patients = frozenset(others), self.patients
+        if key not in self._closings:
+            members = patients.take(inside(others, patients.x) if others else slice(None))
+            edge = patients.best_edge(torch.cat([members.x, -members.x], dim=1), members.had)
+            is_below, feature = divmod(edge.candidate, patients.x.shape[1])
+            box = [*others, Condition((feature,), (-1.0 if is_below else 1.0,), edge.cut)]
+            self._closings[key] = box, edge.surprise - patients.cost(box)
+        return self._closings[key]
 
 
-def _closed(others: Region, patients: Patients) -> Region:
-    """With the further condition that leaves the surest gap."""
-    members = inside(others, patients.x)
-    x = patients.x[members]
-    candidate, cut = patients.best_edge(torch.cat([x, -x], dim=1), patients.had[members])
-    is_below, feature = divmod(candidate, x.shape[1])
-    return [*others, Condition([feature], [-1.0 if is_below else 1.0], cut)]
+def _shorter(box: Region) -> list[Region]:
+    return [box[:j] + box[j + 1 :] for j in range(len(box))]
 
 
-def _promising_pairs(patients: Patients) -> list[Region]:
+def _starts(patients: Patients, chances: Tensor) -> list[Region]:
+    """On the grid: the emptiest pair, and the pair and the triple that fall furthest short of the drift."""
     features, cuts = _grid(patients)
     above = (patients.x[:, features] > cuts).float()
-    everyone = _quadrants(above, patients)
-    recipients = _quadrants(above[patients.had], patients)
-    pairs = []
-    emptiness = patients.surprise_of_gap(everyone, recipients)
-    scarcity = surprise(everyone, recipients, patients.share)
-    for measure in (emptiness, scarcity):
-        surprises = patients.group.agreed(measure.triu())
-        for position in surprises.flatten().topk(min(_N_STARTS, surprises.numel())).indices.tolist():
-            first_side, second_side, first, second = np.unravel_index(position, surprises.shape)
-            sides = {int(first): first_side, int(second): second_side}
-            pair = [_side_of(int(features[j]), float(cuts[j]), is_above=bool(side)) for j, side in sides.items()]
-            if pair not in pairs:
-                pairs.append(pair)
-    return pairs
+    # Each patient counts once, by their chance, and if they had the arm.
+    weights = torch.ones_like(above[:, 0]), chances.float(), patients.had.float()
+    is_new = torch.ones(2 * len(cuts), 2 * len(cuts), dtype=torch.bool, device=cuts.device).triu()
+
+    everyone, expected, recipients = (_with_each_side(None, above, weight, patients) for weight in weights)
+    emptiness = patients.group.agreed(patients.surprise_of_gap(everyone, recipients))
+    shortfall = patients.group.agreed(surprise(everyone, recipients, expected / everyone.clamp(min=1)) * is_new)
+    emptiest_pair = divmod(int(emptiness.argmax()), len(emptiness))
+    best = shortfall.flatten().topk(min(_N_EXTENDED, shortfall.numel())).indices.tolist()
+    pairs = [divmod(position, len(shortfall)) for position in best]
+
+    def on_sides(numbers: tuple[int, ...]) -> Tensor:
+        sides = torch.tensor(numbers, device=cuts.device)
+        return (above[:, sides % len(cuts)] - (sides >= len(cuts)).float()).abs()
+
+    firsts, seconds = zip(*pairs, strict=True)
+    in_pairs = on_sides(firsts) * on_sides(seconds)
+    everyone, expected, recipients = (_with_each_side(in_pairs, above, weight, patients) for weight in weights)
+    shortfall = surprise(everyone, recipients, expected / everyone.clamp(min=1))
+    is_empty = patients.surprise_of_gap(everyone, recipients) > 0
+    pair, third = divmod(int(patients.group.agreed(shortfall * is_empty).argmax()), 2 * len(cuts))
+
+    def condition(number: int) -> Condition:
+        is_below, cut = divmod(number, len(cuts))
+        return _side_of(int(features[cut]), float(cuts[cut]), is_above=not is_below)
+
+    return [list(map(condition, dict.fromkeys(start))) for start in (emptiest_pair, pairs[0], (*pairs[pair], third))]
 
 
 def _side_of(feature: int, cut: float, *, is_above: bool) -> Condition:
     if is_above:
-        return Condition([feature], [1.0], cut)
+        return Condition((feature,), (1.0,), cut)
     just_above = np.nextafter(np.float32(cut), np.float32(np.inf))
-    return Condition([feature], [-1.0], -float(just_above))
+    return Condition((feature,), (-1.0,), -float(just_above))
 
 
 def _grid(patients: Patients) -> tuple[Tensor, Tensor]:
@@ -101,12 +127,17 @@ def _grid(patients: Patients) -> tuple[Tensor, Tensor]:
     return features[kept], cuts[kept]
 
 
-def _quadrants(above: Tensor, patients: Patients) -> Tensor:
-    """From indicators (rows, cuts) to counts by [side of one cut, side of another, the one, the other]; 1 is above."""
-    both = patients.group.sum(above.T @ above)
-    (total,) = patients.group.add(len(above))
-    first = both.diagonal()[:, None]
-    second = both.diagonal()[None, :]
-    first_below = torch.stack([total - first - second + both, second - both])
-    first_above = torch.stack([first - both, both])
-    return torch.stack([first_below, first_above])
+def _with_each_side(regions: Tensor | None, above: Tensor, weight: Tensor, patients: Patients) -> Tensor:
+    """The total ``weight`` in each region and on each side of a cut: (regions, sides), the sides above coming first.
+
+    ``regions`` and ``above`` are indicators, (rows, regions) and (rows, cuts). None stands for the sides themselves.
+    """
+    total = patients.group.sum
+    if regions is None:
+        within_above = _with_each_side(above, above, weight, patients)
+        in_side = torch.cat([total(weight @ above), total(weight.sum() - weight @ above)])
+        return torch.cat([within_above, in_side - within_above])
+    weighted = regions.T * weight
+    and_above = total(weighted @ above)
+    and_below = total(weighted.sum(dim=1, keepdim=True)) - and_above
+    return torch.cat([and_above, and_below], dim=1)

@@ -1,86 +1,106 @@
-"""How the chance of an arm drifts with the covariates, and the gap that may lie at the end of that drift.
+"""How the chance of an arm drifts with the covariates, and the gap that may lie at the end of a linear score.
 
-The model is logistic, with a ceiling:
+The drift is a logistic regression. An arm that is also withheld beyond some level of risk has a second factor:
 
-    P(had the arm | x) = ceiling * expit(intercept + slopes . x).
+    P(had the arm | x) = expit(a + b . x) * expit(c + d . x).
 
-With a ceiling of one this is logistic regression. A free ceiling lets the slopes follow a sharp edge, as when an arm is
-withheld beyond some level of risk.
+One factor can then follow the sharp edge, which a single logistic regression would smooth away.
 """
 
 from __future__ import annotations
 
+from functools import partial
+
 import torch
+from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from sclearn_torch.nuisance.newton import NEGLIGIBLE_GAIN, Curvature, maximise
+from sclearn_torch.nuisance.newton import Curvature, maximise
 from sclearn_torch.runtime.devices import host
+from sclearn_torch.runtime.reporting import muted
 from sclearn_torch.support.evidence import Patients
 from sclearn_torch.support.regions import Condition, Region
 
-# The score reads the features whose means differ by arm by this many standard errors, and at most so many of them.
-_CLEAR_DIFFERENCE = 2.0
-_MOST_FEATURES = 48
+# The model reads the features whose means differ by arm by this many standard errors, and at most so many of them.
+_CLEAR_DIFFERENCE = 1.5
+_MOST_FEATURES = 24
 # A prior deviation of about 4 keeps the slopes finite at a sharp edge.
 _PRECISION = 0.06
+# The gain in log-likelihood at which fitting stops. Only the slopes' direction is wanted.
+_SMALL_GAIN = 0.1
 # Standardised values are cut off here in fitting, so that a wild one cannot decide the slopes.
 _WILD = 6.0
-# Keeps the starting intercept finite.
-_LEAST_SHARE = 1e-6
+# A slope below this share of the steepest is left out of a score.
+_SLIGHT = 0.15
+# The second factor starts as an edge this steep, so many standard deviations out along the drift.
+_FIRST_STEEPNESS = 2.0
+_FIRST_DISTANCE = 1.5
 
 
-def best_score(patients: Patients) -> Region | None:
-    """The end of the linear predictor that is the surest gap. None if fewer than two features bear on the arm."""
-    features = _telling_features(patients)
-    if len(features) < 2:
-        return None
-    slopes = _fit(_design(patients.x, features), patients, free_ceiling=True)[1:]
-    return patients.with_best_edges([Condition(features, (-slopes / slopes.norm()).tolist(), 0.0)])
+class Drift:
+    """The logistic regression of having had the arm, among the ``patients``."""
+
+    def __init__(self, patients: Patients) -> None:
+        self.patients = patients
+        self.features = _telling_features(patients)
+        self._design = self._design_for(patients.x)
+        start = host(self._design.new_zeros(1, self._design.shape[1]))
+        start[0, 0] = torch.logit(start.new_tensor(patients.share), eps=torch.finfo(torch.float32).eps)
+        (self.coefficients,) = self._fit(start)
+
+    def chances(self, x: Tensor) -> Tensor:
+        return torch.sigmoid(self._design_for(x) @ self.coefficients.to(x.device))
+
+    def scores(self) -> list[Region]:
+        """The end that is the surest gap, of the drift and of each factor, if it reads two features or more."""
+        if len(self.features) < 2:
+            return []
+        edge = self.coefficients * _FIRST_STEEPNESS / self.coefficients[1:].norm()
+        edge[0] = _FIRST_STEEPNESS * _FIRST_DISTANCE
+        regions = []
+        factors = self._fit(torch.stack([self.coefficients, edge]))
+        for coefficients in (self.coefficients, *factors):
+            slopes = coefficients[1:]
+            kept = slopes.abs() >= _SLIGHT * slopes.abs().max()
+            features = tuple(feature for feature, is_kept in zip(self.features, kept, strict=True) if is_kept)
+            if len(features) > 1:
+                weights = tuple((-slopes[kept] / slopes[kept].norm()).tolist())
+                regions.append(self.patients.with_best_edges([Condition(features, weights, 0.0)]))
+        return regions
+
+    def _design_for(self, x: Tensor) -> Tensor:
+        return torch.cat([x.new_ones(len(x), 1), x[:, self.features].clamp(-_WILD, _WILD)], dim=1).double()
+
+    def _fit(self, start: Tensor) -> Tensor:
+        """Coefficients (factors, 1 + features), by Fisher scoring."""
+        likelihood = partial(_likelihood, design=self._design, patients=self.patients)
+        precision = torch.full_like(start.flatten(), _PRECISION)
+        with muted(ConvergenceWarning):  # A score that stops short is still judged by the patients whom it finds.
+            theta = maximise(likelihood, start.flatten(), precision, _SMALL_GAIN)
+        return self.patients.group.agreed(theta).view_as(start)
 
 
-def smooth_chances(patients: Patients, x: Tensor) -> Tensor:
-    """The chance of the arm at each row of ``x``, by logistic regression on the ``patients``."""
-    features = _telling_features(patients)
-    coefficients = _fit(_design(patients.x, features), patients, free_ceiling=False)
-    return torch.sigmoid(_design(x, features) @ coefficients.to(x.device))
+def _likelihood(theta: Tensor, design: Tensor, patients: Patients) -> Curvature:
+    had = patients.had.double()
+    predictors = design @ theta.to(design.device).view(-1, design.shape[1]).T
+    log_chance = logsigmoid(predictors).sum(dim=1)
+    chance = log_chance.exp()
+    complement = (1 - chance).clamp(min=torch.finfo(chance.dtype).eps)
+    # Of the log of the chance, by coefficient.
+    derivatives = (torch.sigmoid(-predictors)[:, :, None] * design[:, None, :]).flatten(1)
+    value = had @ log_chance + (1 - had) @ complement.log()
+    gradient = ((had - chance) / complement) @ derivatives
+    information = (derivatives.T * (chance / complement)) @ derivatives
+    total = patients.group.sum
+    return Curvature(float(total(value)), host(total(gradient)), host(total(information)))
 
 
 def _telling_features(patients: Patients) -> list[int]:
     group, x = patients.group, patients.x.clamp(-_WILD, _WILD)
-    centred = x - group.sum(x.sum(dim=0)) / patients.counts[0]
+    centred = x - group.sum(x.sum(dim=0)) / max(patients.counts[0], 1)
     difference = group.sum(centred[patients.had].sum(dim=0))
     variance = group.sum(centred.square().sum(dim=0)) * patients.share * (1 - patients.share)
     size = group.agreed(difference.abs() / variance.sqrt().clamp(min=1))
     largest = size.topk(min(_MOST_FEATURES, len(size)))
     return sorted(largest.indices[largest.values > _CLEAR_DIFFERENCE].tolist())
-
-
-def _design(x: Tensor, features: list[int]) -> Tensor:
-    return torch.cat([x.new_ones(len(x), 1), x[:, features].clamp(-_WILD, _WILD)], dim=1).double()
-
-
-def _fit(design: Tensor, patients: Patients, *, free_ceiling: bool) -> Tensor:
-    """The intercept and the slopes, by Fisher scoring. The logit of the ceiling is a parameter before them."""
-    had = patients.had.double()
-
-    def likelihood(theta: Tensor) -> Curvature:
-        theta = theta.to(design.device)
-        predictor = design @ theta[1:]
-        ceiling_logit = theta[0] if free_ceiling else theta.new_tensor(torch.inf)
-        log_chance = logsigmoid(ceiling_logit) + logsigmoid(predictor)
-        chance = log_chance.exp()
-        complement = (1 - chance).clamp(min=torch.finfo(chance.dtype).eps)
-        along_ceiling = torch.sigmoid(-ceiling_logit).expand(len(design), 1)
-        along_predictor = torch.sigmoid(-predictor)[:, None] * design
-        derivatives = torch.cat([along_ceiling, along_predictor], dim=1)  # Of the log of the chance.
-        value = had @ log_chance + (1 - had) @ complement.log()
-        gradient = ((had - chance) / complement) @ derivatives
-        information = (derivatives.T * (chance / complement)) @ derivatives
-        total = patients.group.sum
-        return Curvature(float(total(value)), host(total(gradient)), host(total(information)))
-
-    start = host(design.new_zeros(design.shape[1] + 1))
-    start[1] = torch.logit(start.new_tensor(patients.share), eps=_LEAST_SHARE)
-    theta = maximise(likelihood, start, torch.full_like(start, _PRECISION), NEGLIGIBLE_GAIN)
-    return patients.group.agreed(theta[1:])

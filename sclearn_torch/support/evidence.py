@@ -14,10 +14,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.support.regions import Region, inside
 
@@ -25,18 +27,21 @@ from sclearn_torch.support.regions import Region, inside
 ENOUGH_RECIPIENTS = 20
 # The few recipients in a gap are exceptions: the arm is at least so many times rarer there than overall.
 RARER = 10.0
-# A column offers a condition above and one below each cut. Near cuts are alike, so they count as ten.
-_CONDITIONS_PER_COLUMN = 2 * 10
+# A feature offers a condition above and one below each cut. A number's near cuts are alike, so they count as ten.
+_CUTS_PER_NUMBER = 10
 # A score's slopes are fitted rather than chosen, and each can buy about this much surprise from chance.
 _SLOPE_COST = 2.0
 # The surprise that must remain after those costs. With it fewer than one randomised trial in a hundred shows a gap.
-LEAST_EVIDENCE = 5.0
+LEAST_EVIDENCE = 4.5
 # An edge is tried just beyond the recipient of each of these ranks, counted from the outermost.
-_EDGE_RANKS = [0, 1, 2, 4, 8, ENOUGH_RECIPIENTS - 1]
+_EDGE_RANKS = [0, 1, 2, 4, 8, 13, ENOUGH_RECIPIENTS - 1]
+# Keeps the logarithms finite.
+_LEAST_SHARE = 1e-6
 
 
-def surprise(patients: Tensor, recipients: Tensor, share: float) -> Tensor:
+def surprise(patients: Tensor, recipients: Tensor, share: float | Tensor) -> Tensor:
     """Zero where the arm is not scarcer than ``share``."""
+    share = torch.as_tensor(share, device=patients.device).clamp(_LEAST_SHARE, 1 - _LEAST_SHARE)
     patients = torch.maximum(patients, recipients).clamp(min=1)
     others = patients - recipients
     ratio = torch.xlogy(recipients, recipients / (patients * share))
@@ -44,17 +49,36 @@ def surprise(patients: Tensor, recipients: Tensor, share: float) -> Tensor:
     return ratio * (recipients < patients * share)
 
 
+def count_conditions(encoder: Encoder) -> int:
+    """How many a search can choose from."""
+    n_numbers = sum(column.is_measurement for column in encoder.columns)
+    n_indicators = len(encoder.owners) - n_numbers
+    return 2 * max(_CUTS_PER_NUMBER * n_numbers + n_indicators, 1)
+
+
+def cost_of_slopes(region: Region) -> float:
+    return _SLOPE_COST * sum(len(condition.features) for condition in region if condition.is_score)
+
+
+class Edge(NamedTuple):
+    candidate: int
+    cut: float
+    surprise: float
+
+
 @dataclass(frozen=True)
 class Patients:
     """This process's part of the patients who are searched: their covariates, and whether each ``had`` the arm.
 
-    In a gap, the arm must be ``rarer`` times rarer than among them all.
+    In a gap, the arm must be ``rarer`` times rarer than among them all, and have fewer than ``enough`` recipients.
     """
 
     x: Tensor
     had: Tensor
     group: Group
+    n_conditions: int
     rarer: float = RARER
+    enough: int = ENOUGH_RECIPIENTS
 
     def take(self, index: Tensor | slice) -> Patients:
         return replace(self, x=self.x[index], had=self.had[index])
@@ -75,13 +99,12 @@ class Patients:
 
     def surprise_of_gap(self, patients: Tensor, recipients: Tensor) -> Tensor:
         """Zero unless the recipients are few enough to be exceptions."""
-        few = (recipients < ENOUGH_RECIPIENTS) & (recipients * self.rarer <= patients * self.share)
+        few = (recipients < self.enough) & (recipients * self.rarer <= patients * self.share)
         return surprise(patients, recipients, self.share) * few
 
     def cost(self, region: Region) -> float:
         """Of having chosen the region."""
-        n_slopes = sum(len(condition.features) for condition in region if condition.is_score)
-        return len(region) * math.log(_CONDITIONS_PER_COLUMN * self.x.shape[1]) + _SLOPE_COST * n_slopes
+        return len(region) * math.log(self.n_conditions) + cost_of_slopes(region)
 
     def evidence(self, region: Region) -> float:
         """The region's surprise as a gap, less its cost."""
@@ -93,11 +116,11 @@ class Patients:
         region = list(region)
         for j, condition in enumerate(region):
             members = inside(region[:j] + region[j + 1 :], self.x)
-            cut = self.best_edge(condition.values(self.x)[members, None], self.had[members])[1]
+            cut = self.best_edge(condition.values(self.x)[members, None], self.had[members]).cut
             region[j] = replace(condition, cut=cut)
         return region
 
-    def best_edge(self, values: Tensor, had: Tensor) -> tuple[int, float]:
+    def best_edge(self, values: Tensor, had: Tensor) -> Edge:
         """For some patients' ``values`` (rows, candidates): the candidate and cut above which lies the surest gap."""
         lowest = values.new_full((ENOUGH_RECIPIENTS, values.shape[1]), torch.finfo(values.dtype).min)
         outermost = torch.cat([values[had], lowest]).topk(ENOUGH_RECIPIENTS, dim=0).values
@@ -109,4 +132,4 @@ class Patients:
         patients = self.group.sum(torch.stack([(values > edge).sum(dim=0) for edge in edges]))
         surprises = self.group.agreed(self.surprise_of_gap(patients.double(), recipients.double()))
         rank, candidate = divmod(int(surprises.argmax()), values.shape[1])
-        return candidate, float(edges[rank, candidate])
+        return Edge(candidate, float(edges[rank, candidate]), float(surprises[rank, candidate]))

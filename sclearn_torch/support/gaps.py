@@ -21,31 +21,46 @@ from torch import Tensor
 
 from sclearn_torch.data.clusters import design_effect_within
 from sclearn_torch.data.cohort import Stage
-from sclearn_torch.support.boxes import best_box
-from sclearn_torch.support.drift import best_score, smooth_chances
-from sclearn_torch.support.evidence import LEAST_EVIDENCE, RARER, Patients, surprise
+from sclearn_torch.support.boxes import promising_boxes
+from sclearn_torch.support.drift import Drift
+from sclearn_torch.support.evidence import (
+    ENOUGH_RECIPIENTS,
+    LEAST_EVIDENCE,
+    RARER,
+    Patients,
+    cost_of_slopes,
+    count_conditions,
+    surprise,
+)
 from sclearn_torch.support.regions import Gap, Region, inside
 from sclearn_torch.support.words import in_words
 
 # The floor and growth of the sample that is searched; see Rows.sample. What it shows is confirmed on all rows.
-_SEARCHED_ROWS = (20_000, 50)
+_SEARCHED_ROWS = (10_000, 40)
 # An arm with at most so many recipients has all of them in that sample.
 _FEW_RECIPIENTS = 5000
 # More gaps than this for one arm could not be read. Any further ones are left to the propensity model.
 _MOST_GAPS = 8
-# The evidence that a sudden gap needs against the drift. It has already passed the stricter test against chance.
-_SUDDEN_EVIDENCE = 2.0
 # A deep gap has at most one recipient in 200, and holds at least 100 patients and a hundredth of all.
 _DEEP_RATE = 1 / 200
 _DEEP_PATIENTS = 100
 _DEEP_SHARE = 0.01
-# Patients are at the low end of a drift where their chance of the arm is below this part of its overall share.
-_LOW_END = 0.5
 
 
 def find_gaps(stage: Stage, received: Tensor, ruled_out: Tensor, *, scores: bool) -> list[Gap]:
     """``received`` and ``ruled_out`` are (n, arms). With ``scores``, a gap may be the end of a linear score."""
-    return [gap for arm in range(stage.n_arms) for gap in _Search(stage, arm, received, ruled_out, scores).gaps()]
+    gaps = []
+    for arm in range(stage.n_arms):
+        found = _Search(stage, arm, received, ruled_out, scores).gaps()
+        if any(condition.is_score for gap in found for condition in gap.region):
+            # Boxes are easier to read, so a score must hold more patients than its freedom would find by chance.
+            plainer = _Search(stage, arm, received, ruled_out, scores=False)
+            boxes = plainer.gaps()
+            left = [plainer.surprise_against_drift(gap.region) - cost_of_slopes(gap.region) for gap in found]
+            if max(left) < LEAST_EVIDENCE:
+                found = boxes
+        gaps += found
+    return gaps
 
 
 class _Search:
@@ -53,55 +68,65 @@ class _Search:
 
     def __init__(self, stage: Stage, arm: int, received: Tensor, ruled_out: Tensor, scores: bool) -> None:
         self.stage, self.arm, self.scores = stage, arm, scores
-        self.everyone = Patients(stage.x, received[:, arm], stage.rows.group)
+        self.everyone = Patients(stage.x, received[:, arm], stage.rows.group, count_conditions(stage.encoder))
         self.eligible = ~ruled_out[:, arm]
         self.pool = self.eligible.clone()
-        is_rare = self.everyone.counts[1] <= _FEW_RECIPIENTS
+        self.found: list[Gap] = []
+        self._n_recipients = self.everyone.take(self.eligible).counts[1]
+        is_rare = self._n_recipients <= _FEW_RECIPIENTS
         self.sampled = torch.zeros_like(self.pool)
         self.sampled[stage.rows.sample(*_SEARCHED_ROWS, always=self.everyone.had if is_rare else None)] = True
 
     def gaps(self) -> list[Gap]:
-        found: list[Gap] = []
-        while len(found) < _MOST_GAPS and (regions := self._next_gaps()):
-            for region in regions:
-                pool = self.everyone.take(self.pool)
-                # A box and a score may describe the same patients.
-                patients, recipients = pool.tally(inside(region, pool.x))
-                if surprise(patients, recipients, pool.share) >= LEAST_EVIDENCE:
-                    found.append(self._described(region))
-                    self.pool &= ~inside(found[-1].region, self.stage.x)
-        return found
+        """Each round searches the patients who are left, until it finds nothing."""
+        while len(self.found) < _MOST_GAPS:
+            n_found = len(self.found)
+            sample = self.everyone.take(self.pool & self.sampled)
+            for region in self._empty_regions(sample):
+                gap = self._if_sudden(region) or self._if_deep(region)
+                # Two regions of one round may describe much the same patients.
+                if gap and self._surprise_left(gap) >= sample.cost(gap):
+                    self.found.append(self._described(gap))
+                    self.pool &= ~inside(self.found[-1].region, self.stage.x)
+            if len(self.found) == n_found:
+                break
+        return self.found
 
-    def _next_gaps(self) -> list[Region]:
-        """The best box and the best score, as far as they are gaps; the surer first."""
-        sample = self.everyone.take(self.pool & self.sampled)
+    def _empty_regions(self, sample: Patients) -> list[Region]:
+        """Those that are emptier than chance allows, the surest first."""
         if not 0 < sample.share < 1:
             return []
-        candidates = [best_box(sample), best_score(sample) if self.scores else None]
-        empty = [region for region in candidates if region and sample.evidence(region) >= LEAST_EVIDENCE]
-        empty.sort(key=sample.evidence, reverse=True)
-        gaps = [self._if_sudden(region, sample) or self._if_deep(region) for region in empty]
-        if empty and not any(gaps):
-            # The low end of a drift may have outshone a smaller, sudden gap.
-            likelier = sample.take(smooth_chances(sample, sample.x) >= _LOW_END * sample.share)
-            gaps = [self._if_sudden(best_box(likelier), sample)] if 0 < likelier.share < 1 else []
-        return [gap for gap in gaps if gap]
+        drift = Drift(sample)
+        regions = promising_boxes(sample, drift.chances(sample.x)) + (drift.scores() if self.scores else [])
+        evidences = [sample.evidence(region) for region in regions]
+        order = sorted(range(len(regions)), key=lambda j: -evidences[j])
+        return [regions[j] for j in order if evidences[j] >= LEAST_EVIDENCE]
 
-    def _if_sudden(self, region: Region, sample: Patients) -> Region | None:
-        if sample.evidence(region) < LEAST_EVIDENCE:
-            return None
+    def _surprise_left(self, region: Region) -> float:
+        """Of the region's patients who are in none of the gaps found."""
+        pool = self.everyone.take(self.pool)
+        patients, recipients = pool.tally(inside(region, pool.x))
+        return float(pool.group.agreed(surprise(patients, recipients, pool.share)))
+
+    def surprise_against_drift(self, region: Region) -> float:
+        """The same, where their chances are those that the drift among the patients outside the region gives them."""
+        sample = self.everyone.take(self.pool & self.sampled)
         members = inside(region, sample.x)
         patients, recipients = sample.tally(members)
-        chances = smooth_chances(sample.take(~members), sample.x[members])
-        expected = sample.group.sum(chances.sum())
-        against_drift = float(sample.group.agreed(surprise(patients, recipients, float(expected / patients))))
-        if against_drift - sample.cost(region) < _SUDDEN_EVIDENCE or recipients * RARER > expected:
+        expected = sample.group.sum(Drift(sample.take(~members)).chances(sample.x[members]).sum())
+        found = surprise(patients, recipients, expected / patients.clamp(min=1)) * (recipients * RARER <= expected)
+        return float(sample.group.agreed(found))
+
+    def _if_sudden(self, region: Region) -> Region | None:
+        if self.surprise_against_drift(region) - self.everyone.cost(region) < LEAST_EVIDENCE:
             return None
-        return self._confirmed(region, self.everyone.take(self.pool))
+        return self._confirmed(region, self.everyone.take(self.eligible))
 
     def _if_deep(self, region: Region) -> Region | None:
         pool = self.everyone.take(self.pool)
-        deepest = self._confirmed(region, replace(pool, rarer=max(RARER, pool.share / _DEEP_RATE)))
+        # Slice after slice of a long tail would add up to enough experience, so the gaps' recipients count together.
+        enough = ENOUGH_RECIPIENTS - (self._n_recipients - pool.counts[1])
+        deepest = self._confirmed(region, replace(pool, rarer=max(RARER, pool.share / _DEEP_RATE), enough=enough))
         if deepest is None:
             return None
         size = float(pool.tally(inside(deepest, pool.x))[0])
@@ -110,7 +135,7 @@ class _Search:
     def _confirmed(self, region: Region, pool: Patients) -> Region | None:
         """With its edges placed on all rows, if it is still a gap there once groups are allowed for."""
         region = pool.with_best_edges(region)
-        members = inside(region, self.stage.x) & self.pool
+        members = inside(region, self.stage.x) & self.eligible
         design_effect = design_effect_within(self.stage.rows, members, self.everyone.had)
         cost = pool.cost(region)
         if (pool.evidence(region) + cost) / design_effect - cost < LEAST_EVIDENCE:
@@ -120,7 +145,7 @@ class _Search:
 
     def _described(self, region: Region) -> Gap:
         encoder = self.stage.encoder
-        region, words = in_words(region, self.everyone.take(self.pool), encoder)
+        region, words = in_words(region, self.everyone.take(self.eligible), encoder)
         columns = [encoder.source(feature)[0].name for condition in region for feature in condition.features]
         n_patients, n_recipients = self.everyone.tally(inside(region, self.stage.x) & self.eligible).long().tolist()
         return Gap(self.arm, region, words, list(dict.fromkeys(columns)), n_patients, n_recipients)

@@ -12,8 +12,8 @@ from torch import Tensor
 class Condition:
     """weights . x[features] > cut. With one feature, a weight of 1 means "above" and one of -1 means "below"."""
 
-    features: list[int]
-    weights: list[float]
+    features: tuple[int, ...]
+    weights: tuple[float, ...]
     cut: float
 
     @property
@@ -21,7 +21,9 @@ class Condition:
         return len(self.features) > 1
 
     def values(self, x: Tensor) -> Tensor:
-        return x[:, self.features] @ x.new_tensor(self.weights)
+        if self.is_score:
+            return x[:, list(self.features)] @ x.new_tensor(self.weights)
+        return x[:, self.features[0]] * self.weights[0]
 
     def holds(self, x: Tensor) -> Tensor:
         return self.values(x) > self.cut

@@ -67,8 +67,7 @@ def _roundest(low: float, high: float) -> float:
 
 
 def _is_indicator(column: Column, position: int) -> bool:
-    is_flag = column.range is not None and column.range.is_flag
-    return is_flag or column.features[position][0] != "number"
+    return position > 0 or not column.is_measurement
 
 
 def _indicator_in_words(column: Column, position: int, *, is_above: bool) -> str:

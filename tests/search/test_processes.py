@@ -14,7 +14,11 @@ SETUP = """
     import json, os
     import numpy as np
     from benchmarks.designs import DESIGNS
+    from benchmarks.records import REGISTRIES
     from sclearn_torch import SCLearner
+
+    RESTRICTED = {"rule_columns": ["marker", "age", "egfr"], "ruled_out": {1: "pregnant"}}
+    RESTRICTED.update(treatment_cost={1: "age"}, budget=20)
 
     def data(name):
         cohort = DESIGNS[name].sample(1200, 5)
@@ -53,6 +57,10 @@ def test_two_processes_find_the_single_process_rule_even_if_their_eigenvectors_d
         for name, algorithm in FITS.items():
             model = SCLearner(0.25, algorithm=algorithm, device="cpu", trainer_options={"strategy": "ddp"})
             found[name] = model.fit(**own(name)).quantile_, model.predict(data(name)["X"]).tolist()
+        registry = REGISTRIES["old with poor kidneys"].sample(1200, 0)
+        part = {key: value[:500] if os.environ["RANK"] == "0" else value[500:] for key, value in registry.items()}
+        model = SCLearner(0.25, "linear", device="cpu", trainer_options={"strategy": "ddp"}, **RESTRICTED).fit(**part)
+        found["restricted"] = model._fit.warnings, model.predict(registry["X"]).tolist()
         json.dump(found, open(os.environ["RANK"], "w"))
     """
     for status, _, errors in [finish(process) for process in start_pair(code, tmp_path)]:
@@ -66,6 +74,11 @@ def test_two_processes_find_the_single_process_rule_even_if_their_eigenvectors_d
         alone = SCLearner(0.25, algorithm=algorithm, device="cpu").fit(**data)
         assert first[name][0] == pytest.approx(alone.quantile_, abs=0.01)
         assert np.mean(first[name][1] == alone.predict(data["X"])) > 0.99
+    registry = here["REGISTRIES"]["old with poor kidneys"].sample(1200, 0)
+    with pytest.warns(UserWarning, match="none of the .* with age > .* and egfr <"):
+        alone = SCLearner(0.25, "linear", **here["RESTRICTED"]).fit(**registry)
+    assert first["restricted"][0] == alone._fit.warnings
+    assert np.mean(first["restricted"][1] == alone.predict(registry["X"])) > 0.98
 
 
 def test_two_processes_learn_a_table_with_groups_dropouts_a_budget_and_checkpoints(tmp_path):

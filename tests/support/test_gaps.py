@@ -1,0 +1,139 @@
+"""Kinds of patient who never had an arm are found, named and avoided; trials and mere drifts are left alone."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import stats
+from scipy.special import expit
+
+from benchmarks.records import REGISTRIES, patients
+from sclearn_torch import MeanLearner, SCLearner, TreeLearner, load
+from sclearn_torch.data.cohort import read_cohort
+from sclearn_torch.data.study import Study
+from sclearn_torch.support.evidence import surprise
+from sclearn_torch.support.gaps import find_gaps
+from sclearn_torch.support.regions import in_gaps
+from tests.helpers import CPU
+
+KIDNEYS = REGISTRIES["old with poor kidneys"]
+
+
+def gaps_of(X, arm, groups=None):
+    study = Study.single(X, np.arange(len(X)) * 1.0, arm, None, None, None, groups)
+    (stage,) = read_cohort(study, "auto", CPU, 0).stages
+    return find_gaps(stage, stage.received, stage.ruled_out, scores=True), stage.encoder
+
+
+def test_the_surprise_is_the_binomial_log_likelihood_ratio():
+    counts = np.array([0.0, 1, 7])
+    expected = stats.binom.logpmf(counts, 41, counts / 41) - stats.binom.logpmf(counts, 41, 0.4)
+    np.testing.assert_allclose(surprise(torch.tensor(41.0), torch.from_numpy(counts), 0.4), expected, rtol=1e-5)
+    assert surprise(torch.tensor(41.0), torch.tensor(30.0), 0.4) == 0
+
+
+@pytest.mark.parametrize("design", [name for name in REGISTRIES if not name.startswith("rare")])
+def test_a_gap_is_found_in_a_thousand_rows_and_holds_for_new_patients(design):
+    registry = REGISTRIES[design]
+    X, caught = registry.truth.X[:5000], []
+    unsupported = np.asarray(registry.unsupported(X))
+    for seed in range(3):
+        data = registry.sample(1000, seed)
+        gaps, encoder = gaps_of(data["X"], data["treatment"])
+        found = in_gaps(gaps, encoder.encode(X), 2).numpy()
+        caught.append(found[unsupported, 1].mean())
+        assert found[~unsupported].mean() < 0.02
+    assert np.median(caught) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("column", "withheld", "words"),
+    [
+        (lambda rng: rng.integers(30, 90, 600), lambda c: c > 80, "c > 80"),
+        (lambda rng: rng.integers(40, 80, 600).astype("float32") / 10, lambda c: c < 4.55, "c < 4.6"),
+        (lambda rng: np.exp(rng.integers(-3, 9, 600)).round(2), lambda c: c > 2000, "c > 2000"),
+        (lambda rng: rng.choice([1, 2], 600), lambda c: c == 1, "c = 1"),
+        (lambda rng: rng.choice(["f", "m"], 600), lambda c: c == "f", "c = f"),
+        (lambda rng: rng.choice(["a", "b", "c", "d"], 600), lambda c: c != "b", "c other than b"),
+        (lambda rng: np.where(rng.random(600) < 0.1, np.nan, rng.normal(size=600)), lambda c: c.isna(), "c missing"),
+    ],
+)
+def test_the_words_describe_exactly_the_patients_in_the_gap(column, withheld, words):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"noise": rng.normal(size=600), "c": column(rng)})
+    (gap,), encoder = gaps_of(X, (rng.random(600) < 0.5) & ~withheld(X["c"]))
+    assert (gap.words, gap.n_patients, gap.n_recipients) == (words, withheld(X["c"]).sum(), 0)
+    assert (in_gaps([gap], encoder.encode(X), 2)[:, 1].numpy() == withheld(X["c"])).all()
+
+
+def test_trials_and_ordinary_confounding_show_no_gap():
+    found = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        X, site = patients(400, rng), np.arange(400) % 20
+        found += bool(gaps_of(X[:100], rng.integers(3, size=100))[0])
+        found += bool(gaps_of(X, rng.logistic(size=400) < X["frailty"])[0])
+        found += bool(gaps_of(X.assign(beds=rng.normal(size=20)[site]), site % 2, groups=site)[0])
+    assert found <= 2
+
+
+def test_a_sample_of_a_large_cohort_finds_a_gap_whose_edges_come_from_all_rows():
+    data = KIDNEYS.sample(40_000, 0)
+    (gap,), _ = gaps_of(data["X"], data["treatment"])
+    assert (gap.words, gap.n_patients) == ("age > 70 and egfr < 47", KIDNEYS.unsupported(data["X"]).sum())
+
+
+def kidneys(seed=0, n=1000):
+    data = KIDNEYS.sample(n, seed)
+    return data["X"][["age", "egfr", "frailty"]], data["y"], np.where(data["treatment"], "drug", "none")
+
+
+FRAGILE = {"age": [80, 80], "egfr": [35, 80], "frailty": [0, 0]}
+
+
+@pytest.mark.parametrize("learner", [SCLearner, TreeLearner, MeanLearner])
+def test_a_rule_names_a_gap_and_keeps_out_of_it_unless_told_to_extrapolate(learner, tmp_path):
+    with pytest.warns(
+        UserWarning, match=r"none of the \d+ with age > (69|70) and egfr < \d+ had drug.*extrapolate=True"
+    ):
+        model = learner(0.25).fit(*kidneys())
+    model.save(tmp_path / "rule")
+    assert load(tmp_path / "rule").predict(FRAGILE).tolist() == model.predict(FRAGILE).tolist() == ["none", "drug"]
+    assert re.search(r"do not give drug.* with age > (69|70) and egfr", str(load(tmp_path / "rule").summary()))
+    assert learner(0.25, extrapolate=True).fit(*kidneys()).predict(FRAGILE).tolist() == ["drug", "drug"]
+
+
+def test_the_published_algorithm_extrapolates_unless_told_not_to():
+    assert SCLearner.published(0.25, "linear").fit(*kidneys()).predict(FRAGILE)[0] == "drug"
+    with pytest.warns(UserWarning, match="no support"):
+        assert SCLearner.published(0.25, "linear", extrapolate=False).fit(*kidneys()).predict(FRAGILE)[0] == "none"
+
+
+def test_a_gap_that_the_rule_cannot_read_steers_it_and_is_named():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.integers(40, 90, 900)})
+    X["bedridden"] = rng.random(900) < np.where(X["age"] > 75, 0.8, 0.02)
+    arm = (rng.random(900) < 0.5) & ~X["bedridden"]
+    with pytest.warns(UserWarning, match="bedridden = 1.*cannot pick them out.*ruled_out"):
+        model = SCLearner(rule_columns=["age"]).fit(X, arm + rng.normal(size=900), arm)
+    assert model.predict({"age": [55, 85]}).tolist() == [True, False]
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_arm_that_is_rare_at_random_is_supported():
+    rng = np.random.default_rng(0)
+    X, arm = rng.normal(size=(16_000, 1)), rng.random(16_000) < 0.005
+    assert MeanLearner(progress=False).fit(X, arm + rng.normal(size=16_000), arm).predict(X).mean() > 0.9
+
+
+@pytest.mark.filterwarnings("ignore:Poor overlap", "ignore:.*no support")
+def test_a_rare_arm_is_not_advised_far_from_those_who_had_it():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(4500, 2))
+    chance = expit(-5.5 + 2 * X[:, 0])
+    arm = rng.random(4500) < chance
+    advice = SCLearner(progress=False).fit(X, 2 * arm + rng.normal(size=4500), arm).predict(X)
+    assert advice[chance < 0.0005].mean() < 0.05
+    assert advice[chance > 0.05].mean() > 0.9
