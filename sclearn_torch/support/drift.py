@@ -22,9 +22,11 @@ from sclearn_torch.runtime.reporting import muted
 from sclearn_torch.support.evidence import Patients
 from sclearn_torch.support.regions import Condition, Region
 
-# The model reads the features whose means differ by arm by this many standard errors, and at most so many of them.
+# The model reads the features whose means differ by arm by this many standard errors.
 _CLEAR_DIFFERENCE = 1.5
-_MOST_FEATURES = 24
+# It reads at most so many of them to guide a search, and so many to judge a region that the search has found.
+_GUIDING_FEATURES = 24
+_JUDGING_FEATURES = 100
 # A prior deviation of about 4 keeps the slopes finite at a sharp edge.
 _PRECISION = 0.06
 # The gain in log-likelihood at which fitting stops. Only the slopes' direction is wanted.
@@ -39,11 +41,15 @@ _FIRST_DISTANCE = 1.5
 
 
 class Drift:
-    """The logistic regression of having had the arm, among the ``patients``."""
+    """The logistic regression of having had the arm, among the ``patients``.
 
-    def __init__(self, patients: Patients) -> None:
+    One that is ``judging`` a region reads that region's features too.
+    """
+
+    def __init__(self, patients: Patients, judging: Region | None = None) -> None:
         self.patients = patients
-        self.features = _telling_features(patients)
+        telling = _telling_features(patients, _GUIDING_FEATURES if judging is None else _JUDGING_FEATURES)
+        self.features = sorted({*telling, *(feature for each in judging or [] for feature in each.features)})
         self._design = self._design_for(patients.x)
         start = host(self._design.new_zeros(1, self._design.shape[1]))
         start[0, 0] = torch.logit(start.new_tensor(patients.share), eps=torch.finfo(torch.float32).eps)
@@ -96,11 +102,11 @@ def _likelihood(theta: Tensor, design: Tensor, patients: Patients) -> Curvature:
     return Curvature(float(total(value)), host(total(gradient)), host(total(information)))
 
 
-def _telling_features(patients: Patients) -> list[int]:
+def _telling_features(patients: Patients, most: int) -> list[int]:
     group, x = patients.group, patients.x.clamp(-_WILD, _WILD)
     centred = x - group.sum(x.sum(dim=0)) / max(patients.counts[0], 1)
     difference = group.sum(centred[patients.had].sum(dim=0))
     variance = group.sum(centred.square().sum(dim=0)) * patients.share * (1 - patients.share)
     size = group.agreed(difference.abs() / variance.sqrt().clamp(min=1))
-    largest = size.topk(min(_MOST_FEATURES, len(size)))
+    largest = size.topk(min(most, len(size)))
     return sorted(largest.indices[largest.values > _CLEAR_DIFFERENCE].tolist())

@@ -113,7 +113,7 @@ class _Search:
         sample = self.everyone.take(self.pool & self.sampled)
         members = inside(region, sample.x)
         patients, recipients = sample.tally(members)
-        expected = sample.group.sum(Drift(sample.take(~members)).chances(sample.x[members]).sum())
+        expected = sample.group.sum(Drift(sample.take(~members), region).chances(sample.x[members]).sum())
         found = surprise(patients, recipients, expected / patients.clamp(min=1)) * (recipients * RARER <= expected)
         return float(sample.group.agreed(found))
 
