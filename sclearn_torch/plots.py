@@ -14,15 +14,14 @@ from sclearn_torch.data.inputs import as_series, check_indexes, listed
 from sclearn_torch.estimators.base import Learner
 from sclearn_torch.evaluation.balance import NEGLIGIBLE
 from sclearn_torch.evaluation.result import Evaluation
-from sclearn_torch.figures import rules, values
-from sclearn_torch.figures.style import arm_colour, text
+from sclearn_torch.figures import boundary, rules, values
 from sclearn_torch.rules.fitted import Fit
+from sclearn_torch.rules.names import RULE
+from sclearn_torch.rules.scale import Scale
 
 # isort: split
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba_array
-from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 __all__ = [
@@ -38,10 +37,9 @@ __all__ = [
     "variable_importance",
 ]
 
-_GRID = 200
-_MOST_POINTS = 1500
-# A column with no more values than this would pile patients up, so it is chosen last and its points are spread out.
-_FEW_VALUES, _JITTER = 12, 0.2
+
+# The policies at one level of tau are spread over this share of the way to the next.
+_SPACING = 0.3
 
 
 def search_path(model: Any, *, ax: Axes | None = None) -> Axes:
@@ -58,10 +56,10 @@ def search_path(model: Any, *, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(
         xlabel="step",
-        ylabel=text(fit.outcome_name or "outcome"),
         xlim=(0.5, len(history) + 0.5),
         title=f"Search for the {fit.tau:g}-quantile",
     )
+    values.label_axis(ax.yaxis, Scale.of_smoothed(fit.outcome_words.name, fit.outcome_words))
     ax.legend()
     return ax
 
@@ -75,90 +73,66 @@ def decision_boundary(
     stage: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The recommended arm over two numeric columns, the others held at their median or commonest value.
+    """The recommended arm over two columns, the others held at their median or commonest value.
 
-    ``columns`` are by default the two most important of those with many values.
-    Patients are coloured by ``treatment`` if it is given, else by
-    their own recommendation, which also depends on their other columns.
+    ``columns`` are by default the two that the rule depends on most. Patients are coloured by ``treatment`` if it is
+    given, else by their own recommendation, which also depends on their other columns.
     """
     rule = _fit_of(model, stage).rules[stage]
-    frame, device = rule.select(X), model._prediction_device
-    numeric = [column.name for column in rule.encoder.columns if column.levels is None and column.features]
-    numeric = [name for name in numeric if name not in rule.flags]
-    importance = dict(zip(rule.encoder.names, rule.importance, strict=True))
-    counts = frame[numeric].nunique()
-    ranked = sorted(numeric, key=lambda name: (counts[name] <= _FEW_VALUES, -importance[name], -counts[name]))[:2]
-    pair = [name for name in numeric if name in ranked] if columns is None else list(columns)
-    if len(set(pair)) != 2 or len(pair) != 2 or not set(pair) <= set(numeric):
-        raise ValueError(
-            f"columns must name two of the rule's numeric columns: {listed(numeric, 20) or 'it has none'}."
-        )
-    points = frame[pair].apply(pd.to_numeric).to_numpy(dtype=float, na_value=np.nan, copy=True)
-    for axis in (axis for axis, name in enumerate(pair) if 1 < counts[name] <= _FEW_VALUES):
-        gap = np.nanmin(np.diff(np.unique(points[:, axis])))
-        points[:, axis] += _JITTER * gap * np.random.default_rng(axis).uniform(-1, 1, len(points))
-    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
-    margin = np.where(high > low, 0.04 * (high - low), 0.5)
-    low, high = low - margin, high + margin
-    across, up = np.meshgrid(*np.linspace(low, high, _GRID).T)
-    typical = {
-        name: pd.to_numeric(column).astype(float).quantile(interpolation="lower")
-        if name in numeric
-        else next(iter(column.mode()), np.nan)
-        for name, column in frame.items()
-    }
-    grid = pd.DataFrame({**typical, pair[0]: across.ravel(), pair[1]: up.ravel()})
-    colours = to_rgba_array([arm_colour(code) for code in range(len(rule.arms))])
-    regions = colours[winners(rule.margins(grid, device, checked=False)).numpy().reshape(across.shape)]
-
-    shown = np.linspace(0, len(frame) - 1, min(len(frame), _MOST_POINTS)).astype(int)
-    if treatment is None:
-        codes = winners(rule.margins(frame.iloc[shown], device)).numpy()
-    else:
+    frame = rule.select(X)
+    names = boundary.leading_columns(rule, frame) if columns is None else list(columns)
+    if not 0 < len(set(names)) == len(names) <= 2 or not set(names) <= set(frame):
+        raise ValueError(f"columns must name one or two of the rule's columns: {listed(frame.columns, 20)}.")
+    received = None
+    if treatment is not None:
         check_indexes(len(frame), X=X, treatment=treatment)
-        codes = encode_arms(as_series(treatment, "treatment", len(frame)), rule.labels, "treatment")[shown]
-    ax = _axes(ax)
-    ax.imshow(regions, origin="lower", extent=(low[0], high[0], low[1], high[1]), aspect="auto", alpha=0.22)
-    ax.scatter(points[shown, 0], points[shown, 1], c=colours[codes], s=9, linewidths=0)
-    ax.legend(handles=[Patch(color=arm_colour(code), label=text(f"arm {arm}")) for code, arm in enumerate(rule.arms)])
-    title = "Recommended arm" + ("" if treatment is None else " (shading) and arm received (points)")
-    ax.set(xlabel=text(pair[0]), ylabel=text(pair[1]), title=title)
+        received = encode_arms(as_series(treatment, "treatment", len(frame)), rule.labels, "treatment")
+
+    def advice(rows: pd.DataFrame, are_real: bool) -> Any:
+        return winners(rule.margins_of_selected(rows, model._prediction_device, checked=are_real)).numpy()
+
+    boundary.draw_boundary(ax := _axes(ax), rule, frame, names, advice, received)
     return ax
 
 
 def outcome_curves(result: Evaluation, *, ax: Axes | None = None) -> Axes:
-    """The share of patients above each outcome value, under the rule, each single arm and the observed care."""
+    """The share of patients above each outcome value, under the rule, each single arm and the observed care.
+
+    A binary outcome has one such share, which is drawn with its interval.
+    """
     _require_evaluations([result])
-    ax, discrete = _axes(ax), "ordinary" in result.to_frame()
-    values.draw_curves(ax, result.curves, result.tau, result._context.outcome_name, discrete=discrete)
+    ax, table, context = _axes(ax), result.to_frame(), result._context
+    quantile, leading = context.measures.quantile, context.measures.shown[0]
+    if quantile in context.measures.shown:
+        values.draw_curves(ax, result.curves, result.tau, quantile.outcome, context.rule_name, table["unsupported"])
+    else:
+        rows = result._wording.for_readers(table[leading.columns])
+        values.draw_intervals(ax, rows, leading.scale(), "Outcome under each rule", zero=False)
     return ax
 
 
 def value_across_tau(results: Iterable[Evaluation] | Mapping[Any, Evaluation], *, ax: Axes | None = None) -> Axes:
-    """Each rule's quantile with its interval, from one evaluation per level of tau."""
+    """Each rule's quantile with its interval, from one evaluation per level of tau; of a binary outcome, its risk."""
     results = [results] if isinstance(results, Evaluation) else results
     ordered = list(results.values() if isinstance(results, Mapping) else results)
     _require_evaluations(ordered)
     ordered.sort(key=lambda result: result.tau)
-    taus, ax = np.array([result.tau for result in ordered]), _axes(ax)
+    measures, ax = ordered[0]._context.measures, _axes(ax)
+    measure = measures.quantile if measures.quantile in measures.shown else measures.verdict
+    rule_names = {result._context.rule_name for result in ordered}
+    rule_name = rule_names.pop() if len(rule_names) == 1 else RULE
+    taus = np.array([result.tau for result in ordered])
     table = pd.concat([result.to_frame().assign(tau=result.tau) for result in ordered])
     names = table.index.unique()
-    spacing = 0.3 * np.diff(np.unique([0, *taus, 1])).min() / len(names)
+    spacing = _SPACING * np.diff(np.unique([0, *taus, 1])).min() / len(names)
     for number, name in enumerate(names):
-        rows, style = table.loc[[name]], values.policy_style(name, number)
+        rows, style = table.loc[[name]], values.policy_style(name, number, rule_name)
         at = rows["tau"] + spacing * (number - (len(names) - 1) / 2)
-        ax.plot(at, rows["value"], marker="o", **{**style, "linestyle": ""})
-        finite = np.isfinite(rows["high"])
-        ax.vlines(at, rows["low"], rows["high"].where(finite, rows["value"]), style["color"])
-        # A limit beyond follow-up is drawn as an arrowhead.
-        ax.plot(at[~finite], rows["value"][~finite], marker=10, markersize=12, linestyle="", color=style["color"])
-    title = f"Value with {ordered[0].confidence:.0%} intervals"
-    ax.set(
-        xlabel="quantile level (tau)",
-        ylabel=text(f"quantile of {ordered[0]._context.outcome_name}"),
-        xticks=taus,
-        title=title,
-    )
+        ax.plot(at, rows[measure.columns[0]], marker="o", **{**style, "linestyle": ""})
+        values.draw_limits(ax, at, rows[measure.columns], style["color"])
+    ax.set(xlabel="quantile level (tau)", xticks=taus, title=f"Value with {ordered[0].confidence:.0%} intervals")
+    label = f"quantile of {measure.outcome.name}" if measure is measures.quantile else measure.subject
+    values.label_axis(ax.yaxis, measure.scale()._replace(label=label))
     ax.legend()
     return ax
 
@@ -200,8 +174,8 @@ def tree(model: Any, *, ax: Axes | None = None) -> Axes:
 
 def value_across_budget(curve: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """What ``budget_curve`` returns: the rule's value with its interval, beside the lottery's."""
-    outcome = _outcome_of(curve, "budget", "budget_curve")
-    values.draw_budget_curve(ax := _axes(ax), curve, outcome)
+    _outcome_of(curve, "budget", "budget_curve")
+    values.draw_budget_curve(ax := _axes(ax), curve)
     return ax
 
 

@@ -105,7 +105,7 @@ class Solver:
             warn(
                 f"The solver stopped after {MAX_ITERATIONS} iterations with an optimality gap above its tolerance "
                 f"{tolerance:g}. The rule may fall short of the best; smaller costs converge sooner.",
-                ConvergenceWarning,
+                category=ConvergenceWarning,
             )
         active = None if penalty is None else admm.active_coefficients()
         self.start = Start(theta, admm.duals(), step_size)

@@ -4,29 +4,28 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 import sclearn_torch
+from sclearn_torch.cli.fitted import as_fitted, read_for, read_for_evaluation
 from sclearn_torch.cli.output import check_output, write_table
 from sclearn_torch.cli.study import (
     arm_pairs,
-    as_fitted,
     columns_after_equals,
     names_in,
     read,
-    read_for,
     spellings,
     study_of,
+    value_labels,
+    warn_if_seeking_yes,
 )
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.files.header import ROW_NAMES
 from sclearn_torch.files.tables import Table
-from sclearn_torch.runtime.display import number
-from sclearn_torch.runtime.reporting import muted
+from sclearn_torch.runtime.display import Report, as_text
 
 
 def fit(options: Namespace) -> None:
@@ -57,12 +56,19 @@ def fit(options: Namespace) -> None:
     X = table.typed([name for name in chosen if name not in exclude], categorical, options.missing)
     if options.floor is not None:
         model.set_params(floor=options.floor.strip() if options.outcome_levels else _floor(options.floor))
+    labels = value_labels(table, options, study["y"])
+    warn_if_seeking_yes(options, study["y"], labels)
     model.fit(X, **study).set_params(progress=True)
-    marks = tuple(table.codes_for(options.missing))
-    model._fit = replace(model._fit, rules=[rule.with_missing_marks(marks) for rule in model._fit.rules])
+    rules = [rule.from_file(tuple(table.codes_for(options.missing))) for rule in model._fit.rules]
+    model._fit = replace(model._fit, rules=rules, value_labels=labels)
     model.save(options.output)
-    print(model.summary())
-    print(f"\nCovariates, all taken to be measured before treatment: {', '.join(X.columns)}")
+    _show(model.summary(), [f"Covariates, all taken to be measured before treatment: {', '.join(X.columns)}"])
+
+
+def _show(report: Report, more: list[str | pd.DataFrame]) -> None:
+    """Without its warnings, which go to standard error."""
+    count = len(report._warnings())
+    print(as_text([*report._parts(), *more, *([f"{count} warning(s) follow, on standard error."] if count else [])]))
 
 
 def _set_named_columns(model: Any, options: Namespace, table: Table, treatment: pd.Series) -> dict[str, list[str]]:
@@ -158,42 +164,15 @@ def predict(options: Namespace) -> None:
     write_table(pd.DataFrame({**columns, "recommended": advice}, copy=False), options.output)
 
 
-def _read_for_evaluation(model: Any, options: Namespace) -> tuple[Table, pd.DataFrame, dict[str, Any], list[str]]:
-    """The table, X, the other arguments of the study, and the further columns to adjust for.
-
-    Where the propensity is estimated X also has the unused columns, so that the evaluation can name them.
-    """
-    rule = model._result.rules[0]
-    is_estimated = options.propensity is None
-    only = None if is_estimated else {*rule.fitted_on.names, *spellings(options.adjust_for)}
-    table = read_for(rule.fitted_on, options, options.exclude, only, spellings(options.categorical))
-    study, roles = study_of(table, options, model._result.labels)
-    adjust_for, exclude, categorical = (
-        names_in(texts, table.columns) for texts in (options.adjust_for, options.exclude, options.categorical)
-    )
-    if absent := [name for name in (*exclude, *categorical) if name not in table.columns]:
-        table.require(absent)
-    if clash := [name for name in adjust_for if name in exclude or (name in roles and name != options.groups)]:
-        raise ValueError(f"--adjust-for names {listed(clash)}, which has another role. Leave it out.")
-    # In a trial, the columns that were only adjusted for may be absent.
-    optional = set() if is_estimated or options.cross else set(rule.fitted_on.names) - set(rule.encoder.names)
-    own = [column for column in rule.fitted_on.columns if column.name in table.columns or column.name not in optional]
-    parts = [as_fitted(table, replace(rule.fitted_on, columns=own), options)]
-    parts.append(table.typed([name for name in adjust_for if name not in parts[0]], categorical, options.missing))
-    taken = {*parts[0], *adjust_for, *exclude, *roles, ROW_NAMES}
-    for name in (name for name in table.columns if is_estimated and name not in taken):
-        with suppress(ValueError), muted(UserWarning):  # A column that is not used cannot stop a run.
-            parts.append(table.typed([name], categorical, options.missing))
-    return table, pd.concat([part for part in parts if len(part.columns)], axis=1), study, adjust_for
-
-
 def evaluate(options: Namespace) -> None:
     check_output(options.output, [options.data, options.rule], table=True)
     check_output(options.report, [options.data, options.rule, options.output], table=False)
     model = sclearn_torch.load(options.rule)
     if len(model._result.rules) > 1:
         raise ValueError("A rule with several stages is not supported by this command. Use evaluate in Python.")
-    table, X, study, adjust_for = _read_for_evaluation(model, options)
+    table, X, study, adjust_for = read_for_evaluation(model._result, options)
+    if labels := value_labels(table, options, study["y"]):
+        model._fit = replace(model._fit, outcome_name=options.outcome, value_labels=labels)
     if options.by is not None:
         study["by"] = table.typed([options.by], [options.by], options.missing)[options.by]
     if hasattr(model, "progress"):
@@ -202,15 +181,11 @@ def evaluate(options: Namespace) -> None:
     result = function(
         model, X, **study, tau=options.tau, missing_outcome=options.missing_outcome, adjust_for=adjust_for
     )
-    bounds = None if options.odds_ratio is None else result.sensitivity(options.odds_ratio)
-    print(result)
-    if bounds is not None:
-        print(f"\nBounds on the quantile under a hidden confounder of odds ratio {options.odds_ratio:g}:")
-        print(bounds.map(number).rename_axis(None).to_string())
+    _show(result, [] if options.odds_ratio is None else result._bounds_in_words(options.odds_ratio))
     if options.output is not None:
         frame = result.to_frame()
         if result.subgroups is not None:
             frame = pd.concat([pd.concat({"(all)": frame}, names=[options.by]), result.subgroups])
         write_table(frame.reset_index(allow_duplicates=True), options.output)
     if options.report is not None:
-        result.to_html(options.report)
+        result.to_html(options.report, odds_ratio=options.odds_ratio)

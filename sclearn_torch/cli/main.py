@@ -4,26 +4,15 @@ from __future__ import annotations
 
 import argparse
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
+from sclearn_torch.cli.wording import in_terms_of_options
 from sclearn_torch.runtime.version import __version__
 
-# The API's name for an input, and the option that gave its column.
-_INPUTS = {
-    "y": "outcome",
-    "treatment": "treatment",
-    "event": "event",
-    "sample_weight": "weight",
-    "groups": "groups",
-    "by": "by",
-}
-# Characters of a message, beyond which its middle is left out: it is only so long if it quotes a huge name.
-_LONGEST = 2000
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
 
 
@@ -48,11 +37,15 @@ def _add_study(command: argparse.ArgumentParser) -> None:
     group.add_argument("--outcome", required=True, metavar="COLUMN")
     group.add_argument("--treatment", required=True, metavar="COLUMN", help="the arm that each patient received")
     group.add_argument("--event", metavar="COLUMN", help="for a censored time: 1 where the event was seen")
+    group.add_argument(
+        "--censored", metavar="A,B", help="the values of --event that mean censored; all others are events"
+    )
     group.add_argument("--weight", metavar="COLUMN", help="sampling weights")
     group.add_argument("--groups", metavar="COLUMN", help="of rows that belong together, such as a site or a patient")
     group.add_argument("--missing-outcome", choices=["error", "model"], help="model: allow for missing outcomes")
     group.add_argument(
-        "--propensity", help="if known: a number or a column (of two arms, for the one that sorts last), or A=0.6,B=0.4"
+        "--propensity",
+        help="if known: a number or a column (of two arms, for the one that sorts last), or A=1/3,B=COLUMN",
     )
     group.add_argument("--outcome-levels", metavar="A,B,C", help="an outcome's categories, lowest first")
 
@@ -136,39 +129,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE
     except (ValueError, OSError, ImportError, MemoryError, FloatingPointError) as error:
-        print(f"error: {_in_terms_of_options(error, options)}", file=sys.stderr)
+        print(f"error: {in_terms_of_options(error, options)}", file=sys.stderr)
         return 1
-    for message in dict.fromkeys(_in_terms_of_options(warning.message, options) for warning in caught):
+    for message in dict.fromkeys(in_terms_of_options(warning.message, options) for warning in caught):
         print(f"warning: {message}", file=sys.stderr)
     return 0
-
-
-def _in_terms_of_options(problem: object, options: argparse.Namespace) -> str:
-    """One line that names the user's columns and this command's options where the API names its arguments."""
-    message = " ".join(str(problem).split())
-    subject, _, rest = message.partition(" ")
-    if column := getattr(options, _INPUTS.get(subject, ""), None):
-        message = f"Column {column!r} (--{_INPUTS[subject]}) {rest}"
-    for python, command in (
-        (r"missing_outcome='model'", "--missing-outcome model"),
-        (r"groups=", "--groups"),
-        (r"\b(tau|budget|floor)='?([^\s,']*[^\s,.'])'?", r"--\1 \2"),
-        (r"treatment_cost=\{'?(.*?)'?: 1\}", r"--cost \1=1"),
-        (r"treatment_cost", "--cost"),
-        (r"max_depth", "--tree"),
-        (r"(?<!')\b(adjust|rule|ruled)_(for|columns|out)\b(?!')", r"--\1-\2"),
-        (r"extrapolate=True", "--extrapolate"),
-        (r"drop the others from X", "the others in --exclude"),
-        (r", lower memory_budget,", ""),
-        (r"Drop it\.", "Leave it out with --exclude."),
-        (r"outcome='(\w+)'", r"--outcome-type \1"),
-        (r"pandas\.Categorical\(y.*\)", "--outcome-levels lowest,...,highest"),
-        (r"leave them missing", "declare them missing with --missing"),
-        (r"declare it categorical", "name it in --categorical"),
-        (r"Drop it,", "Leave it out with --exclude,"),
-        (r"Use cross_evaluate", "Add --cross"),
-        (r"pass a dict from arm to probability", "write --propensity A=0.6,B=0.4"),
-        (r"Pass event=,", "Pass --event with a column that is"),
-    ):
-        message = re.sub(python, command, message)
-    return message if len(message) <= _LONGEST else f"{message[: _LONGEST // 2]} ... {message[-_LONGEST // 2 :]}"

@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+import re
 from argparse import Namespace
 from collections.abc import Collection
+from fractions import Fraction
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from sclearn_torch.data.encoder import Encoder
-from sclearn_torch.data.inputs import listed
+from sclearn_torch.data.inputs import as_numbers, listed, plain
+from sclearn_torch.data.marks import is_marked
+from sclearn_torch.files.cells import MISSING
 from sclearn_torch.files.delimited import Wanted
 from sclearn_torch.files.tables import Table, read_table
+from sclearn_torch.runtime.display import exact
+from sclearn_torch.runtime.messages import ColumnName
+from sclearn_torch.runtime.reporting import warn
 
 # The API's name for an input, and the option that gives its column.
 ROLES = {"y": "outcome", "treatment": "treatment", "event": "event", "sample_weight": "weight", "groups": "groups"}
+# Names of outcomes to which "yes" is the bad answer.
+_ADVERSE = re.compile(r"(?i)d(ied|ead|eath|th)|mortal|relaps|recur|readm|fail|toxic|adverse|stroke|infect|bleed")
 
 
 def spellings(texts: list[str]) -> set[str]:
@@ -39,39 +48,11 @@ def read(options: Namespace, identifiers: list[str], verbatim: Collection[str], 
     names = spellings([*identifiers, getattr(options, "groups", None) or ""])
     if only is not None:
         only = {*only, *names, *(getattr(options, role, None) or "" for role in (*ROLES.values(), "propensity", "by"))}
+        only |= columns_after_equals([getattr(options, "propensity", None) or ""])
     wanted = Wanted(verbatim, names, only, options.missing)
     return read_table(
         options.data, encoding=options.encoding, decimal=options.decimal, sheet=options.sheet, wanted=wanted
     )
-
-
-def read_for(
-    encoder: Encoder,
-    options: Namespace,
-    identifiers: list[str],
-    only: Collection[str] | None,
-    codes: Collection[str] = (),
-) -> Table:
-    """For a fitted rule, whose categories and marks for missing hold here too."""
-    options.missing = [*encoder.missing_marks, *options.missing]
-    categorical = {column.name for column in encoder.columns if column.levels is not None}
-    return read(options, identifiers, {*categorical, *codes}, only)
-
-
-def as_fitted(table: Table, encoder: Encoder, options: Namespace) -> pd.DataFrame:
-    """A rule's columns, each of the kind that it had in fit."""
-    levels = {column.name: column.levels for column in encoder.columns if column.levels is not None}
-    X = table.typed(encoder.names, levels, options.missing, numeric=set(encoder.names) - set(levels))
-    for name, known in levels.items():
-        # A cell that spells a known category is that category, even if it looks like a number, a label's code or NA.
-        codes, cells = pd.factorize(table.cells[name])
-        texts = [f"{cell:g}" if isinstance(cell, float) else str(cell).strip() for cell in cells]
-        spelt = pd.Series(
-            [text if text in known and text not in options.missing else None for text in (*texts, None)], dtype=object
-        )
-        own = X[name].astype(object).groupby(codes).first().reindex([*range(len(cells)), -1]).to_numpy()
-        X[name] = spelt.where(spelt.notna() & ~pd.Series(own).isin(known), own).to_numpy()[codes]
-    return X
 
 
 def study_of(
@@ -91,17 +72,63 @@ def study_of(
     if options.groups is not None:
         table.require([options.groups])
         groups = table.as_typed(options.groups).astype("string").str.strip()
-        study["groups"] = groups.mask(groups.isin(["", "NA"])).astype(object)
+        labels = table.cells[options.groups].map(table.labels.get(options.groups, {})).astype(object)
+        is_missing = groups.isin(MISSING) | is_marked(groups, options.missing) | is_marked(labels, options.missing)
+        study["groups"] = groups.mask(is_missing).astype(object)
+    taken = list(named.values())
     if options.propensity is not None and "propensity" not in study:
-        study["propensity"] = _propensity(options.propensity, study["treatment"])
+        study["propensity"], columns_of_chances = _propensity(table, options, study["treatment"])
+        taken += columns_of_chances
+    if options.censored is not None:
+        study["event"] = _events(table, options, study.get("event"))
     if options.outcome_levels or levels_in_fit:
         study["y"] = _graded(study["y"], table, options, levels_in_fit)
-    return study, list(named.values())
+    return study, taken
+
+
+def value_labels(table: Table, options: Namespace, y: pd.Series) -> list[list[Any]] | None:
+    """What the file calls the codes of an outcome that is read as numbers."""
+    labels = table.labels.get(options.outcome, {})
+    if isinstance(y.dtype, pd.CategoricalDtype):
+        return None
+    return [[plain(code), labels[code]] for code in sorted(y.dropna().unique()) if code in labels] or None
+
+
+def warn_if_seeking_yes(options: Namespace, y: pd.Series, labels: list[list[Any]] | None) -> None:
+    """Files often code yes as 1 and no as 2, so a lower value need not mean fewer deaths."""
+    is_graded = isinstance(y.dtype, pd.CategoricalDtype)
+    names = list(y.cat.categories) if is_graded else [label for _, label in labels or []]
+    if sorted(str(name).strip().casefold() for name in names) != ["no", "yes"]:
+        return
+    sought = names[0 if options.lower_is_better else -1]
+    if sought.strip().casefold() == "yes" and (options.lower_is_better or _ADVERSE.search(options.outcome)):
+        order = "its codes" if not is_graded else "--outcome-levels"
+        remedy = "leave out" if options.lower_is_better else "add"
+        warn(
+            ColumnName(options.outcome),
+            f" runs from {names[0]!r} to {names[1]!r} by {order}, so the rule seeks {sought!r}. If that is the bad "
+            f"outcome, {remedy} --lower-is-better.",
+        )
+
+
+def _events(table: Table, options: Namespace, status: pd.Series | None) -> pd.Series:
+    """1 where the status is none of the values, or the labels, that mean censored."""
+    if status is None:
+        raise ValueError("--censored lists values of the column that --event names. Add --event, or leave it out.")
+    labels = status.map(table.labels.get(options.event, {})).astype(object)
+    spelt = {*status.dropna().map(exact), *labels.dropna()}
+    is_censored = pd.Series(False, index=status.index)
+    for value in names_in([options.censored], spelt):
+        matches = is_marked(status.astype(object), [value]) | is_marked(labels, [value])
+        if not matches.any():
+            raise ValueError(f"--censored names {value!r}, but column {options.event!r} holds {listed(sorted(spelt))}.")
+        is_censored |= matches
+    return (~is_censored).astype(float).mask(status.isna()).rename(None)
 
 
 def _graded(y: pd.Series, table: Table, options: Namespace, known: list[Any] | None) -> pd.Series:
     """By its text, or by its labels where it has them."""
-    text = y.map(lambda value: f"{value:g}" if isinstance(value, float) else str(value), na_action="ignore")
+    text = y.map(exact, na_action="ignore")
     labelled = y.map(table.labels.get(options.outcome, {})).astype(object)
     spelt = {*text.dropna(), *labelled.dropna()}
     levels = names_in([options.outcome_levels], spelt) if options.outcome_levels else list(map(str, known or []))
@@ -113,7 +140,7 @@ def _graded(y: pd.Series, table: Table, options: Namespace, known: list[Any] | N
 
 def arm_pairs(text: str, treatment: pd.Series, columns: Collection[str]) -> list[tuple[Any, str]]:
     """From pairs such as A=0.6,B=price. An arm's name, and that of one of the ``columns``, may hold commas."""
-    arms = {f"{arm:g}" if isinstance(arm, float) else str(arm): arm for arm in treatment.dropna().unique().tolist()}
+    arms = {exact(arm): arm for arm in treatment.dropna().unique().tolist()}
     arms.update({str(arm): arm for arm in arms.values()})
     pairs, parts = [], text.split(",")
     while parts:
@@ -138,8 +165,22 @@ def _equals_signs(text: str) -> list[int]:
     return [at for at, character in enumerate(text) if character == "="]
 
 
-def _propensity(text: str, treatment: pd.Series) -> float | dict[Any, float]:
+def _propensity(table: Table, options: Namespace, treatment: pd.Series) -> tuple[Any, list[str]]:
+    """The known chances, and the columns that they took. One arm may be left out, and has the rest."""
+    text = options.propensity
     try:
-        return {arm: float(chance) for arm, chance in arm_pairs(text, treatment, [])} if "=" in text else float(text)
-    except ValueError:
-        raise ValueError(f"--propensity must be a column, a number, or pairs like A=0.6,B=0.4, not {text!r}.") from None
+        if "=" not in text:
+            return float(Fraction(text)), []
+        pairs = dict(arm_pairs(text, treatment, table.columns))
+        columns = [value for value in pairs.values() if value in table.columns]
+        chances: dict[Any, Any] = {arm: float(Fraction(v)) for arm, v in pairs.items() if v not in columns}
+    except (ValueError, ZeroDivisionError):
+        raise ValueError(
+            f"--propensity must be a column, a number, or pairs like A=1/3,B=2/3 or A=COLUMN, not {text!r}."
+        ) from None
+    by_row = table.typed(columns, missing=options.missing, numeric=columns)
+    chances.update({arm: as_numbers(by_row[v], "propensity") for arm, v in pairs.items() if v in columns})
+    others = [arm for arm in treatment.dropna().unique().tolist() if arm not in chances]
+    if len(others) == 1:
+        chances[others[0]] = np.clip(1 - sum(chances.values()), 0, 1)
+    return chances, columns

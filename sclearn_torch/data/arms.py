@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from sclearn_torch.data.inputs import as_array, as_pandas, listed, plain, require_complete
 from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.messages import InputError, Remedy, Setting
 from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.rows import Rows
 
 MAX_ARMS = 10
 # Probabilities typed to two digits may miss a total of one by this much.
@@ -30,12 +32,15 @@ def learn_arms(series: pd.Series, name: str, min_rows: int, group: Group) -> NDA
         for label, count in part:
             totals[plain(label)] = totals.get(plain(label), 0) + count
     if len(totals) > MAX_ARMS:
-        raise ValueError(
-            f"{name} has {max(len(counts), len(totals))} different values, so it looks like a dose. "
-            f"Group it into at most {MAX_ARMS} arms, for example with pandas.cut."
+        raise InputError(
+            Setting(name),
+            f" has {max(len(counts), len(totals))} different values, so it looks like a dose. Group it into at most "
+            f"{MAX_ARMS} arms, for example with pandas.cut.",
         )
     if len(totals) < 2:
-        raise ValueError(f"{name} has one arm only ({listed(totals)}). A rule needs patients from at least two arms.")
+        raise InputError(
+            Setting(name), f" has one arm only ({listed(totals)}). A rule needs patients from at least two arms."
+        )
     if isinstance(series.dtype, pd.CategoricalDtype):
         labels = [plain(label) for label in series.cat.categories if label in totals]
     else:
@@ -48,7 +53,10 @@ def learn_arms(series: pd.Series, name: str, min_rows: int, group: Group) -> NDA
             )
     spellings = [label.strip().casefold() if isinstance(label, str) else label for label in labels]
     if len(set(spellings)) < len(labels):
-        warn(f"{name} has arms that differ only in case or spaces ({listed(labels, MAX_ARMS)}). They are kept apart.")
+        warn(
+            Setting(name),
+            f" has arms that differ only in case or spaces ({listed(labels, MAX_ARMS)}). They are kept apart.",
+        )
     return label_array(labels)
 
 
@@ -63,9 +71,10 @@ def encode_arms(series: pd.Series, arms: NDArray[Any], name: str) -> NDArray[np.
     codes, uniques = pd.factorize(series)
     position = {label: code for code, label in enumerate(arms.tolist())}
     if unknown := [label for label in uniques if label not in position]:
-        raise ValueError(
-            f"{name} holds {listed(unknown)}, but the arms given in these data are {listed(arms, MAX_ARMS)}. "
-            "Use the same labels, and data in which every recommended arm was given."
+        raise InputError(
+            Setting(name),
+            f" holds {listed(unknown)}, but the arms given in these data are {listed(arms, MAX_ARMS)}. Use the same "
+            "labels, and data in which every recommended arm was given.",
         )
     return np.array([position[label] for label in uniques], dtype=np.int64)[codes]
 
@@ -76,53 +85,64 @@ def known_propensity(values: Any, arms: NDArray[Any], may_be_zero: NDArray[np.bo
     by_label = isinstance(values, pd.Series) and len(values) == len(labels) != n_rows
     if isinstance(values, Mapping) or by_label or (isinstance(values, pd.DataFrame) and values.shape[1] > 1):
         if set(values.keys()) != set(labels):
-            raise ValueError(
-                f"{name} must be labelled by the arms {listed(labels, MAX_ARMS)}, not {listed(values.keys())}."
+            raise InputError(
+                Setting(name), f" must be labelled by the arms {listed(labels, MAX_ARMS)}, not {listed(values.keys())}."
             )
         values = np.stack(np.broadcast_arrays(*(np.asarray(values[label]) for label in labels)), axis=-1)
     try:
         chances = as_array(values, name).astype(np.float64)
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must hold probabilities, with none missing. Leave it out to estimate it.") from None
+        raise InputError(
+            Setting(name), " must hold probabilities, with none missing. Leave it out to estimate it."
+        ) from None
     if chances.shape == (n_rows, 1):
         chances = chances[:, 0]
     if len(labels) == 2 and chances.shape in ((), (n_rows,)):
         chances = np.stack([1 - chances, chances], axis=-1)
     if chances.shape not in ((), (len(labels),), (n_rows, len(labels))):
-        raise ValueError(
-            f"{name} has shape {chances.shape}. With {len(labels)} arms and {n_rows} rows pass a number"
+        raise InputError(
+            Setting(name),
+            f" has shape {chances.shape}. With {len(labels)} arms and {n_rows} rows pass a number"
             + (f" or one per row (the chance of arm {labels[1]!r})" if len(labels) == 2 else "")
-            + ", one number per arm, or one per row and arm."
+            + ", one number per arm, or one per row and arm.",
         )
     chances = np.broadcast_to(chances, (n_rows, len(labels)))
     positive = (chances > 0) | ((chances == 0) & may_be_zero)
     outside = ~(positive & (chances <= 1)).all(axis=1)
     if outside.any():
-        raise ValueError(
-            f"{name} must lie strictly between 0 and 1, but does not in {outside.sum()} rows. "
-            "Correct it. It may be zero for an arm that a patient did not get and must not get: say so with ruled_out."
+        raise InputError(
+            Setting(name),
+            f" must lie strictly between 0 and 1, but does not in {outside.sum()} rows. Correct it. It may be zero "
+            "for an arm that a patient did not get and must not get: say so with ",
+            Setting("ruled_out"),
+            ".",
         )
     totals = chances.sum(axis=1, keepdims=True)
     if np.abs(totals - 1).max() > _ROUNDED_TOTAL:
-        raise ValueError(
-            f"{name} must add up to 1 over the arms {listed(labels, MAX_ARMS)}. Give one probability per arm."
+        raise InputError(
+            Setting(name), f" must add up to 1 over the arms {listed(labels, MAX_ARMS)}. Give one probability per arm."
         )
     return chances / totals
 
 
 def check_propensity(
-    chances: NDArray[np.float64], arm: NDArray[np.int64], arms: NDArray[Any], name: str, group: Group
+    chances: NDArray[np.float64], arm: NDArray[np.int64], arms: NDArray[Any], name: str, rows: Rows
 ) -> None:
     """Warn when known propensities contradict the arms given, as they do when they describe another arm."""
+    weight = rows.weight.cpu().numpy()
     for code, label in enumerate(arms.tolist()):
         chance = chances[:, code]
-        surprise, variance = (arm == code) - chance, chance * (1 - chance)
+        surprise = weight * ((arm == code) - chance)
+        variance = weight**2 * chance * (1 - chance)
         # Score tests of the overall share, and of the slope (which catches "chance of the arm received").
         for direction in (np.ones_like(chance), chance - chance.mean()):
-            score, spread = group.add(float(surprise @ direction), float(variance @ direction**2))
+            score, spread = rows.group.add(float(surprise @ direction), float(variance @ direction**2))
             if score**2 > _CONTRADICTION * spread + 1e-9:
                 warn(
-                    f"{name} disagrees with who received arm {label!r}. With two arms it must be the chance of "
-                    f"{plain(arms[-1])!r} for every row; to be explicit, pass a dict from arm to probability."
+                    Setting(name),
+                    f" disagrees with who received arm {label!r}. With two arms it must be the chance of "
+                    f"{plain(arms[-1])!r} for every row; to be explicit, ",
+                    Remedy.NAME_ARMS,
+                    ".",
                 )
                 return

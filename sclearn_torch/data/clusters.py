@@ -17,6 +17,7 @@ from torch import Tensor
 
 from sclearn_torch.data.inputs import plain, require_complete
 from sclearn_torch.runtime.devices import blocks, host
+from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.runtime.rows import Clusters, Rows, scramble
 
@@ -38,12 +39,13 @@ def read_clusters(labels: pd.Series, arm: Tensor, rows: Rows) -> Rows:
         everyone = pd.Index([label for part in rows.group.gather(list(map(plain, own))) for label in part]).unique()
         codes, count = everyone.get_indexer(own)[codes], len(everyone)
     if count < MIN_GROUPS:
-        raise ValueError(
-            f"groups has {count} different values, and errors cannot be judged from fewer than {MIN_GROUPS}. If "
-            "patients were randomised one by one within these few sites, put the site in X and leave groups out."
+        raise InputError(
+            Setting("groups"),
+            f" has {count} different values, and errors cannot be judged from fewer than {MIN_GROUPS}. If patients "
+            "were randomised one by one within these few sites, put the site in X and leave groups out.",
         )
     if count < _FEW_GROUPS:
-        warn(f"groups has only {count} different values, so intervals are wide and rough.")
+        warn(Setting("groups"), f" has only {count} different values, so intervals are wide and rough.")
     code = torch.from_numpy(codes).to(arm.device)
     rows = replace(rows, clusters=Clusters(code, count))
     sizes, arms = host(rows.by_cluster(torch.stack([torch.ones_like(arm), arm], dim=1).double())).numpy().T

@@ -14,16 +14,17 @@ from torch import Tensor
 
 from sclearn_torch.data.arms import check_propensity, encode_arms, known_propensity, learn_arms
 from sclearn_torch.data.clusters import groups_per_arm, read_clusters, repeated_rows, with_design_effects
-from sclearn_torch.data.columns import is_mostly_numbers, learn_column
+from sclearn_torch.data.columns import could_be_mended, learn_column
 from sclearn_torch.data.costs import Costs, read_costs
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.inputs import as_flags, as_frame, as_series, has_names
 from sclearn_torch.data.leaks import PROBED_ROWS, check_columns, is_suspect
-from sclearn_torch.data.outcomes import Outcome, Support, read_outcome
+from sclearn_torch.data.outcomes import Outcome, Support, read_outcome, warn_if_reversed
 from sclearn_torch.data.roles import Roles, read_contraindications, read_rule_columns, ruled_out_arms
 from sclearn_torch.data.study import Study
 from sclearn_torch.data.tails import Tails
 from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.messages import InputError, Remedy, Setting
 from sclearn_torch.runtime.reporting import muted, warn
 from sclearn_torch.runtime.rows import Rows
 
@@ -90,6 +91,13 @@ class Cohort:
         arm = stage.arm if seen is None else stage.arm[seen[stage.index]]
         return self.rows.group.sum(torch.bincount(arm, minlength=stage.n_arms)).tolist()
 
+    def events_per_arm(self) -> list[int] | None:
+        """Of a censored outcome, which has one stage."""
+        stage, event = self.stages[0], self.outcome.event
+        if event is None:
+            return None
+        return self.rows.group.sum(torch.bincount(stage.arm[event], minlength=stage.n_arms)).tolist()
+
 
 @dataclass(frozen=True)
 class Guards:
@@ -128,6 +136,7 @@ def read_cohort(
     labels = None if study.groups is None else as_series(study.groups, "groups", n_rows)
     if guards is not None:
         _warn_of_counts(weights, group)
+        warn_if_reversed(study.event)
         labels = _repeats(cohort, guards) if labels is None else labels
         _check_columns(cohort, study, frames, grouped=labels is not None)
     return cohort if labels is None else _clustered(cohort, study, labels)
@@ -147,8 +156,9 @@ def _warn_of_counts(weights: NDArray[np.float64], group: Group) -> None:
     whole, least, most = zip(*group.gather(((weights % 1 == 0).all(), weights.min(), weights.max())), strict=True)
     if all(whole) and max(most) > max(2, min(least)):
         warn(
-            "sample_weight holds whole numbers. They are read as sampling weights, so each row counts as one patient. "
-            "If they are counts of patients, repeat each row instead: table.loc[table.index.repeat(counts)]."
+            Setting("sample_weight"),
+            " holds whole numbers. They are read as sampling weights, so each row counts as one patient. If they "
+            "are counts of patients, repeat each row instead: table.loc[table.index.repeat(counts)].",
         )
 
 
@@ -159,7 +169,7 @@ def _check_columns(cohort: Cohort, study: Study, frames: list[pd.DataFrame], *, 
 
 
 def possible_covariates(cohort: Cohort, t: int, frame: pd.DataFrame) -> list[str]:
-    """The columns that vary, and are no identifier, date, free text, or copy of the outcome or the arm."""
+    """The columns that vary, and are no identifier, free text, or copy of the outcome or the arm."""
     index, outcomes, arm = _probed(cohort, t)
     names = []
     for name in frame:
@@ -167,8 +177,7 @@ def possible_covariates(cohort: Cohort, t: int, frame: pd.DataFrame) -> list[str
             with muted(UserWarning):
                 varies = bool(learn_column(frame[name], name, "keep", Group()).features)
         except ValueError:
-            # Numbers with stray text among them could be a covariate, once that is put right.
-            varies = is_mostly_numbers(frame[name].iloc[index])
+            varies = could_be_mended(frame[name].iloc[index])
         if varies and not is_suspect(frame[name].iloc[index], outcomes, arm):
             names.append(name)
     return names
@@ -192,8 +201,10 @@ def _repeats(cohort: Cohort, guards: Guards) -> pd.Series | None:
     if labels is not None:
         effect = "Each set of identical rows is treated as one group" if guards.groups_repeats else "They count apart"
         warn(
-            f"Rows repeat: many have identical covariates, as visits of the same patient or members of a cluster do. "
-            f"{effect}. Pass groups= to say which rows belong together."
+            "Rows repeat: many have identical covariates, as visits of the same patient or members of a cluster "
+            f"do. {effect}. Pass ",
+            Remedy.NAME_GROUPS,
+            " to say which rows belong together.",
         )
     return labels if guards.groups_repeats else None
 
@@ -234,9 +245,10 @@ def _read_stage(
         propensity = study.take(chosen, n_rows).propensities[t]
         index = torch.from_numpy(chosen).to(device)
     if t > 0 and treatment.isna().any():
-        raise ValueError(
-            f"{name} is missing in {treatment.isna().sum()} rows. If these patients were not randomised again, "
-            "mark those who were with eligible=[None, mask]."
+        raise InputError(
+            Setting(name),
+            f" is missing in {treatment.isna().sum()} rows. If these patients were not randomised again, mark those "
+            "who were with eligible=[None, mask].",
         )
     arms = learn_arms(treatment, name, min_rows, group)
     codes = encode_arms(treatment, arms, name)
@@ -248,7 +260,7 @@ def _read_stage(
         may_be_zero = ruled_out & (codes[:, None] != np.arange(len(arms)))
         chances = known_propensity(propensity, arms, may_be_zero, study.name("propensity", t))
         if study.groups is None:  # The test is for patients who were assigned one by one.
-            check_propensity(chances, codes, arms, study.name("propensity", t), group)
+            check_propensity(chances, codes, arms, study.name("propensity", t), rows)
         known = torch.from_numpy(chances).to(device)
     rule_columns = read_rule_columns(roles.rule_columns, frame)
     costs = read_costs(roles.treatment_cost, arms.tolist(), table, device)

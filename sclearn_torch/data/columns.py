@@ -14,10 +14,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sclearn_torch.data.inputs import listed
+from sclearn_torch.data.inputs import as_decimals, listed
 from sclearn_torch.data.ranges import Range, strangeness
 from sclearn_torch.data.tails import Tails, Transform, learn_transform, mean_and_deviation
+from sclearn_torch.runtime.display import exact
 from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.messages import ColumnName, InputError, Message, Remedy
 from sclearn_torch.runtime.reporting import warn
 
 Feature = tuple[str, str, float, float]
@@ -83,13 +85,26 @@ class Column:
         before = next((share for kind, _, share, _ in self.features if kind == "missing"), None)
         if before is not None and len(series) >= _ROWS_TO_JUDGE and n_missing / len(series) > (1 + before) / 2:
             warn(
-                f"Column {self.name!r} is missing in {n_missing} of {len(series)} rows, against {before:.0%} in fit. "
-                "Check that it was read and joined as before."
+                ColumnName(self.name),
+                f" is missing in {n_missing} of {len(series)} rows, against {before:.0%} in fit. Check that it "
+                "was read and joined as before.",
             )
+        if self.features and self.levels is not None:
+            codes, names = _levels(series)
+            if unseen := [code for code, name in enumerate(names) if name not in self.levels]:
+                warn(
+                    ColumnName(self.name),
+                    f" has categories not seen in fit ({listed(names[code] for code in unseen)}) in "
+                    f"{np.isin(codes, unseen).sum()} rows. They count as an average of the known categories.",
+                )
+        if self.features and n_missing and not self.n_missing:
+            warn(ColumnName(self.name), f" was complete in fit but is missing in {n_missing} rows. They get its mean.")
         if self.features and self.features[0][0] == "number":
             values = _numbers(series, self.name)
             if odd := strangeness(values[~np.isnan(values)], self.range, self.transform, *self.features[0][2:]):
-                warn(f"Column {self.name!r} {odd}. Check its units and its codes for missing: the advice is a guess.")
+                warn(
+                    ColumnName(self.name), f" {odd}. Check its units and its codes for missing: the advice is a guess."
+                )
 
     def encode(self, series: pd.Series, out: NDArray[np.float32]) -> None:
         """Write the features into ``out``. What is missing or unseen takes the training mean, which is zero."""
@@ -104,13 +119,6 @@ class Column:
             missing = codes < 0
             unseen = [code for code, name in enumerate(names) if name not in self.levels]
             unknown = missing | np.isin(codes, unseen)
-            if unseen:
-                warn(
-                    f"Column {self.name!r} has categories not seen in fit ({listed(names[c] for c in unseen)}) in "
-                    f"{(unknown & ~missing).sum()} rows. They count as an average of the known categories."
-                )
-        if missing.any() and not self.n_missing:
-            warn(f"Column {self.name!r} was complete in fit but is missing in {missing.sum()} rows. They get its mean.")
         for j, (kind, level, mean, scale) in enumerate(self.features):
             if kind == "missing":
                 out[:, j] = (missing - mean) / scale
@@ -130,7 +138,7 @@ def learn_column(series: pd.Series, name: str, tails: Tails, group: Group) -> Co
         values = values[~np.isnan(values)]
         (transform, features), known = _learn_number(values, name, tails, group), Range.of(values, group)
     if n_missing == n_rows:
-        warn(f"Column {name!r} is missing in every row, so the rule does not use it.")
+        warn(ColumnName(name), " is missing in every row, so the rule does not use it.")
     elif n_missing:
         features.append(_indicator("missing", "", n_missing / n_rows))
     return Column(name, levels, int(n_missing), features, transform, known)
@@ -145,7 +153,12 @@ def _learn_number(
 ) -> tuple[Transform | None, list[Feature]]:
     if len(values) >= _ROWS_TO_JUDGE and IDENTIFIER.search(name) and (values == values.round()).all():  # noqa: SIM102
         if len(np.unique(values)) > _NEARLY_UNIQUE * len(values):
-            raise ValueError(f"Column {name!r} looks like an identifier. Drop it, or rename it if it is a measurement.")
+            raise InputError(
+                ColumnName(name),
+                " looks like an identifier. ",
+                Remedy.DROP_IT,
+                ", or rename it if it is a measurement.",
+            )
     transform = learn_transform(values, name, tails, group)
     mean, scale = mean_and_deviation(values if transform is None else transform(values), group)
     return transform, [("number", "", mean, scale)] if scale > 1e-13 * abs(mean) else []
@@ -161,27 +174,24 @@ def _learn_levels(series: pd.Series, name: str, group: Group) -> tuple[list[str]
                 counts[level] += count
     distinct = max(len(names), len(counts))
     if distinct > most or distinct > max(_FEW_LEVELS, counts.total() / 2):
-        raise ValueError(
-            f"Column {name!r} has {distinct} different values, so it looks like an identifier or free text. Drop it, "
-            f"or group its values; a column of dtype 'category' may have up to {MAX_DECLARED_LEVELS} repeated ones."
+        raise InputError(
+            ColumnName(name),
+            f" has {distinct} different values, so it looks like an identifier or free text. ",
+            Remedy.DROP_IT,
+            f", or group its values; a column of dtype 'category' may have up to {MAX_DECLARED_LEVELS} repeated ones.",
         )
     levels = sorted(counts)
     spellings = Counter(level.casefold() for level in levels)
     if twins := [level for level in levels if spellings[level.casefold()] > 1]:
-        warn(f"Column {name!r} has categories that differ only in case ({listed(twins)}). They are kept apart.")
+        warn(ColumnName(name), f" has categories that differ only in case ({listed(twins)}). They are kept apart.")
     used = levels[1:] if len(levels) <= 2 else levels
     return levels, [_indicator("level", level, counts[level] / counts.total()) for level in used]
 
 
 def _levels(series: pd.Series) -> tuple[NDArray[np.intp], list[str]]:
     """Codes (-1 for missing) and level names, under which 1, 1.0 and "1" are one level."""
-
-    def name(value: Any) -> str:
-        whole = isinstance(value, float | np.floating) and float(value).is_integer()
-        return str(int(value) if whole else value).strip()
-
     codes, uniques = pd.factorize(series)
-    return codes, [name(value) for value in uniques]
+    return codes, [exact(value).strip() for value in uniques]
 
 
 def _is_categorical(series: pd.Series, name: str) -> bool:
@@ -191,12 +201,16 @@ def _is_categorical(series: pd.Series, name: str) -> bool:
     try:
         uniques = pd.Series(series.dropna().unique()[:_PROBED_VALUES], dtype=object)
     except TypeError:
-        raise ValueError(f"Column {name!r} holds lists or other containers. Give each value its own column.") from None
+        raise InputError(
+            ColumnName(name), " holds lists or other containers. Give each value its own column."
+        ) from None
     text = uniques.astype(str).str.strip()
     parsed = pd.to_numeric(text, errors="coerce").notna()
     temporal = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64, np.timedelta64)
     if any(isinstance(value, temporal) for value in uniques) or (text.str.fullmatch(_DATE) & ~parsed).mean() > 0.5:
-        raise ValueError(f"Column {name!r} holds dates or times. Drop it, or turn it into a number such as an age.")
+        raise InputError(
+            ColumnName(name), " holds dates or times. ", Remedy.DROP_IT, ", or turn it into a number such as an age."
+        )
     if isinstance(series.dtype, pd.CategoricalDtype):
         return True
     if all(isinstance(value, Real | np.bool_) for value in uniques):
@@ -204,27 +218,33 @@ def _is_categorical(series: pd.Series, name: str) -> bool:
     if parsed.all():
         coded = bool(text.str.match(r"0\d").any())
         if coded:
-            warn(f"Column {name!r} has leading zeros, so it is read as codes. If it is a quantity, remove the zeros.")
+            warn(ColumnName(name), " has leading zeros, so it is read as codes. If it is a quantity, remove the zeros.")
         return coded
     numeric = parsed | text.str.fullmatch(_NEARLY_NUMBER)
     if numeric.mean() >= 0.5 or series.isin(uniques[numeric]).sum() > series.count() / 2:
-        raise ValueError(_stray_text(name, uniques[~parsed]) + " If the column is categories, declare it categorical.")
+        raise InputError(
+            _stray_text(name, uniques[~parsed]), " If the column is categories, ", Remedy.DECLARE_CATEGORICAL, "."
+        )
     return True
 
 
-def is_mostly_numbers(series: pd.Series) -> bool:
-    """Whether a column of text holds numbers and a few other things, such as "<5"."""
-    if series.dtype.kind != "O":
+def could_be_mended(series: pd.Series) -> bool:
+    """Of a column that cannot be read: whether it holds dates, numbers among stray text, or values that repeat."""
+    text = series.dropna().astype(str).str.strip()
+    if IDENTIFIER.search(str(series.name)) or text.nunique() < 2:
         return False
-    return bool(0.5 < pd.to_numeric(series.dropna().astype(str), errors="coerce").notna().mean() < 1)
+    is_dates = series.dtype.kind in "mM" or text.str.fullmatch(_DATE).mean() > 0.5
+    return bool(is_dates or pd.to_numeric(text, errors="coerce").notna().mean() > 0.5 or text.nunique() < len(text) / 2)
 
 
-def _stray_text(name: str, values: Any) -> str:
+def _stray_text(name: str, values: Any) -> Message:
     if signs := {sign for value in values[:_ROWS_TO_JUDGE] for sign in "%$€£" if sign in str(value)}:
         sign = min(signs)
         example = "43% as 43" if sign == "%" else f"{sign}43 as 43"
-        return f"Column {name!r} holds {listed(values)}. Take out the {sign} signs, writing {example} in every table."
-    return f"Column {name!r} is numeric but holds {listed(values)}. Replace these with numbers, or leave them missing."
+        remedy = f"Take out the {sign} signs, writing {example} in every table."
+        return Message(ColumnName(name), f" holds {listed(values)}. {remedy}")
+    stray = f" is numeric but holds {listed(values)}. Replace these with numbers, or "
+    return Message(ColumnName(name), stray, Remedy.LEAVE_MISSING, ".")
 
 
 def _numbers(series: pd.Series, name: str) -> NDArray[np.float64]:
@@ -233,10 +253,13 @@ def _numbers(series: pd.Series, name: str) -> NDArray[np.float64]:
         series = pd.to_numeric(original, errors="coerce")
         stray = series.isna() & original.notna()
         if stray.any() or series.dtype.kind == "c":
-            raise ValueError(_stray_text(name, original[stray if stray.any() else original.notna()].unique()))
+            raise InputError(_stray_text(name, original[stray if stray.any() else original.notna()].unique()))
     values = series.to_numpy(dtype=np.float64, na_value=np.nan)
     if np.isinf(values).any():
-        raise ValueError(
-            f"Column {name!r} of X is infinite in {np.isinf(values).sum()} rows. Correct them, or leave them missing."
+        raise InputError(
+            ColumnName(name),
+            f" of X is infinite in {np.isinf(values).sum()} rows. Correct them, or ",
+            Remedy.LEAVE_MISSING,
+            ".",
         )
-    return values
+    return as_decimals(values)

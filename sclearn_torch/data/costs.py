@@ -16,6 +16,7 @@ from torch import Tensor
 from sclearn_torch.data.arms import MAX_ARMS
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.data.roles import column_name
+from sclearn_torch.runtime.messages import ColumnName, InputError, Setting
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.runtime.rows import Rows
 
@@ -44,13 +45,15 @@ def read_costs(treatment_cost: Any, arms: list[Any], frame: pd.DataFrame, device
     if treatment_cost is None:
         return None
     if not isinstance(treatment_cost, Mapping) or not all(map(_is_cost, treatment_cost.values())):
-        raise ValueError(
-            "treatment_cost must be a dict from arm to a cost of zero or more, or to the name of a column of X that "
-            f"holds each patient's, not {listed([treatment_cost])}."
+        raise InputError(
+            Setting("treatment_cost"),
+            " must be a dict from arm to a cost of zero or more, or to the name of a column of X that holds each "
+            f"patient's, not {listed([treatment_cost])}.",
         )
     if unknown := [arm for arm in treatment_cost if arm not in arms]:
-        raise ValueError(
-            f"treatment_cost names {listed(unknown)}, but the arms are {listed(arms, MAX_ARMS)}. Use these."
+        raise InputError(
+            Setting("treatment_cost"),
+            f" names {listed(unknown)}, but the arms are {listed(arms, MAX_ARMS)}. Use these.",
         )
     stated: list[float | str] = []
     amounts = []
@@ -74,26 +77,35 @@ def _column_of_costs(column: pd.Series, name: str) -> Tensor:
     amounts = numbers.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     unusable = ~(np.isfinite(amounts) & (amounts >= 0))
     if unusable.any():
-        raise ValueError(
-            f"Column {name!r} holds costs, but is missing, negative or no number in {unusable.sum()} rows (first at "
-            f"position {unusable.argmax()}). Give every patient the cost that the arm would have had."
+        raise InputError(
+            ColumnName(name),
+            f" holds costs, but is missing, negative or no number in {unusable.sum()} rows (first at position "
+            f"{unusable.argmax()}). Give every patient the cost that the arm would have had.",
         )
     return torch.from_numpy(amounts)
 
 
 def check_budget(budget: Any, costs: Costs | None, arms: list[Any], rows: Rows) -> None:
-    """Refuse a budget that is no number, has no costs, or is below every single arm's."""
+    """Refuse a budget that is no number, has no costs, or is below what any rule costs."""
     if budget is None:
         return
     if costs is None:
-        raise ValueError(f"budget needs treatment_cost. To limit a share, pass treatment_cost={{{arms[-1]!r}: 1}}.")
+        raise InputError(
+            Setting("budget"),
+            " needs ",
+            Setting("treatment_cost"),
+            ". To limit a share, pass ",
+            Setting("treatment_cost", {arms[-1]: 1}),
+            ".",
+        )
     if not is_amount(budget):
-        raise ValueError(f"budget must be a number, the mean cost allowed per patient, not {budget!r}.")
-    means = rows.mean(costs.amounts)
-    if not is_within(float(means.min()), budget):
-        raise ValueError(
-            f"budget={budget:g} cannot be met: the least possible is {float(means.min()):g}, with everyone on "
-            f"{arms[int(means.argmin())]!r}. Raise the budget."
+        raise InputError(Setting("budget"), f" must be a number, the mean cost allowed per patient, not {budget!r}.")
+    least, means = float(rows.mean(costs.amounts.amin(dim=1))), rows.mean(costs.amounts)
+    if not is_within(least, budget):
+        how = repr(arms[int(means.argmin())]) if is_within(float(means.min()), least) else "their cheapest arm"
+        raise InputError(
+            Setting("budget", budget),
+            f" cannot be met: the least possible is {least:g}, with everyone on {how}. Raise the budget.",
         )
 
 
@@ -106,6 +118,7 @@ def warn_if_idle(budget: float, costs: Costs, rows: Rows) -> None:
     most = greatest_cost(costs, rows)
     if is_within(most, budget):
         warn(
-            f"budget={budget:g} limits nothing, since no rule costs more than {most:.4g} per patient. The budget is a "
-            "mean per patient: if this is a total, divide it by the number of patients."
+            Setting("budget", budget),
+            f" limits nothing, since no rule costs more than {most:.4g} per patient. The budget is a mean per "
+            "patient: if this is a total, divide it by the number of patients.",
         )

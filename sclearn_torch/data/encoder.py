@@ -23,12 +23,14 @@ from sclearn_torch.runtime.reporting import warn
 class Encoder:
     """The columns seen in ``fit``; ``named`` says whether the user named them.
 
-    ``missing_marks`` are what meant "missing" in the file that they came from.
+    ``missing_marks`` are what meant "missing" in the file that they came from. With ``codes_as_typed``, its
+    categories kept their spelling even where they look like numbers, so that 250.1 is not 250.10.
     """
 
     columns: list[Column]
     named: bool
     missing_marks: tuple[str, ...] = ()
+    codes_as_typed: bool = False
 
     @classmethod
     def learn(cls, frame: pd.DataFrame, named: bool, tails: Tails, group: Group) -> Encoder:

@@ -15,9 +15,12 @@ from numpy.typing import NDArray
 
 from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.runtime.memory import available_bytes
+from sclearn_torch.runtime.messages import InputError, MemoryShortError, Setting
 
 # Characters of one value that a message shows.
 _LONGEST_SHOWN = 80
+# Every decimal of so many digits survives float32.
+_FLOAT32_DIGITS = 6
 
 
 def listed(values: Iterable[Any], most: int = 5) -> str:
@@ -34,16 +37,17 @@ def plain(value: Any) -> Any:
 
 def check_tau(tau: Any) -> float:
     if isinstance(tau, bool) or not isinstance(tau, Real) or not 0 < float(tau) < 1:
-        raise ValueError(
-            f"tau must be one number strictly between 0 and 1 (0.25 is the lower quartile), not {tau!r}. "
-            "For several levels, use fit_quantiles."
+        raise InputError(
+            Setting("tau"),
+            f" must be one number strictly between 0 and 1 (0.25 is the lower quartile), not {tau!r}. For several "
+            "levels, use fit_quantiles.",
         )
     return float(tau)
 
 
 def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     if not (value is None or isinstance(value, str | bool | np.bool_)) or value not in choices:
-        raise ValueError(f"{name} must be one of {listed(choices, most=10)}, not {value!r}.")
+        raise InputError(Setting(name), f" must be one of {listed(choices, most=10)}, not {value!r}.")
 
 
 def _library(values: Any) -> str | None:
@@ -78,7 +82,7 @@ def as_array(values: Any, name: str) -> NDArray[Any]:
         return (values.float() if values.dtype == torch.bfloat16 else values).numpy()
     if scipy.sparse.issparse(values):
         if math.prod(values.shape) * values.dtype.itemsize * 2 > available_bytes(CPU):
-            raise MemoryError(
+            raise MemoryShortError(
                 f"{name} is a sparse matrix too large to write out. Group its rare columns or categories."
             )
         return values.toarray()
@@ -87,7 +91,7 @@ def as_array(values: Any, name: str) -> NDArray[Any]:
     try:
         array = np.asarray(values)
     except ValueError:
-        raise ValueError(f"{name} has rows of different lengths. Give every row the same columns.") from None
+        raise InputError(Setting(name), " has rows of different lengths. Give every row the same columns.") from None
     # NumPy writes a list's numbers and NaN as text once any entry is text.
     return np.asarray(values, dtype=object) if array.dtype.kind == "U" else array
 
@@ -107,24 +111,27 @@ def as_frame(X: Any, name: str = "X") -> pd.DataFrame:
     else:
         array = as_array(X, name)
         if array.ndim != 2:
-            raise ValueError(
-                f"{name} must be a table with one row per patient, but has shape {array.shape}. "
-                f"For a single covariate pass {name}.reshape(-1, 1) or a one-column DataFrame."
+            raise InputError(
+                Setting(name),
+                f" must be a table with one row per patient, but has shape {array.shape}. For a single covariate pass "
+                f"{name}.reshape(-1, 1) or a one-column DataFrame.",
             )
         frame = pd.DataFrame(array, copy=False)
     if frame.shape[1] == 0:
-        raise ValueError(f"{name} has no columns. Pass at least one covariate.")
+        raise InputError(Setting(name), " has no columns. Pass at least one covariate.")
     frame.columns = pd.Index([str(c) if has_names(X) else f"x{j}" for j, c in enumerate(frame.columns)])
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()].unique()
-        raise ValueError(f"{name} has more than one column named {listed(repeated)}. Rename or drop the extra ones.")
+        raise InputError(
+            Setting(name), f" has more than one column named {listed(repeated)}. Rename or drop the extra ones."
+        )
     return frame
 
 
 def as_series(values: Any, name: str, n_rows: int) -> pd.Series:
     """One value per row, indexed by position."""
     if values is None:
-        raise ValueError(f"{name} is required: pass {name}=..., with one value per row of X.")
+        raise InputError(Setting(name), f" is required: pass {name}=..., with one value per row of X.")
     values = as_pandas(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
@@ -133,40 +140,64 @@ def as_series(values: Any, name: str, n_rows: int) -> pd.Series:
         if values.ndim == 2 and values.shape[1] == 1:
             values = values[:, 0]
         if values.ndim != 1:
-            raise ValueError(f"{name} must hold one value per row of X ({n_rows}), but has shape {values.shape}.")
+            raise InputError(
+                Setting(name), f" must hold one value per row of X ({n_rows}), but has shape {values.shape}."
+            )
     if len(values) != n_rows:
-        raise ValueError(f"{name} has {len(values)} values but X has {n_rows} rows. Pass one value per row.")
+        raise InputError(Setting(name), f" has {len(values)} values but X has {n_rows} rows. Pass one value per row.")
     return pd.Series(values).reset_index(drop=True).infer_objects()
 
 
 def require_complete(series: pd.Series, name: str) -> None:
     missing = series.isna().to_numpy()
     if missing.any():
-        raise ValueError(
-            f"{name} is missing in {missing.sum()} of {len(series)} rows (first at position {missing.argmax()}). "
-            "Fill these in, or drop the rows yourself: that choice can bias the rule, so it is not made for you."
+        raise InputError(
+            Setting(name),
+            f" is missing in {missing.sum()} of {len(series)} rows (first at position {missing.argmax()}). Fill these "
+            "in, or drop the rows yourself: that choice can bias the rule, so it is not made for you.",
         )
+
+
+def as_decimals(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """A short decimal that has been through float32 is made that decimal again: 6.400000095 becomes 6.4.
+
+    Otherwise it would fall on the other side of a cut at 6.4 than the same number typed.
+    """
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    rounded = (single == values) & (values != np.rint(values))
+    if not rounded.any():
+        return values
+    scale = 10.0 ** (_FLOAT32_DIGITS - np.ceil(np.log10(np.abs(values[rounded]))))
+    decimals = np.rint(values[rounded] * scale) / scale
+    values = values.copy()
+    values[rounded] = np.where(decimals.astype(np.float32) == single[rounded], decimals, values[rounded])
+    return values
 
 
 def as_numbers(series: pd.Series, name: str) -> NDArray[np.float64]:
     """Complete, finite numbers."""
     require_complete(series, name)
     if series.dtype.kind in "mMc":
-        raise ValueError(f"{name} has type {series.dtype}. Convert it to real numbers, such as days.")
+        raise InputError(Setting(name), f" has type {series.dtype}. Convert it to real numbers, such as days.")
     numbers = series if series.dtype.kind in "biuf" else pd.to_numeric(series.astype(object), errors="coerce")
     if numbers.isna().any():
-        raise ValueError(f"{name} must be numeric, but holds {listed(series[numbers.isna()].unique())}. Recode these.")
+        raise InputError(
+            Setting(name), f" must be numeric, but holds {listed(series[numbers.isna()].unique())}. Recode these."
+        )
     array = numbers.to_numpy(dtype=np.float64, copy=True)
     if not np.isfinite(array).all():
-        raise ValueError(f"{name} is infinite in {np.isinf(array).sum()} rows. Replace these with finite values.")
-    return array
+        raise InputError(
+            Setting(name), f" is infinite in {np.isinf(array).sum()} rows. Replace these with finite values."
+        )
+    return as_decimals(array)
 
 
 def as_flags(values: Any, name: str, n_rows: int, meaning: str) -> NDArray[np.bool_]:
     numbers = as_numbers(as_series(values, name, n_rows), name)
     if not np.isin(numbers, (0, 1)).all():
-        raise ValueError(
-            f"{name} must be 1 or True {meaning} and 0 or False otherwise, not {listed(np.unique(numbers))}."
+        raise InputError(
+            Setting(name), f" must be 1 or True {meaning} and 0 or False otherwise, not {listed(np.unique(numbers))}."
         )
     return numbers == 1
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.stats import rankdata
 
 from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.messages import ColumnName, InputError, Message, Remedy
 from sclearn_torch.runtime.reporting import warn
 
 # About so many rows are looked at. With fewer than the second number, a match could be chance.
@@ -41,7 +42,7 @@ def check_columns(
     # A process that holds one site or one arm could see a match that the whole cohort does not have.
     for certain, message in sorted(set.intersection(*map(set, group.gather(findings))), reverse=True):
         if certain:
-            raise ValueError(message)
+            raise InputError(message)
         warn(message)
 
 
@@ -52,9 +53,9 @@ def is_suspect(column: pd.Series, outcomes: dict[str, NDArray[np.float64]], arm:
 
 def _findings(
     column: pd.Series, outcomes: dict[str, NDArray[np.float64]], arm: NDArray[np.int64], name: str, grouped: bool
-) -> list[tuple[bool, str]]:
+) -> list[tuple[bool, Message]]:
     """Each with whether the result would certainly be wrong."""
-    found, label = [], f"Column {column.name!r} of X"
+    found, label = [], Message(ColumnName(column.name), " of X")
     codes = pd.factorize(column)[0]
     numbers = column.to_numpy(dtype=np.float64, na_value=np.nan) if column.dtype.kind in "biuf" else None
     for argument, values in outcomes.items():
@@ -62,20 +63,22 @@ def _findings(
         if likeness > _NEAR:
             what = "the outcome" if argument == "y" else "the event"
             copy = "is a copy" if likeness > _EXACT else "is all but a copy"
-            text = f"{label} {copy} of {what}, which hides every effect of treatment. Drop it."
-            found.append((likeness > _EXACT, text))
+            text = f" {copy} of {what}, which hides every effect of treatment. "
+            found.append((likeness > _EXACT, Message(label, text, Remedy.DROP_IT, ".")))
     if _fixes(codes, arm):
         if _fixes(arm, codes):
-            found.append((True, f"{label} is a copy of {name}, so no two arms can be compared. Drop it."))
+            text = f" is a copy of {name}, so no two arms can be compared. "
+            found.append((True, Message(label, text, Remedy.DROP_IT, ".")))
         elif not grouped:
             text = (
-                f"{label} fixes the arm: rows with the same value all had the same one. If it stems from the "
-                "treatment, drop it. If whole sites or clusters were assigned, name them with groups=."
+                " fixes the arm: rows with the same value all had the same one. If it stems from the treatment, "
+                "drop it. If whole sites or clusters were assigned, name them with "
             )
-            found.append((False, text))
+            found.append((False, Message(label, text, Remedy.NAME_GROUPS, ".")))
     if numbers is not None and codes.max() + 1 == len(codes) and (numbers == numbers.round()).all():  # noqa: SIM102
         if _COUNTER.fullmatch(str(column.name)) or np.ptp(np.diff(numbers)) == 0:
-            found.append((False, f"{label} looks like a row counter, which says nothing of a new patient. Drop it."))
+            text = " looks like a row counter, which says nothing of a new patient. "
+            found.append((False, Message(label, text, Remedy.DROP_IT, ".")))
     return found
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from torch import Tensor
 from sclearn_torch.data.inputs import as_flags, as_numbers, as_series, listed, plain
 from sclearn_torch.data.masses import Mass, find_masses
 from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.messages import InputError, Remedy, Setting
 from sclearn_torch.runtime.reporting import warn
 
 KINDS = ("auto", "continuous", "count", "ordinal", "binary")
@@ -35,6 +37,8 @@ _MIN_EVENTS = 5
 _FINGERPRINTED_ROWS = 100_000
 # A mass this many times as high as its neighbours belongs to an amount, such as a cost, however that was rounded.
 _AMOUNT_SPIKE = 20
+# CDISC's CNSR and its like. A bare "cens" is left out: in R's data sets it usually marks the event.
+_CENSORING_FLAG = re.compile(r"(?i)cnsr|(?<!un)(?<!not.)censor")
 MISSING_OUTCOMES = ("error", "model")
 
 
@@ -97,6 +101,18 @@ def warn_of_mass(outcome: Outcome, tau: float, quantile: float) -> None:
         warn(mass.message(tau, outcome.name or "y"))
 
 
+def warn_if_reversed(event: Any) -> None:
+    name = getattr(event, "name", None)
+    if isinstance(name, str) and _CENSORING_FLAG.search(name):
+        warn(
+            Setting("event"),
+            f" is read as 1 where the event was seen, but a column called {name!r} usually has 1 where the time is "
+            "censored. If so, ",
+            Remedy.REVERSE_EVENT,
+            ".",
+        )
+
+
 def read_outcome(
     series: pd.Series,
     kind: str,
@@ -112,12 +128,15 @@ def read_outcome(
     if n_seen == n_rows:
         return _read_complete(series, kind, event, group, device, known)
     if missing_outcome != "model":
-        raise ValueError(
-            f"y is missing in {n_rows - n_seen:.0f} of {n_rows:.0f} rows (first at position {(~seen).argmax()}). "
-            "Dropping them can bias the result. Pass missing_outcome='model' to allow for them."
+        raise InputError(
+            Setting("y"),
+            f" is missing in {n_rows - n_seen:.0f} of {n_rows:.0f} rows (first at position {(~seen).argmax()}). "
+            "Dropping them can bias the result. Pass ",
+            Setting("missing_outcome", "model"),
+            " to allow for them.",
         )
     if not n_seen:
-        raise ValueError("y is missing in every row. Check the outcome column.")
+        raise InputError(Setting("y"), " is missing in every row. Check the outcome column.")
     event = None if event is None else as_series(event, "event", len(seen))[seen].reset_index(drop=True)
     outcome = _read_complete(series[seen].reset_index(drop=True).infer_objects(), kind, event, group, device, known)
     mask, middle = torch.from_numpy(seen.copy()).to(device), group.quantiles(outcome.ordered, np.array([0.5]))[0]
@@ -131,11 +150,18 @@ def _read_complete(
 ) -> Outcome:
     y, labels = _numbers_and_labels(series)
     if labels is not None and (kind in ("continuous", "count") or event is not None):
-        raise ValueError(f"y holds categories, so it cannot be a {kind} outcome or a time. Use outcome='ordinal'.")
+        raise InputError(
+            Setting("y"),
+            f" holds categories, so it cannot be a {kind} outcome or a time. Use ",
+            Setting("outcome", "ordinal"),
+            ".",
+        )
     ordered = np.sort(y)
     values, tie_chance = _distinct(ordered, group)
     if values is not None and len(values) < 2 and known is None:
-        raise ValueError(f"y is {values[0]:g} in every row, so no rule can change it. Check the outcome column.")
+        raise InputError(
+            Setting("y"), f" is {values[0]:g} in every row, so no rule can change it. Check the outcome column."
+        )
     observed, masses = None, [] if event is not None or labels is not None else find_masses(ordered, group)
     if event is not None:
         observed = torch.from_numpy(_read_event(event, y, kind, group)).to(device)
@@ -172,9 +198,11 @@ def _numbers_and_labels(series: pd.Series) -> tuple[NDArray[np.float64], list[An
     if categorical and series.cat.ordered:
         return series.cat.codes.to_numpy(dtype=np.float64), [plain(label) for label in series.cat.categories]
     if series.dtype.kind == "O" and pd.to_numeric(series.astype(object), errors="coerce").isna().all():
-        raise ValueError(
-            f"y holds categories with no order ({listed(series.unique())}). Pass numbers, or "
-            "pandas.Categorical(y, categories=[lowest, ..., highest], ordered=True)."
+        raise InputError(
+            Setting("y"),
+            f" holds categories with no order ({listed(series.unique())}). Pass numbers, or ",
+            Remedy.ORDER_CATEGORIES,
+            ".",
         )
     return as_numbers(series, "y"), None
 
@@ -234,26 +262,43 @@ def _support(kind: str, y: NDArray[np.float64], values: NDArray[np.float64] | No
     if kind == "count":
         step = _count_unit(y, values, group)
         if step is None:
-            raise ValueError("outcome='count' needs y to be whole numbers from 0 up. Use outcome='continuous'.")
+            raise InputError(
+                Setting("outcome", "count"),
+                " needs y to be whole numbers from 0 up. Use ",
+                Setting("outcome", "continuous"),
+                ".",
+            )
         return Support(None, step)
     most = 2 if kind == "binary" else MAX_ORDINAL_LEVELS
     if values is None or len(values) > most:
-        raise ValueError(f"outcome={kind!r} allows at most {most} different values of y. Use outcome='auto'.")
+        raise InputError(
+            Setting("outcome", kind),
+            f" allows at most {most} different values of y. Use ",
+            Setting("outcome", "auto"),
+            ".",
+        )
     return Support(values.tolist(), 1.0 if (values == values.round()).all() else float(np.diff(values).min()))
 
 
 def _read_event(event: Any, y: NDArray[np.float64], kind: str, group: Group) -> NDArray[np.bool_]:
     if kind not in ("auto", "continuous", "survival"):
-        raise ValueError(f"event cannot be combined with outcome={kind!r}. Leave outcome at 'auto' for survival times.")
+        raise InputError(
+            Setting("event"),
+            " cannot be combined with ",
+            Setting("outcome", kind),
+            ". Leave outcome at 'auto' for survival times.",
+        )
     observed = as_flags(event, "event", len(y), "where the event was seen")
     if (y <= 0).any():
-        raise ValueError(
-            f"y must be a positive time when event is given, but is not in {(y <= 0).sum()} rows. "
-            "Give a time of zero a small positive value, such as half a day."
+        raise InputError(
+            Setting("y"),
+            f" must be a positive time when event is given, but is not in {(y <= 0).sum()} rows. Give a time of zero "
+            "a small positive value, such as half a day.",
         )
     (n_events,) = group.add(int(observed.sum()))
     if n_events < _MIN_EVENTS:
-        raise ValueError(
-            f"event marks {n_events:.0f} events and at least {_MIN_EVENTS} are needed. Check that 1 means an event."
+        raise InputError(
+            Setting("event"),
+            f" marks {n_events:.0f} events and at least {_MIN_EVENTS} are needed. Check that 1 means an event.",
         )
     return observed

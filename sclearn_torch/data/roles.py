@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from sclearn_torch.data.inputs import listed, plain
 from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.messages import ColumnName, InputError, Remedy, Setting
 
 # How a table may spell true and false, in any case.
 _SPELLINGS = {
@@ -39,9 +40,10 @@ def column_name(name: Any, columns: Iterable[str], setting: str) -> str:
         return str(name)
     if isinstance(name, Integral) and 0 <= int(name) < len(columns) and columns[int(name)] == f"x{name}":
         return f"x{name}"
-    raise ValueError(
-        f"{setting} names {listed([name])}, which is not a column of X. Add it to X, or choose among "
-        f"{listed(columns, _SHOWN_COLUMNS)}."
+    raise InputError(
+        Setting(setting),
+        f" names {listed([name])}, which is not a column of X. Add it to X, or choose among "
+        f"{listed(columns, _SHOWN_COLUMNS)}.",
     )
 
 
@@ -52,7 +54,9 @@ def as_names(names: Any, setting: str) -> list[Any]:
         names = [plain(name) for name in names]
         if all(isinstance(name, str | int) and not isinstance(name, bool) for name in names):
             return names
-    raise ValueError(f"{setting} must give the names of columns of X. Put the values in X, and pass their name.")
+    raise InputError(
+        Setting(setting), " must give the names of columns of X. Put the values in X, and pass their name."
+    )
 
 
 def column_names(names: Any, columns: Iterable[str], setting: str) -> list[str]:
@@ -65,7 +69,9 @@ def read_rule_columns(setting: Any, frame: pd.DataFrame) -> list[str] | None:
         return None
     names = column_names(setting, frame.columns, "rule_columns")
     if not names:
-        raise ValueError("rule_columns is empty. Name at least one column, or leave it out to use them all.")
+        raise InputError(
+            Setting("rule_columns"), " is empty. Name at least one column, or leave it out to use them all."
+        )
     return names
 
 
@@ -73,11 +79,14 @@ def read_contraindications(setting: Any, arms: list[Any], frame: pd.DataFrame) -
     """For each arm, the columns that rule it out."""
     setting = {} if setting is None else setting
     if not isinstance(setting, Mapping):
-        raise ValueError(
-            f"ruled_out must be a dict from arm to a true/false column of X, such as {{{arms[-1]!r}: 'pregnant'}}."
+        raise InputError(
+            Setting("ruled_out"),
+            f" must be a dict from arm to a true/false column of X, such as {{{arms[-1]!r}: 'pregnant'}}.",
         )
     if unknown := [arm for arm in setting if arm not in arms]:
-        raise ValueError(f"ruled_out names {listed(unknown)}, but the arms are {listed(arms, len(arms))}. Use these.")
+        raise InputError(
+            Setting("ruled_out"), f" names {listed(unknown)}, but the arms are {listed(arms, len(arms))}. Use these."
+        )
     return [column_names(setting.get(arm, []), frame.columns, "ruled_out") for arm in arms]
 
 
@@ -94,9 +103,10 @@ def ruled_out_arms(contraindications: list[list[str]], frame: pd.DataFrame, grou
     if n_stranded:
         first = f" (first at position {stranded.argmax()})" if stranded.any() else ""
         names = list(dict.fromkeys(name for names in contraindications for name in names))
-        raise ValueError(
-            f"ruled_out leaves no arm for {n_stranded:.0f} of {n_rows:.0f} rows{first}. A missing value rules an arm "
-            f"out too. Check {listed(names)} for these patients, or leave them out."
+        raise InputError(
+            Setting("ruled_out"),
+            f" leaves no arm for {n_stranded:.0f} of {n_rows:.0f} rows{first}. A missing value rules an arm out too. "
+            f"Check {listed(names)} for these patients, or leave them out.",
         )
     return ruled_out
 
@@ -105,9 +115,12 @@ def _true_or_missing(column: pd.Series, name: str) -> NDArray[np.bool_]:
     codes, values = pd.factorize(column)
     texts = [str(value).strip().casefold() for value in values]
     if unclear := [value for value, text in zip(values, texts, strict=True) if text not in _SPELLINGS]:
-        raise ValueError(
-            f"Column {name!r} rules an arm out, so it must be true or false (1 or 0, yes or no), but holds "
-            f"{listed(unclear)}. Recode these, or leave them missing."
+        raise InputError(
+            ColumnName(name),
+            f" rules an arm out, so it must be true or false (1 or 0, yes or no), but holds {listed(unclear)}. Recode "
+            "these, or ",
+            Remedy.LEAVE_MISSING,
+            ".",
         )
     # A missing value has the code -1, and so takes the last entry.
     return np.array([*(_SPELLINGS[text] for text in texts), True])[codes]
@@ -121,7 +134,7 @@ def names_by_stage(names: Any, columns: list[list[str]], setting: str) -> list[A
         return _one_per_stage(names, len(columns), setting)
     names = as_names(names, setting)
     if not all(isinstance(name, str) for name in names):
-        raise ValueError(f"{setting} gives columns by position, so it must be a list with one list per stage.")
+        raise InputError(Setting(setting), " gives columns by position, so it must be a list with one list per stage.")
     column_names(names, dict.fromkeys(name for own in columns for name in own), setting)
     return [[name for name in names if name in own] for own in columns]
 
@@ -139,5 +152,7 @@ def ruled_out_by_stage(setting: Any, arms: list[list[Any]]) -> list[Any]:
 
 def _one_per_stage(entries: Any, n_stages: int, setting: str) -> list[Any]:
     if len(entries) != n_stages:
-        raise ValueError(f"{setting} has {len(entries)} entries but X has {n_stages} stages. Give one for each.")
+        raise InputError(
+            Setting(setting), f" has {len(entries)} entries but X has {n_stages} stages. Give one for each."
+        )
     return list(entries)

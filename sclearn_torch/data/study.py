@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sclearn_torch.data.arms import MAX_ARMS
 from sclearn_torch.data.inputs import as_frame, as_numbers, as_series, check_indexes, n_rows_of, take_rows
 from sclearn_torch.data.roles import Roles, names_by_stage, ruled_out_by_stage
+from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.messages import InputError, Remedy, Setting
 
 
 @dataclass(frozen=True)
@@ -49,13 +52,15 @@ class Study:
         if not isinstance(X, list | tuple) or len(X) < 2:
             raise ValueError("X must be a list of two or more histories, one per stage. For one stage use SCLearner.")
         if _unpacked(y, event)[1] is not None:
-            raise ValueError("event (a censored outcome) is not supported with several stages. Use SCLearner.")
+            raise InputError(
+                Setting("event"), " (a censored outcome) is not supported with several stages. Use SCLearner."
+            )
 
         def per_stage(name: str, value: Any) -> list[Any]:
             if name != "treatment" and (value is None or np.isscalar(value)):
                 return [value] * len(X)
             if not isinstance(value, list | tuple) or len(value) != len(X):
-                raise ValueError(f"{name} must be a list with one entry per stage ({len(X)}, as in X).")
+                raise InputError(Setting(name), f" must be a list with one entry per stage ({len(X)}, as in X).")
             return list(value)
 
         lists = per_stage("treatment", treatment), per_stage("propensity", propensity), per_stage("eligible", eligible)
@@ -69,16 +74,24 @@ class Study:
     def column_names(self) -> list[list[str]]:
         return [list(as_frame(X, self.name("X", t)).columns) for t, X in enumerate(self.histories)]
 
-    def roles(self, rule_columns: Any, ruled_out: Any, treatment_cost: Any) -> list[Roles]:
+    def roles(
+        self, rule_columns: Any, ruled_out: Any, treatment_cost: Any, *, group: Group | None = None
+    ) -> list[Roles]:
         """The settings that name columns, for each stage."""
         if not self.staged:
             return [Roles(rule_columns, ruled_out, treatment_cost)]
         if treatment_cost is not None:
-            raise ValueError("treatment_cost is not supported with several stages. Leave it out.")
+            raise InputError(Setting("treatment_cost"), " is not supported with several stages. Leave it out.")
         n_rows = len(as_frame(self.histories[0], "X[0]"))
         read = names_by_stage(rule_columns, self.column_names(), "rule_columns")
         treatments = (as_series(values, self.name("treatment", t), n_rows) for t, values in enumerate(self.treatments))
-        flags = ruled_out_by_stage(ruled_out, [values.dropna().unique().tolist() for values in treatments])
+        arms = [(group or Group()).gather(values.dropna().unique()[: MAX_ARMS + 1].tolist()) for values in treatments]
+        flags = ruled_out_by_stage(ruled_out, [[arm for own in stage for arm in own] for stage in arms])
+        if [] in read:
+            raise InputError(
+                Setting("rule_columns"),
+                f" names no column of X[{read.index([])}]. Give a list per stage, with None for all of its columns.",
+            )
         return [Roles(*pair) for pair in zip(read, flags, strict=True)]
 
     def name(self, argument: str, stage: int) -> str:
@@ -120,7 +133,9 @@ class Study:
             return np.ones(n_rows)
         weights = as_numbers(as_series(self.sample_weight, "sample_weight", n_rows), "sample_weight")
         if (weights < 0).any() or not weights.any():
-            raise ValueError("sample_weight must be non-negative and not all zero. Correct it, or leave it out.")
+            raise InputError(
+                Setting("sample_weight"), " must be non-negative and not all zero. Correct it, or leave it out."
+            )
         return weights
 
     def with_weight(self) -> tuple[Study, NDArray[np.intp] | None]:
@@ -142,5 +157,10 @@ def _unpacked(y: Any, event: Any) -> tuple[Any, Any]:
         return y, event
     flags = [name for name in fields if y.dtype[name].kind == "b"]
     if event is not None or len(fields) != 2 or len(flags) != 1:
-        raise ValueError("y has fields, which must be a boolean event and a time. Else pass the time as y, and event=.")
+        raise InputError(
+            Setting("y"),
+            " has fields, which must be a boolean event and a time. Else pass the time as y, and ",
+            Remedy.NAME_EVENT,
+            ".",
+        )
     return y[next(name for name in fields if name not in flags)], y[flags[0]]

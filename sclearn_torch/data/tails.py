@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.messages import ColumnName
 from sclearn_torch.runtime.reporting import warn
 
 # "keep" only warns; "limit" pulls wild values in; "compress" also puts a very skewed column on a log-like scale.
@@ -79,7 +80,8 @@ def learn_transform(values: NDArray[np.float64], name: str, tails: Tails, group:
         return None
     effect = "swamp the rest" if tails == "keep" else "count as those limits"
     warn(
-        f"Column {name!r} has {n_wild:.0f} values far outside {limit.first:.4g} to {limit.second:.4g}, which {effect}. "
-        "If they are codes for missing, make them missing; if they are real, consider a logarithm."
+        ColumnName(name),
+        f" has {n_wild:.0f} values far outside {limit.first:.4g} to {limit.second:.4g}, which {effect}. If they "
+        "are codes for missing, make them missing; if they are real, consider a logarithm.",
     )
     return None if tails == "keep" else limit

@@ -25,7 +25,9 @@ from sclearn_torch.rules.holder import RuleHolder
 from sclearn_torch.rules.summary import Summary
 from sclearn_torch.runtime.devices import double_device, full_precision
 from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.seeds import read_seed
+from sclearn_torch.scores.settings import warn_of_idle_models
 
 if TYPE_CHECKING:
     from sklearn.utils import Tags
@@ -91,7 +93,8 @@ class Learner(RuleHolder):
         check_choice("greater_is_better", self.greater_is_better, (True, False))
         check_choice("missing_outcome", self.missing_outcome, MISSING_OUTCOMES)
         seed = (group or Group()).gather(read_seed(self.random_state))[0]
-        return read_cohort(
+        named = [getattr(self, name, None) for name in ("rule_columns", "ruled_out", "treatment_cost")]
+        cohort = read_cohort(
             study,
             self.outcome,
             double_device(device),
@@ -100,8 +103,10 @@ class Learner(RuleHolder):
             tails=tails,
             missing_outcome=self.missing_outcome,
             guards=Guards(groups_repeats),
-            roles=study.roles(*(getattr(self, name, None) for name in ("rule_columns", "ruled_out", "treatment_cost"))),
+            roles=study.roles(*named, group=group),
         )
+        warn_of_idle_models(self.get_params(deep=False), cohort)
+        return cohort
 
     def _conclude(
         self,
@@ -126,13 +131,14 @@ class Learner(RuleHolder):
             outcome_name=outcome.name,
             labels=outcome.labels,
             n_missing=None if outcome.seen is None else (received - cohort.seen_per_arm(0)).tolist(),
+            n_events=cohort.events_per_arm(),
             n_groups=cohort.rows.n_clusters,
         )
 
     def _stage(self, stage: Any) -> int:
         last = len(self._result.rules) - 1
         if not isinstance(stage, Integral) or not 0 <= int(stage) <= last:
-            raise ValueError(f"stage must be a whole number from 0 to {last}, not {stage!r}.")
+            raise InputError(Setting("stage"), f" must be a whole number from 0 to {last}, not {stage!r}.")
         return int(stage)
 
     def _decision_function(self, X: Any, stage: int) -> NDArray[np.float64]:
@@ -254,7 +260,4 @@ class SingleStageLearner(Learner):
     @property
     def selected_variables_(self) -> list[str]:
         """The columns that the rule depends on, those of its restrictions included."""
-        rule = self._result.rules[0]
-        gaps = [] if rule.restrictions is None else rule.restrictions.gaps
-        restricting = {*rule.flags, *(name for gap in gaps if gap.arm in rule.first_choices for name in gap.columns)}
-        return [str(name) for name, share in self.variable_importance_.items() if share > 0 or name in restricting]
+        return self._result.rules[0].columns_used

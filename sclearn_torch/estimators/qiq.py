@@ -15,6 +15,7 @@ from sclearn_torch.nuisance.model import FittedLaw, LinearIndex
 from sclearn_torch.rules.fitted import Fit, Rule
 from sclearn_torch.rules.plug_in import PlugInDecision
 from sclearn_torch.runtime.devices import double_device, resolve_device
+from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import reporting
 from sclearn_torch.scores.outcomes import lower_share
 from sclearn_torch.scores.scorer import Scorer
@@ -48,7 +49,7 @@ class QIQLearner(SingleStageLearner):
     def _fit_study(self, study: Study) -> Fit:
         tau, sign = check_tau(self.tau), 1.0 if self.greater_is_better else -1.0
         if study.event is not None:
-            raise ValueError("event (a censored outcome) is not supported by QIQLearner. Use SCLearner.")
+            raise InputError(Setting("event"), " (a censored outcome) is not supported by QIQLearner. Use SCLearner.")
         with reporting(progress=False) as notes:
             cohort = self._read(study, resolve_device(self.device, study.n_rows))
             scorer = Scorer(cohort, read_models(self.get_params(), False, "linear"))

@@ -8,6 +8,7 @@ from types import FrameType
 from typing import Any
 
 from sclearn_torch.data.inputs import n_rows_of, take_rows
+from sclearn_torch.runtime.messages import InputError, Setting
 
 # With metadata routing on, scikit-learn passes these to each fold without being asked.
 ROUTED = {"treatment": True, "propensity": True, "event": True, "sample_weight": True, "groups": True}
@@ -33,7 +34,7 @@ def cut_like(y: Any, propensity: Any) -> Any:
     """A dict of per-row propensities, cut to the rows of the fold that ``y`` is.
 
     scikit-learn cuts arrays into folds but hands a dict on whole, and has no hook for it. So the fold is looked up
-    among the callers, by the very object ``y``. If it is not found, the dict's wrong length is an error as usual.
+    among the callers, by the very object ``y``. If not every fold is found, that is an error.
     """
     if not isinstance(propensity, dict) or all(n_rows_of(v) in (None, n_rows_of(y)) for v in propensity.values()):
         return propensity
@@ -44,6 +45,13 @@ def cut_like(y: Any, propensity: Any) -> Any:
             cuts.append(known[part])
             y = known.get("y")  # Which may itself be a fold of an outer search.
             break
+    # In a worker thread the outer folds are not among the callers, and inner rows would be other patients'.
+    if any(n_rows_of(values) not in (None, n_rows_of(y)) for values in propensity.values()):
+        raise InputError(
+            Setting("propensity"),
+            " is a dict whose values do not have one entry per row of X. Within a search, pass a table with a column "
+            "per arm instead, which scikit-learn cuts into folds.",
+        )
     for rows in reversed(cuts):
         propensity = {arm: take_rows(v, rows) if n_rows_of(v) else v for arm, v in propensity.items()}
     return propensity

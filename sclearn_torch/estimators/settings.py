@@ -13,6 +13,7 @@ from torch import nn
 from sclearn_torch.classification.hinge import HingeRules
 from sclearn_torch.data.inputs import check_choice
 from sclearn_torch.runtime.devices import GIB
+from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.search.algorithms import ALGORITHMS, Algorithm
 
 _POWERS = {"linear": 1.0, "gaussian": 1.0, "laplacian": 0.5, "exponential_power": None}
@@ -35,23 +36,38 @@ def read_hinge_rules(settings: Mapping[str, Any], algorithm: Algorithm) -> Hinge
         check_choice("kernel (unless a torch module)", kernel, tuple(_POWERS))
     if kernel == "exponential_power":
         if not isinstance(power, Real) or not _LEAST_POWER <= float(power) <= 1:
-            raise ValueError(
-                f"kernel='exponential_power' needs kernel_power between {_LEAST_POWER} and 1, not {power!r}."
+            raise InputError(
+                Setting("kernel", "exponential_power"),
+                f" needs kernel_power between {_LEAST_POWER} and 1, not {power!r}.",
             )
     elif power is not None:
-        raise ValueError("kernel_power applies only to kernel='exponential_power'. Choose that, or leave it out.")
+        raise InputError(
+            Setting("kernel_power"),
+            " applies only to ",
+            Setting("kernel", "exponential_power"),
+            ". Choose that, or leave it out.",
+        )
     if penalty is not None and kernel != "linear":
-        raise ValueError(f"penalty={penalty!r} needs kernel='linear'. For a kernel rule use select_variables=True.")
+        raise InputError(
+            Setting("penalty", penalty),
+            " needs ",
+            Setting("kernel", "linear"),
+            ". For a kernel rule use select_variables=True.",
+        )
     if settings.get("select_variables") and (kernel == "linear" or isinstance(kernel, nn.Module)):
-        raise ValueError("select_variables needs a built-in nonlinear kernel. For a linear rule use penalty='lasso'.")
+        raise InputError(
+            Setting("select_variables"), " needs a built-in nonlinear kernel. For a linear rule use penalty='lasso'."
+        )
     costs, gammas = (_positive_list(name, settings.get(name)) for name in ("costs", "gammas"))
     if costs and (penalty or isinstance(kernel, nn.Module)):
-        raise ValueError("costs cannot be combined with penalty or with a module as kernel. Leave costs out.")
+        raise InputError(
+            Setting("costs"), " cannot be combined with penalty or with a module as kernel. Leave costs out."
+        )
     if gammas and (kernel == "linear" or isinstance(kernel, nn.Module)):
-        raise ValueError("gammas applies only to the built-in nonlinear kernels. Leave it out.")
+        raise InputError(Setting("gammas"), " applies only to the built-in nonlinear kernels. Leave it out.")
     budget = settings["memory_budget"]
     if not isinstance(budget, Real) or not float(budget) >= 0:
-        raise ValueError(f"memory_budget must be a number of GiB, zero or more, not {budget!r}.")
+        raise InputError(Setting("memory_budget"), f" must be a number of GiB, zero or more, not {budget!r}.")
     power = float(power or (1.0 if isinstance(kernel, nn.Module) else _POWERS[kernel]))  # type: ignore[arg-type]
     return HingeRules(kernel, power, algorithm.tuning, penalty, costs, gammas, float(budget) * GIB)
 
@@ -61,7 +77,7 @@ def _positive_list(name: str, values: Any) -> list[float] | None:
         return None
     numbers = list(values) if np.ndim(values) == 1 else [values]
     if not numbers or not all(isinstance(value, Real) and 0 < float(value) < math.inf for value in numbers):
-        raise ValueError(f"{name} must be a list of positive numbers, not {values!r}.")
+        raise InputError(Setting(name), f" must be a list of positive numbers, not {values!r}.")
     return [float(value) for value in numbers]
 
 
@@ -70,7 +86,9 @@ def read_range(value: Any) -> tuple[float, float] | None:
         return None
     pair = np.shape(value) == (2,) and all(isinstance(end, Real) and math.isfinite(end) for end in value)
     if not pair or value[0] >= value[1]:
-        raise ValueError(f"search_range must be two finite numbers (low, high) in y's units, not {value!r}.")
+        raise InputError(
+            Setting("search_range"), f" must be two finite numbers (low, high) in y's units, not {value!r}."
+        )
     return float(value[0]), float(value[1])
 
 
@@ -78,10 +96,14 @@ def wants_processes(settings: Mapping[str, Any]) -> bool:
     """Whether ``trainer_options`` asks for a distributed fit; refuses the options that cannot be honoured."""
     options = settings["trainer_options"] or {}
     if not isinstance(options, Mapping):
-        raise ValueError(f"trainer_options must be a dict of Lightning Trainer arguments, not {options!r}.")
+        raise InputError(
+            Setting("trainer_options"), f" must be a dict of Lightning Trainer arguments, not {options!r}."
+        )
     for name in _RESERVED_OPTIONS:
         if name in options:
-            raise ValueError(f"trainer_options cannot set {name!r}: each step is one float32 epoch on `device`.")
+            raise InputError(
+                Setting("trainer_options"), f" cannot set {name!r}: each step is one float32 epoch on `device`."
+            )
     check_choice("trainer_options['strategy']", options.get("strategy", "auto"), ("auto", "ddp"))
     devices = options.get("devices", 1)
     several = len(devices) > 1 if isinstance(devices, list | tuple) else devices not in (1, "1", "auto")
@@ -91,5 +113,7 @@ def wants_processes(settings: Mapping[str, Any]) -> bool:
         if not isinstance(settings.get(name), str | None):
             raise ValueError(f"A model of your own as {name} is not supported with several processes. Use one process.")
     if settings.get("penalty") is not None:
-        raise ValueError("penalty is not supported with several processes. Use one process, or leave it out.")
+        raise InputError(
+            Setting("penalty"), " is not supported with several processes. Use one process, or leave it out."
+        )
     return True

@@ -20,16 +20,18 @@ from sclearn_torch.data.inputs import check_choice, check_tau
 from sclearn_torch.data.study import Study
 from sclearn_torch.estimators.base import Learner
 from sclearn_torch.estimators.settings import read_algorithm, read_hinge_rules, read_range, wants_processes
+from sclearn_torch.estimators.support_notes import warn_of_support
 from sclearn_torch.nuisance.wide import screened
 from sclearn_torch.rules.fitted import Fit, Rule, column_importance
 from sclearn_torch.runtime.devices import CPU, FLOAT64_BYTES, GIB, full_precision, resolve_device
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.memory import available_bytes
-from sclearn_torch.runtime.reporting import reporting, warn
+from sclearn_torch.runtime.messages import InputError, MemoryShortError, Setting
+from sclearn_torch.runtime.reporting import reporting
 from sclearn_torch.scores.scorer import Scorer, chosen
 from sclearn_torch.scores.settings import Models, read_models
 from sclearn_torch.search.algorithms import Algorithm
-from sclearn_torch.support.experience import GapShapes, SupportWarning, gaps_in_words
+from sclearn_torch.support.experience import GapShapes
 
 if TYPE_CHECKING:
     from sclearn_torch.search.budget import Budget
@@ -48,6 +50,12 @@ class SuccessiveLearner(Learner):
     """A subclass may bring its own class of rules or objective. Not for direct use."""
 
     _gap_shapes: ClassVar[GapShapes] = "boxes and scores"
+    # For an estimator that was pickled before it had these settings.
+    rule_columns: Any = None
+    ruled_out: Any = None
+    extrapolate: bool | None = None
+    treatment_cost: Any = None
+    budget: float | None = None
 
     def _rule_class(self, settings: dict[str, Any], algorithm: Algorithm) -> Callable[[Cohort], RuleClass]:
         """Check the settings at once, and give the class when the cohort has been read."""
@@ -58,7 +66,9 @@ class SuccessiveLearner(Learner):
         from sclearn_torch.search.quantile import BestQuantile
 
         if budget is not None and settings.get("soft_rule"):
-            raise ValueError("soft_rule cannot be combined with budget, which binds the hard rule. Leave it out.")
+            raise InputError(
+                Setting("soft_rule"), " cannot be combined with budget, which binds the hard rule. Leave it out."
+            )
         soft = algorithm.soft_rule if settings.get("soft_rule") is None else settings["soft_rule"]
         search_range = read_range(settings.get("search_range"))
         return BestQuantile(settings["tau"], self._sign, soft and budget is None, search_range, budget)
@@ -70,7 +80,9 @@ class SuccessiveLearner(Learner):
     def _fit_each(self: _Self, study: Study, taus: Iterable[float]) -> dict[float, _Self]:
         levels = list(dict.fromkeys(map(check_tau, taus))) if isinstance(taus, Iterable) else []
         if not levels:
-            raise ValueError(f"taus must list one or more quantile levels, such as [0.25, 0.5], not {taus!r}.")
+            raise InputError(
+                Setting("taus"), f" must list one or more quantile levels, such as [0.25, 0.5], not {taus!r}."
+            )
         return dict(zip(levels, self._fitted_copies(study, [{"tau": tau} for tau in levels]), strict=True))
 
     def _fitted_copies(self: _Self, study: Study, changes: list[dict[str, Any]]) -> list[_Self]:
@@ -114,7 +126,6 @@ class SuccessiveLearner(Learner):
             _require_memory(cohort, rules, models, device, algorithm.memory_remedy)
             signature = _signature(cohort, variants) if runner.may_checkpoint or runner.resumed else ""
             search = Search(Scorer(cohort, models), rules, algorithm, runner, signature)
-            _warn_of_gaps(search.scorer)
             return [self._solve(search, variant, notes) for variant in variants]
 
     def _solve(self, search: Search, settings: dict[str, Any], notes: list[str]) -> Fit:
@@ -126,6 +137,7 @@ class SuccessiveLearner(Learner):
             found = search.solve(objective, replace(search.rules, subsets=subsets))
         if budget is not None:
             budget.warn_if_unspent(found.solved)
+        warn_of_support(search.scorer, search.arms(found.solved))
         stages = [_rule(search, found, t) for t in range(len(cohort.stages))]
         fit = self._conclude(cohort, settings["tau"], found.quantile, stages, found.history, notes)
         fit = replace(fit, mean=found.mean, floor=settings.get("floor"), budget=settings.get("budget"))
@@ -156,21 +168,6 @@ def _budget(search: Search, settings: dict[str, Any]) -> Budget | None:
     return None if is_within(greatest_cost(stage.costs, stage.rows), limit) else Budget(search, float(limit), strict)
 
 
-def _warn_of_gaps(scorer: Scorer) -> None:
-    cohort = scorer.cohort
-    for t, weights in enumerate(scorer.weights):
-        known, other = weights.experience.known, weights.experience.other
-        if known:
-            remedy = "The rule does not advise it for them. To allow that, pass extrapolate=True."
-            warn(f"{gaps_in_words(known, cohort, t)} {remedy}", SupportWarning)
-        if other:
-            remedy = (
-                "The rule cannot pick them out from what it may read, so it is only steered away from that arm. "
-                "To bar it, mark them in a column and name that in ruled_out."
-            )
-            warn(f"{gaps_in_words(other, cohort, t)} {remedy}", SupportWarning)
-
-
 def _rule(search: Search, found: Found, t: int) -> Rule:
     scorer, solved = search.scorer, found.solved
     stage, weights, kind = scorer.cohort.stages[t], scorer.weights[t], solved.reports[t]["rule"]
@@ -192,6 +189,9 @@ def _signature(cohort: Cohort, variants: list[dict[str, Any]]) -> str:
     shaping = [{name: value for name, value in each.items() if name not in _INCIDENTAL} for each in variants]
     # A model's own text may hold its address, which changes between runs.
     digest = hashlib.sha256(re.sub(r"0x\w+", "", repr([shaping, cohort.rows.seed])).encode())
+    # The features are standardised, so they are the same in any units and under any names.
+    terms = [(stage.encoder, stage.arms.tolist()) for stage in cohort.stages]
+    digest.update(repr([terms, cohort.outcome.labels]).encode())
     stages = [tensor for stage in cohort.stages for tensor in (stage.x, stage.arm, stage.propensity, stage.ruled_out)]
     for tensor in (
         cohort.outcome.y,
@@ -221,4 +221,6 @@ def _require_memory(cohort: Cohort, rules: RuleClass, models: Models, device: to
         return
     if fixed < available:
         remedy = f"Lower memory_budget to {0.5 * (available - fixed) / GIB:.2g}, so that features are recomputed."
-    raise MemoryError(f"This fit needs about {needed / GIB:.2g} GiB and {available / GIB:.2g} GiB is free. {remedy}")
+    raise MemoryShortError(
+        f"This fit needs about {needed / GIB:.2g} GiB and {available / GIB:.2g} GiB is free. {remedy}"
+    )

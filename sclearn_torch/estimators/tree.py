@@ -14,6 +14,7 @@ from sclearn_torch.estimators.base import SingleStageLearner
 from sclearn_torch.estimators.settings import wants_processes
 from sclearn_torch.estimators.successive import SuccessiveLearner
 from sclearn_torch.rules.tree_text import tree_text
+from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.search.algorithms import Algorithm
 
 # Sixteen leaves are already more than anyone can read.
@@ -79,9 +80,11 @@ class TreeLearner(SuccessiveLearner, SingleStageLearner):
     def _rule_class(self, settings: dict[str, Any], algorithm: Algorithm) -> Callable[[Cohort], RuleClass]:
         depth, least = settings["max_depth"], settings["min_samples_leaf"]
         if isinstance(depth, bool) or not isinstance(depth, Integral) or not 1 <= int(depth) <= _MAX_DEPTH:
-            raise ValueError(f"max_depth must be a whole number from 1 to {_MAX_DEPTH}, not {depth!r}.")
+            raise InputError(Setting("max_depth"), f" must be a whole number from 1 to {_MAX_DEPTH}, not {depth!r}.")
         if least is not None and not (isinstance(least, Real) and 0 < float(least) < math.inf):
-            raise ValueError(f"min_samples_leaf must be a number of patients, or a share below 1, not {least!r}.")
+            raise InputError(
+                Setting("min_samples_leaf"), f" must be a number of patients, or a share below 1, not {least!r}."
+            )
         if wants_processes(settings):
             raise ValueError("TreeLearner is not supported with several processes. Use one process, or SCLearner.")
 

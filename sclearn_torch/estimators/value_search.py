@@ -29,6 +29,7 @@ from sclearn_torch.estimators.base import SingleStageLearner
 from sclearn_torch.rules.fitted import Fit, Rule
 from sclearn_torch.runtime.devices import FLOAT32_BYTES, blocks, double_device, host, resolve_device
 from sclearn_torch.runtime.memory import available_bytes
+from sclearn_torch.runtime.messages import InputError, MemoryShortError, Setting
 from sclearn_torch.runtime.reporting import reporting, tick
 from sclearn_torch.scores.outcomes import smoothed_root
 from sclearn_torch.scores.response import ResponseWeights, with_outcomes
@@ -79,18 +80,21 @@ class ValueSearchLearner(SingleStageLearner):
         check_choice("method", settings["method"], ("dr", "ipw"))
         for name, least in (("population_size", 5), ("max_generations", 1)):
             if not isinstance(settings[name], Integral) or settings[name] < least:
-                raise ValueError(f"{name} must be a whole number of at least {least}, not {settings[name]!r}.")
+                raise InputError(Setting(name), f" must be a whole number of at least {least}, not {settings[name]!r}.")
         if study.event is not None:
-            raise ValueError("event (a censored outcome) is not supported by ValueSearchLearner. Use SCLearner.")
+            raise InputError(
+                Setting("event"), " (a censored outcome) is not supported by ValueSearchLearner. Use SCLearner."
+            )
         with reporting(settings["progress"]) as notes:
             cohort = self._read(study, double_device(resolve_device(self.device, study.n_rows)))
             stage = cohort.stages[0]
             if stage.n_arms > 2:
-                raise ValueError(
-                    f"treatment has {stage.n_arms} arms, and ValueSearchLearner supports two. Use SCLearner."
+                raise InputError(
+                    Setting("treatment"),
+                    f" has {stage.n_arms} arms, and ValueSearchLearner supports two. Use SCLearner.",
                 )
             if FLOAT32_BYTES * len(stage.x) * (2 * _N_THRESHOLDS + 8 * _N_LEVELS) > available_bytes(stage.x.device):
-                raise MemoryError("X has too many rows for ValueSearchLearner to hold in memory. Use SCLearner.")
+                raise MemoryShortError("X has too many rows for ValueSearchLearner to hold in memory. Use SCLearner.")
             models = read_models(settings, False, "linear")
             weights = Weights(stage, models)
             inverse, described = weights.inverse, {"propensity": weights.description}

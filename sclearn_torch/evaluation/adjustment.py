@@ -16,6 +16,7 @@ from sclearn_torch.data.inputs import as_frame, has_names, listed
 from sclearn_torch.data.roles import Roles, column_names, names_by_stage
 from sclearn_torch.data.study import Study
 from sclearn_torch.evaluation.wrappers import fit_of, learner_of, transformed, unsearched
+from sclearn_torch.runtime.messages import InputError, Message, Remedy, Setting
 from sclearn_torch.runtime.reporting import warn
 
 _SHOWN_COLUMNS = 12
@@ -34,7 +35,7 @@ def for_fitted(rule: Any, study: Study, adjust_for: Any) -> list[Tables]:
     fit = fit_of(rule)
     if fit is not None and len(fit.rules) != len(study.histories):
         raise ValueError(f"X has {len(study.histories)} stages but the rule has {len(fit.rules)}. Pass one for each.")
-    further = _further_columns(study, adjust_for)
+    further = further_columns(study.column_names(), adjust_for)
     return [_tables(X, _fitted_columns(rule, study, t), further[t]) for t, X in enumerate(study.histories)]
 
 
@@ -42,17 +43,23 @@ def for_copies(model: Any, study: Study, adjust_for: Any, roles: list[Roles]) ->
     """For copies that are fitted afresh. They get all of X, unless ``adjust_for`` sets some columns apart."""
     fit = fit_of(model)
     is_like_fit = fit is not None and len(fit.rules) == len(study.histories)
-    further = _further_columns(study, adjust_for)
+    further = further_columns(study.column_names(), adjust_for)
     tables = []
     for t, X in enumerate(study.histories):
         frame = as_frame(X, study.name("X", t))
         fitted = _fitted_names(model, t) if is_like_fit and has_names(X) else None
         beyond_fit = [name for name in frame if name not in fitted] if fitted and set(fitted) <= set(frame) else []
+        if fitted and study.propensities[t] is None and (absent := [name for name in fitted if name not in frame]):
+            warn(
+                f"The model was fitted with {listed(absent, _SHOWN_COLUMNS)}, which X lacks and so is not adjusted for."
+            )
         if adjust_for is None:
             if beyond_fit and roles[t].rule_columns is None:
                 warn(
-                    f"The model was fitted without {listed(beyond_fit, _SHOWN_COLUMNS)}, but its copies read all of "
-                    "X. To adjust for a column that the rule must not read, name it in adjust_for; else drop it."
+                    f"The model was fitted without {listed(beyond_fit, _SHOWN_COLUMNS)}, but its copies read all "
+                    "of X. To adjust for a column that the rule must not read, name it in ",
+                    Setting("adjust_for"),
+                    "; else drop it.",
                 )
             tables.append(_tables(X, None, []))
             continue
@@ -63,9 +70,11 @@ def for_copies(model: Any, study: Study, adjust_for: Any, roles: list[Roles]) ->
         if fitted is not None:
             apart = [name for name in apart if name not in fitted]
         if apart and not has_names(X):
-            raise ValueError("adjust_for needs X to have column names. Pass a DataFrame.")
+            raise InputError(Setting("adjust_for"), " needs X to have column names. Pass a DataFrame.")
         if set(apart) == set(frame):
-            raise ValueError("adjust_for names every column of X, which leaves none for the rule. Name only others.")
+            raise InputError(
+                Setting("adjust_for"), " names every column of X, which leaves none for the rule. Name only others."
+            )
         tables.append(_tables(X, _without(X, apart) if apart else None, further[t]))
     return tables
 
@@ -83,16 +92,19 @@ def with_lookup_table(roles: Roles, rule: Any, X: Any, own: Any, y: Any, t: int)
     return replace(roles, rule_columns=None, table=table)
 
 
-def unused_note(names: list[str]) -> str:
+def unused_note(names: list[str]) -> Message:
     """What goes beside the verdict, and into the warning."""
-    return (
-        f"Not adjusted for: {listed(names, _SHOWN_COLUMNS)}. A confounder among these would bias the result. Name in "
-        "adjust_for those that were measured before treatment, and drop the others from X."
+    return Message(
+        f"Not adjusted for: {listed(names, _SHOWN_COLUMNS)}. A confounder among these would bias the result. Name in ",
+        Setting("adjust_for"),
+        " those that were measured before treatment, and ",
+        Remedy.DROP_OTHERS,
+        ".",
     )
 
 
-def _further_columns(study: Study, adjust_for: Any) -> list[list[str]]:
-    columns = study.column_names()
+def further_columns(columns: list[list[str]], adjust_for: Any) -> list[list[str]]:
+    """Those that ``adjust_for`` names, of each stage's ``columns``."""
     by_stage = names_by_stage(adjust_for, columns, "adjust_for")
     return [
         [] if names is None else column_names(names, own, "adjust_for")

@@ -14,16 +14,20 @@ from sklearn import config_context, get_config
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from torch import Tensor
+from torch.nn.functional import one_hot
 
+from sclearn_torch.classification.decision import winners
 from sclearn_torch.data.arms import encode_arms
 from sclearn_torch.data.clusters import MIN_GROUPS, groups_per_arm
 from sclearn_torch.data.cohort import MIN_ROWS_PER_ARM
 from sclearn_torch.data.inputs import as_series, check_indexes, take_rows
 from sclearn_torch.data.study import Study
 from sclearn_torch.evaluation.case import Case
+from sclearn_torch.evaluation.curves import Refits
 from sclearn_torch.evaluation.wrappers import is_search
 from sclearn_torch.runtime.devices import CPU
-from sclearn_torch.runtime.reporting import muted, tick, warn
+from sclearn_torch.runtime.messages import InputError, Setting
+from sclearn_torch.runtime.reporting import muted, refitting, tick, warn
 from sclearn_torch.scores.scorer import chosen
 from sclearn_torch.support.experience import SupportWarning
 
@@ -38,6 +42,15 @@ def recommend(model: Any, case: Case, rows: NDArray[Any] | None = None) -> list[
         advice = pd.Series(model.predict(X, stage=t) if case.study.staged else model.predict(X))
         policy.append(torch.from_numpy(encode_arms(advice, stage.arms, "rule")))
     return policy
+
+
+def _leanings(model: Any, case: Case, t: int) -> Tensor:
+    """Shape (n, arms), 1 at the arm that a copy would advise. It shows how copies differ, and is never judged."""
+    stage, X = case.cohort.stages[t], case.study.histories[t]
+    X = X if isinstance(stage.index, slice) else take_rows(X, stage.index.numpy())
+    with muted(UserWarning):
+        margins = model.decision_function(X, stage=t) if case.study.staged else model.decision_function(X)
+    return one_hot(winners(torch.as_tensor(margins, device=CPU).reshape(len(stage.arm), -1)), stage.n_arms).double()
 
 
 def as_given(rule: Any, study: Study, case: Case) -> list[Tensor]:
@@ -60,9 +73,13 @@ def as_given(rule: Any, study: Study, case: Case) -> list[Tensor]:
 def require_allowed(rule: list[Tensor], case: Case) -> None:
     for arms, stage in zip(rule, case.cohort.stages, strict=True):
         if (forbidden := chosen(stage.ruled_out, arms)).any():
-            raise ValueError(
-                f"rule advises an arm that ruled_out forbids in {int(forbidden.sum())} rows (first at position "
-                f"{int(forbidden.byte().argmax())}). Give these patients another arm, or fit with the same ruled_out."
+            raise InputError(
+                "rule advises an arm that ",
+                Setting("ruled_out"),
+                f" forbids in {int(forbidden.sum())} rows (first at position {int(forbidden.byte().argmax())}). Give "
+                "these patients another arm, or fit with the same ",
+                Setting("ruled_out"),
+                ".",
             )
 
 
@@ -84,7 +101,7 @@ class Folds:
 
     def __init__(self, case: Case, n_folds: Any, fit: Callable[[Study], list[Any]]) -> None:
         if not isinstance(n_folds, Integral) or int(n_folds) < 2:
-            raise ValueError(f"n_folds must be a whole number of at least 2, not {n_folds!r}.")
+            raise InputError(Setting("n_folds"), f" must be a whole number of at least 2, not {n_folds!r}.")
         self.case, self.n_folds, self._fit = case, int(n_folds), fit
         cohort = case.cohort
         fewest = min(min(cohort.seen_per_arm(t)) for t in range(len(cohort.stages)))
@@ -117,22 +134,31 @@ class Folds:
             strata = 2 * strata + cohort.outcome.seen
         return np.lexsort((np.random.default_rng(cohort.rows.seed).random(len(strata)), strata.numpy())).argsort()
 
-    def _advice(self, training: NDArray[np.bool_], k: int) -> list[list[Tensor]]:
-        with muted(SupportWarning):  # The evaluation names the gaps of all the rows together.
+    def _copies(self, training: NDArray[np.bool_]) -> list[Any]:
+        with refitting(), muted(SupportWarning):  # The evaluation names the gaps of all the rows together.
             models = self._fit(self.case.study.take(np.flatnonzero(training), len(training)))
         tick("refitting", done=1)
-        return [recommend(model, self.case, np.flatnonzero(self._fold == k)) for model in models]
+        return models
 
-    def out_of_fold(self) -> list[list[Tensor]]:
+    def _advice(self, model: Any, k: int) -> list[Tensor]:
+        with refitting():
+            return recommend(model, self.case, np.flatnonzero(self._fold == k))
+
+    def out_of_fold(self) -> list[Refits]:
         """For each model, every patient's arm from the copy that did not see them."""
         tick("refitting", remaining=self.n_folds)
-        stages, rules = self.case.cohort.stages, []
-        for parts in zip(*(self._advice(self._fold != k, k) for k in range(self.n_folds)), strict=True):
-            rules.append([torch.empty_like(stage.arm) for stage in stages])
-            for k, part in enumerate(parts):
-                for whole, own, stage in zip(rules[-1], part, stages, strict=True):
-                    whole[torch.from_numpy(self._fold == k)[stage.index]] = own
-        return rules
+        stages = self.case.cohort.stages
+        results: dict[int, Refits] = {}
+        for k in range(self.n_folds):
+            held_out = torch.from_numpy(self._fold == k)
+            for number, model in enumerate(self._copies(self._fold != k)):
+                if number not in results:
+                    arms = [torch.empty_like(stage.arm) for stage in stages]
+                    results[number] = Refits(arms, [torch.zeros_like(stage.received).double() for stage in stages])
+                for t, advice in enumerate(self._advice(model, k)):
+                    results[number].rule[t][held_out[stages[t].index]] = advice
+                    results[number].pooled[t] += _leanings(model, self.case, t) / self.n_folds
+        return list(results.values())
 
     def stability(self, repeats: int) -> float | None:
         """The Rand index of the first model: how often copies from two halves of the training rows agree."""
@@ -147,6 +173,7 @@ class Folds:
             tick("refitting", remaining=2 * (repeats - k))
             # Alternate places among those outside the fold.
             half = (self._position - (self._position + self.n_folds - 1 - k) // self.n_folds) % 2
-            first, second = (torch.cat(self._advice((self._fold != k) & (half == side), k)[0]) for side in (0, 1))
+            copies = (self._copies((self._fold != k) & (half == side))[0] for side in (0, 1))
+            first, second = (torch.cat(self._advice(model, k)) for model in copies)
             agreement.append(float((first == second).double().mean()))
         return float(np.mean(agreement)) if agreement else None

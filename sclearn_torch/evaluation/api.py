@@ -11,13 +11,15 @@ from sklearn.base import clone
 from sclearn_torch.data.study import Study
 from sclearn_torch.evaluation.advice import Folds, as_given, fitted_copy, recommend
 from sclearn_torch.evaluation.case import Case, Options, study_of
-from sclearn_torch.evaluation.comparison import quantiles
+from sclearn_torch.evaluation.comparison import Comparison
 from sclearn_torch.evaluation.judging import judge
+from sclearn_torch.evaluation.measures.mean import Mean
 from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.evaluation.wrappers import fit_of, learner_of
 from sclearn_torch.rules.holder import RuleHolder
 from sclearn_torch.rules.names import RULE
 from sclearn_torch.runtime.devices import full_precision
+from sclearn_torch.runtime.messages import InputError, Remedy, Setting
 from sclearn_torch.runtime.reporting import reporting, warn
 
 _DATA = ("propensity", "event", "sample_weight", "eligible", "groups")
@@ -82,7 +84,11 @@ def evaluate(
     with reporting(progress=False) as notes:
         case = Case.of(rule, study, options)
         if case.fit is not None and case.fit.fingerprint == case.cohort.outcome.fingerprint:
-            warn("The rule was fitted to these very patients, so its value is optimistic. Use cross_evaluate instead.")
+            warn(
+                "The rule was fitted to these very patients, so its value is optimistic. ",
+                Remedy.CROSS_EVALUATE,
+                " instead.",
+            )
         return judge(case, recommend(rule, case) if hasattr(rule, "predict") else as_given(rule, study, case), notes)
 
 
@@ -119,13 +125,15 @@ def cross_evaluate(
     """
     given = locals()
     if not isinstance(stability_repeats, Integral) or stability_repeats < 0:
-        raise ValueError(f"stability_repeats must be a whole number of at least 0, not {stability_repeats!r}.")
+        raise InputError(
+            Setting("stability_repeats"), f" must be a whole number of at least 0, not {stability_repeats!r}."
+        )
     study = study_of(model, X, y, treatment, {name: given[name] for name in _DATA})
     with reporting(progress=getattr(learner_of(model), "progress", True)) as notes:
         template, case = for_refitting(model, study, Options.of("cross_evaluate", options))
         folds = Folds(case, n_folds, lambda part: [fitted_copy(template, part)])
-        (arms,), stability = folds.out_of_fold(), folds.stability(stability_repeats)
-        result = judge(case, arms, notes, {"n_folds": n_folds, "stability_repeats": stability_repeats})
+        (refits,), stability = folds.out_of_fold(), folds.stability(stability_repeats)
+        result = judge(case, refits.rule, notes, refits, {"n_folds": n_folds, "stability_repeats": stability_repeats})
     shown = replace(result._context, fit=fit_of(model))
     return replace(result, stability=stability, _context=shown)
 
@@ -149,7 +157,7 @@ def for_refitting(model: Any, study: Study, options: Options) -> tuple[Any, Case
 def held_out_score(model: RuleHolder, study: Study) -> float:
     """The estimate alone, for ``score``."""
     case = Case.of(model, study, Options())
-    curves, arms = case.curves(), recommend(model, case)
-    if case.seeks_mean:
-        return curves.average(curves.scorer.mean, arms).value
-    return quantiles(curves, {RULE: arms}, case.options.tau, [RULE])[RULE].value
+    comparison = Comparison(case.curves(), {RULE: recommend(model, case)})
+    if not case.seeks_mean:
+        comparison.check(case.quantile, [RULE])
+    return comparison.interval(Mean(case.quantile.outcome) if case.seeks_mean else case.quantile, RULE).value

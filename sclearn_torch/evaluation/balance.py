@@ -27,7 +27,6 @@ from torch import Tensor
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.runtime.rows import Rows
-from sclearn_torch.scores.weights import Weights
 
 # The customary bound on a negligible standardised difference.
 NEGLIGIBLE = 0.1
@@ -44,14 +43,14 @@ class Balance(NamedTuple):
     sizes: pd.DataFrame
 
 
-def balance_of(stage: Stage, weights: Weights, where: str = "") -> Balance:
+def balance_of(stage: Stage, inverse: Tensor, unsupported: Tensor, where: str = "") -> Balance:
     """Warns if weighting leaves a column clearly unbalanced. ``where`` names the stage, if there are several.
 
     Two arms are compared among the patients for whom neither is ruled out. Of several pairs, the least alike is shown.
     """
     sampled = stage.received * stage.rows.weight[:, None]
-    weighted = weights.inverse * stage.rows.weight[:, None]
-    pairs = [_Pair(stage, list(arms), sampled, weighted, weights) for arms in combinations(range(stage.n_arms), 2)]
+    weighted = inverse * stage.rows.weight[:, None]
+    pairs = [_Pair(stage, list(arms), sampled, weighted, unsupported) for arms in combinations(range(stage.n_arms), 2)]
     differences, excesses = {}, {}
     critical = float(ndtri(1 - _FALSE_ALARMS / (2 * len(pairs) * stage.x.shape[1])))
     for name, values in _covariates(stage):
@@ -59,7 +58,7 @@ def balance_of(stage: Stage, weights: Weights, where: str = "") -> Balance:
         differences[name] = by_pair[np.abs(by_pair).argmax(axis=0), np.arange(by_pair.shape[1])][:-1]
         excesses[name] = (np.abs(by_pair[:, 1]) - critical * by_pair[:, -1]).max()
     table = pd.DataFrame.from_dict(differences, orient="index", columns=[BEFORE, AFTER, SUPPORTED], dtype=float)
-    table = table.rename_axis("covariate") if weights.unsupported.any() else table.iloc[:, :2].rename_axis("covariate")
+    table = table.rename_axis("covariate") if unsupported.any() else table.iloc[:, :2].rename_axis("covariate")
     _warn_if_unbalanced(table.loc[[name for name, excess in excesses.items() if excess > NEGLIGIBLE], AFTER], where)
 
     usable = weighted * ~stage.ruled_out
@@ -71,9 +70,9 @@ def balance_of(stage: Stage, weights: Weights, where: str = "") -> Balance:
 class _Pair:
     """Two arms' weights, each (n, 2): the sampling weights, the inverse-weighted ones, and those within support."""
 
-    def __init__(self, stage: Stage, arms: list[int], sampled: Tensor, weighted: Tensor, weights: Weights) -> None:
+    def __init__(self, stage: Stage, arms: list[int], sampled: Tensor, weighted: Tensor, unsupported: Tensor) -> None:
         eligible = ~stage.ruled_out[:, arms].any(dim=1, keepdim=True)
-        supported = ~weights.unsupported[:, arms].any(dim=1, keepdim=True)
+        supported = ~unsupported[:, arms].any(dim=1, keepdim=True)
         after = weighted[:, arms] * eligible
         self.rows: Rows = stage.rows
         self.weights = torch.cat([sampled[:, arms] * eligible, after, after * supported], dim=1).T.contiguous()
@@ -85,7 +84,8 @@ class _Pair:
         totals = self.weights @ known.double()
         means = self.weights @ values / totals
         variances = self.weights[:2] @ values**2 / totals[:2] - means[:2] ** 2
-        spread = variances.mean().clamp(min=torch.finfo(torch.float32).eps).sqrt()
+        # Where nothing varies within either arm, the yardstick is the whole cohort's deviation, which is one.
+        spread = variances.mean().sqrt() if variances.mean() > torch.finfo(torch.float32).eps else 1.0
         influence = self.weights[2:4] * known * (values - means[2:4, None]) / totals[2:4, None]
         error = self.rows.squares(influence[1] - influence[0]).sqrt()
         # Where an arm has no known value there is nothing to compare, and the row for "missing" says so.

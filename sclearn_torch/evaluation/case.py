@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -18,15 +19,18 @@ from sclearn_torch.data.outcomes import KINDS, MISSING_OUTCOMES
 from sclearn_torch.data.study import Study
 from sclearn_torch.evaluation import adjustment
 from sclearn_torch.evaluation.curves import Curves
-from sclearn_torch.evaluation.wrappers import fit_of, learner_of
+from sclearn_torch.evaluation.measures.quantile import Quantile
+from sclearn_torch.evaluation.wrappers import fit_of, learner_of, transformed
 from sclearn_torch.nuisance.wide import screened
 from sclearn_torch.rules.fitted import Fit
 from sclearn_torch.rules.holder import RuleHolder
+from sclearn_torch.rules.outcome_words import OutcomeWords
 from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.messages import InputError, Remedy, Setting
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.runtime.seeds import read_seed
 from sclearn_torch.scores.scorer import Scorer
-from sclearn_torch.scores.settings import read_models
+from sclearn_torch.scores.settings import read_models, warn_of_idle_models
 
 METHODS = {"dr": "doubly robust", "ipw": "inverse-weighted"}
 _UNKNOWN_LEVEL = "(missing)"
@@ -67,7 +71,7 @@ def study_of(rule: Any, X: Any, y: Any, treatment: Any, data: dict[str, Any]) ->
     if tables if learner is None else learner._staged:
         return Study.in_stages(X, y, treatment, **data)
     if data.pop("eligible", None) is not None:
-        raise ValueError("eligible applies only to several stages. Leave it out.")
+        raise InputError(Setting("eligible"), " applies only to several stages. Leave it out.")
     return Study.single(X, y, treatment, **data)
 
 
@@ -76,7 +80,7 @@ class Case:
     """``study`` and ``cohort`` are without the rows of weight zero; ``kept`` are the others, unless they are all.
 
     ``study`` has the model's own columns, and ``cohort`` those that are adjusted for. ``unused`` names the others that
-    could be confounders.
+    could be confounders. ``given`` is the rule or model as the user passed it.
     """
 
     study: Study
@@ -86,6 +90,7 @@ class Case:
     learner: RuleHolder | None
     fit: Fit | None
     unused: list[str]
+    given: Any
 
     @classmethod
     def of(cls, rule: Any, study: Study, options: Options, copy_of: Any = None) -> Case:
@@ -116,15 +121,39 @@ class Case:
         if fit is None or options.budget != fit.budget:  # On new patients a fitted rule's costs may come out higher.
             first = cohort.stages[0]
             check_budget(options.budget, first.costs, first.arms.tolist(), first.rows)
+        warn_of_idle_models(vars(options), cohort)
         if unused := _possible_confounders(cohort, weighty, tables):
             warn(adjustment.unused_note(unused))
         by = None if options.by is None else _levels(options.by, study, kept)
         own = replace(weighty, histories=[each.own for each in tables])
-        return cls(own, cohort, kept, replace(options, by=by), learner, fit, unused)
+        return cls(
+            own, cohort, kept, replace(options, by=by), learner, fit, unused, rule if copy_of is None else copy_of
+        )
 
     @property
     def seeks_mean(self) -> bool:
         return self.learner is not None and self.learner._seeks_mean
+
+    @property
+    def floor(self) -> Any:
+        return getattr(self.fit or self.learner, "floor", None)
+
+    @cached_property
+    def quantile(self) -> Quantile:
+        outcome, fit = self.cohort.outcome, fit_of(self.given)
+        words = OutcomeWords(
+            name=outcome.name or (fit and fit.outcome_name) or "the outcome",
+            kind=outcome.kind,
+            support=outcome.support,
+            labels=outcome.labels,
+            value_labels=fit.value_labels if fit and outcome.name in (None, fit.outcome_name) else None,
+            greater_is_better=bool(self.options.greater_is_better),
+        )
+        return Quantile(words, self.options.tau)
+
+    def as_the_rule_sees(self, t: int) -> Any:
+        """Stage ``t``'s table, after the steps of any Pipeline."""
+        return transformed(self.given, self.study.histories[t], self.study.y)
 
     def curves(self) -> Curves:
         """With nuisance models that are fitted to these rows."""
@@ -132,12 +161,18 @@ class Case:
         inherited = {name: getattr(learner, name) for name in ("smoothing", "min_propensity") if hasattr(learner, name)}
         models = read_models({**inherited, **vars(options)}, cohort.outcome.event is not None, gaps="boxes and scores")
         estimated = [stage.propensity is None and models.propensity in ("auto", "linear") for stage in cohort.stages]
-        return Curves(Scorer(screened(cohort), models), options.method == "ipw", estimated, options.confidence)
+        columns = [stage.encoder.names for stage in cohort.stages]
+        asked_for = [name for names in adjustment.further_columns(columns, options.adjust_for) for name in names]
+        return Curves(
+            Scorer(screened(cohort, asked_for), models), options.method == "ipw", estimated, options.confidence
+        )
 
 
 def _settled(options: Options, learner: RuleHolder | None, fit: Fit | None, study: Study) -> Options:
     if options.tau is None and learner is None:
-        raise ValueError("tau is required when rule is not a model of this library. Pass tau=0.25, for example.")
+        raise InputError(
+            Setting("tau"), " is required when rule is not a model of this library. Pass tau=0.25, for example."
+        )
     defaults = {"tau": None, "greater_is_better": True, "outcome": "auto", "missing_outcome": "error"}
     inherited: dict[str, Any] = {
         name: getattr(fit, name, getattr(learner, name, default)) for name, default in defaults.items()
@@ -151,10 +186,17 @@ def _settled(options: Options, learner: RuleHolder | None, fit: Fit | None, stud
     check_choice("greater_is_better", options.greater_is_better, (True, False))
     check_choice("missing_outcome", options.missing_outcome, MISSING_OUTCOMES)
     if options.outcome == "survival" and study.event is None:
-        raise ValueError("event is required: the rule is for censored times. Pass event=, 1 where the event was seen.")
+        raise InputError(
+            Setting("event"),
+            " is required: the rule is for censored times. Pass ",
+            Remedy.NAME_EVENT,
+            ", 1 where the event was seen.",
+        )
     check_choice("outcome", options.outcome, (*KINDS, "survival"))
     if not isinstance(options.confidence, Real) or not 0 < options.confidence < 1:
-        raise ValueError(f"confidence must lie strictly between 0 and 1, such as 0.95, not {options.confidence!r}.")
+        raise InputError(
+            Setting("confidence"), f" must lie strictly between 0 and 1, such as 0.95, not {options.confidence!r}."
+        )
     return replace(options, tau=check_tau(options.tau), greater_is_better=bool(options.greater_is_better))
 
 
@@ -191,13 +233,15 @@ def _levels(by: Any, study: Study, kept: NDArray[np.intp] | None) -> pd.Series:
     if isinstance(by, str):
         frame = as_frame(study.histories[0])
         if by not in frame:
-            raise ValueError(f"by={by!r} is not a column of X. Name one, or pass one value per row.")
+            raise InputError(Setting("by", by), " is not a column of X. Name one, or pass one value per row.")
         by = frame[by]
     series = as_series(by, "by", study.n_rows)
     series = (series if kept is None else series.iloc[kept]).astype("category").cat.remove_unused_categories()
     count = len(series.cat.categories)
     if count > min(MAX_DECLARED_LEVELS, len(series) / 2):
-        raise ValueError(f"by has {count} different values. Group them into a few, for example with pandas.qcut.")
+        raise InputError(
+            Setting("by"), f" has {count} different values. Group them into a few, for example with pandas.qcut."
+        )
     if series.isna().any():
         series = (
             series.astype(object)

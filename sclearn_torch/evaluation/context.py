@@ -5,7 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import pandas as pd
+
+from sclearn_torch.evaluation.admissible import Admissible
 from sclearn_torch.evaluation.balance import Balance
+from sclearn_torch.evaluation.intervals import Interval
+from sclearn_torch.evaluation.measures.choice import Measures
 from sclearn_torch.rules.fitted import Fit
 
 
@@ -15,31 +20,56 @@ class Overlap(NamedTuple):
     arms: list[Any]
     overlap: list[list[list[int]]]
     propensity_range: list[list[float]]
-    n_clipped: int
+    n_unsupported: int
     models: dict[str, str]
     adjusted_for: list[str]
     balance: Balance | None
 
 
-@dataclass(frozen=True)
-class Context:
-    """``measure`` is what the verdict is about: "quantile", "mean" or "risk".
+class Standings(NamedTuple):
+    """Among the rule's rivals alone: the ``best``, and the best minus each of the others, the runner-up first.
 
-    ``category`` is the one whose risk, or share at or above, the table holds. ``fit`` is the model's, if it has one,
-    and ``refitted`` says that copies were judged in its place. ``caveat`` goes with a verdict of no gain.
-    ``rivals`` and ``unknowable`` are as in ``Lineup``, and ``unused`` as in ``Case``.
+    ``by_level`` has the best minus the runner-up within each subgroup.
     """
 
-    outcome_name: str
-    measure: str
-    category: Any
+    best: str
+    leads: dict[str, Interval]
+    by_level: pd.DataFrame | None
+
+
+@dataclass(frozen=True)
+class Context:
+    """
+    Attributes
+    ----------
+    rule_name : str
+        What a reader is to call the rule.
+    same_as : str or None
+        The single arm that the rule is, if it is one.
+    unknowable, unused : list of str
+        As in ``Lineup`` and ``Case``.
+    fit : Fit or None
+        The model's, if it has one. ``refitted`` says that copies were judged in its place.
+    caveat : str
+        Goes with a verdict of no gain.
+    remarks, assumed, warnings : list of str
+        On the results, on missing outcomes, and from the evaluation.
+    """
+
+    measures: Measures
+    admissible: Admissible
+    standings: Standings | None
+    rule_name: str
+    same_as: str | None
     budget: float | None
     n_groups: int | None
     stages: list[Overlap]
+    unknowable: list[str]
+    unused: list[str]
     settings: dict[str, str]
     fit: Fit | None
     refitted: bool
     caveat: str
-    rivals: list[str]
-    unknowable: list[str]
-    unused: list[str]
+    remarks: list[str]
+    assumed: list[str]
+    warnings: list[str]

@@ -1,4 +1,4 @@
-"""Estimated survival curves of the outcome under fixed rules, and their quantiles with sampling errors.
+"""Estimated survival curves of the outcome under fixed rules, with their sampling errors.
 
 Where a policy gives an arm without support, the data say nothing of the patient's outcome. Limits then run from what
 follows if all such outcomes are the lowest possible to what follows if they are the highest (Manski's bounds).
@@ -6,10 +6,6 @@ follows if all such outcomes are the lowest possible to what follows if they are
 References
 ----------
 Manski (1990). Nonparametric bounds on treatment effects. American Economic Review 80(2), 319-323.
-Woodruff (1952). Confidence intervals for medians and other position measures. JASA 47, 635-646.
-Zou and Donner (2008). Construction of confidence limits about effect measures: a general approach. Stat. Med. 27.
-Bell and McCaffrey (2002). Bias reduction in standard errors for linear regression with multi-stage samples. Survey
-Methodology 28, 169-181.
 Lunceford and Davidian (2004). Stratification and weighting via the propensity score. Stat. Med. 23, 2937-2960.
 """
 
@@ -17,19 +13,17 @@ from __future__ import annotations
 
 import copy
 import math
-from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
+from sclearn_torch.evaluation.intervals import Average
 from sclearn_torch.runtime.rows import Rows
-from sclearn_torch.scores.outcomes import smoothed_root
 from sclearn_torch.scores.scorer import Scorer, Scores, Values, chosen
 
 # Per stage, for the patients who faced it: arm codes (n,), or the chances (n, arms) of a lottery. None is the care
@@ -43,26 +37,11 @@ _ROWS_PER_PROJECTED_TERM = 10
 _CACHED_ROWS, _CACHED = 100_000, 64
 
 
-class Average(NamedTuple):
-    """An estimated mean, and each independent unit's influence on it, scaled to the length of its margin of error."""
+class Refits(NamedTuple):
+    """A ``rule`` whose arms came from copies of a model, and per stage the share of all copies that advise each arm."""
 
-    value: float
-    influence: Tensor
-
-
-@dataclass(frozen=True)
-class Quantile:
-    """An estimate, its confidence limits, and each patient's influence on the survival there.
-
-    ``influence`` has the length of that survival's margin of error, and ``shifted`` gives the estimate had the curve
-    been higher by some amount. A value beyond follow-up is infinite.
-    """
-
-    value: float
-    low: float
-    high: float
-    influence: Tensor
-    shifted: Callable[[float], float]
+    rule: list[Tensor]
+    pooled: list[Tensor]
 
 
 class Curves:
@@ -75,6 +54,7 @@ class Curves:
         # Per stage, (n, arms).
         self.unsupported = [weights.unsupported for weights in scorer.weights]
         self.assumption: Assumption = None
+        self.refits: Refits | None = None
         outcome, ceiling = self.cohort.outcome, scorer.exact.ceiling
         points = np.unique(outcome.ordered)
         if outcome.support is not None:
@@ -90,10 +70,10 @@ class Curves:
         An arm that none of them had has no support for any.
         """
         part = Curves(self.scorer, self.weighted, [False] * len(self.estimated), self.confidence)
-        part.rows, part.final = rows, self.final
+        part.rows, part.final, part.refits = rows, self.final, self.refits
         for t, (stage, weights) in enumerate(zip(self.cohort.stages, self.scorer.weights, strict=True)):
             was_given = weights.experience.received[rows.weight[stage.index] > 0].any(dim=0)
-            part.unsupported[t] = (weights.unsupported | ~was_given) & ~stage.ruled_out
+            part.unsupported[t] = (self.unsupported[t] | ~was_given) & ~stage.ruled_out
         return part
 
     def assuming(self, assumption: Assumption) -> Curves:
@@ -128,7 +108,7 @@ class Curves:
 
     def values(self, final: Values, policy: Policy, *, retune: bool = False) -> Tensor:
         """Per patient, with the estimate as their mean and their spread as its sampling error."""
-        lowest, highest = self._extremes(final)
+        lowest, highest = (0.0, 1.0) if self.assumption is None else self.extremes(final)
         assumed = highest if self.assumption == "highest" else lowest
         if self.weighted:
             return self._weighted_values(final.honest if final.recorded is None else final.recorded, policy, assumed)
@@ -149,62 +129,38 @@ class Curves:
         estimate = self.rows.mean(followed * observed + lost * assumed) / total
         return estimate + (followed * (observed - estimate) + lost * (assumed - estimate)) / total
 
-    def _extremes(self, final: Values) -> tuple[float, float]:
+    def extremes(self, final: Values) -> tuple[float, float]:
         """Of a chance; or of a mean, which is taken to lie among the outcomes that were seen."""
-        if self.assumption is None or final is not self.scorer.mean:
+        if final is not self.scorer.mean:
             return 0.0, 1.0
         outcome = self.cohort.outcome
         if outcome.event is not None:
             return 0.0, self.scorer.horizon
         if outcome.labels is not None:
             return 0.0, len(outcome.labels) - 1.0
-        return float(outcome.ordered[0]), float(outcome.ordered[-1])
+        values = outcome.ordered if outcome.support is None else outcome.support.values or outcome.ordered
+        return float(values[0]), float(values[-1])
 
     def average(self, final: Values, policy: Policy, *, retune: bool = False) -> Average:
         values = self.values(final, policy, retune=retune)
         estimate = self.rows.mean(values)
-        deviations = (values - estimate) * self.rows.weight
-        if self.rows.clusters is not None:
-            influence = cluster_influence(deviations, self.path_weights(policy), self.rows, self.confidence)
-            return Average(float(estimate), influence)
-        if policy is not None:
-            deviations = self._without_propensity_noise(deviations)
-        return Average(float(estimate), deviations * (float(ndtri((1 + self.confidence) / 2)) / self.rows.total))
+        deviations, offset = (values - estimate) * self.rows.weight, values.new_zeros(1)
+        if policy is not None and self.rows.clusters is None:
+            deviations, offset = self._without_propensity_noise(deviations)
+        average = Average.of(float(estimate), deviations, self.path_weights(policy), self.rows, self.confidence)
+        influence = torch.cat([average.influence, offset / self.rows.total])
+        return replace(average, influence=influence, refits=self._error_of_refitting(final, policy, values))
+
+    def _error_of_refitting(self, final: Values, policy: Policy, values: Tensor) -> float:
+        """A fold's outcomes also steer the other folds' rules. Where the copies disagree, errors so count twice."""
+        if self.refits is None or policy is not self.refits.rule:
+            return 0.0
+        unsettled = values - self.values(final, self.refits.pooled)
+        deviations = (unsettled - self.rows.mean(unsettled)) * self.rows.weight
+        return math.sqrt(float(self.rows.squares(deviations))) / self.rows.total
 
     def survival(self, threshold: float, policy: Policy, *, retune: bool = False) -> float:
         return float(self.rows.mean(self.values(self.final(threshold), policy, retune=retune)))
-
-    def quantile(self, policy: Policy, tau: float) -> Quantile:
-        """The limits invert the interval for the survival at the quantile (Woodruff), so no density is estimated."""
-        curve = lru_cache(None)(lambda index: self.survival(float(self.points[index]), policy))
-        if self.scorer.regressions:
-            self.survival(
-                min(float(np.quantile(self.cohort.outcome.ordered, tau)), self.points[-1]), policy, retune=True
-            )
-        value = self._crossing(curve, 1 - tau)
-        nearest = float(np.clip(value, self.points[0], self.points[-1]))
-        influence = self.average(self.scorer.final(nearest), policy).influence
-        margin = float(influence.norm())
-
-        def shifted(amount: float) -> float:
-            return self._crossing(curve, 1 - tau - amount)
-
-        return Quantile(value, min(shifted(-margin), value), max(shifted(margin), value), influence, shifted)
-
-    def _crossing(self, curve: Callable[[int], float], level: float) -> float:
-        points = self.points
-        index = bisect_left(range(len(points)), True, key=lambda j: curve(j) <= level + 1e-12)
-        kind = self.cohort.outcome.kind
-        if index == len(points):
-            unbounded = self.assumption == "highest" and kind in ("continuous", "count", "survival")
-            return math.inf if unbounded or math.isfinite(self.scorer.exact.ceiling) else float(points[-1])
-        if index == 0 and self.assumption == "lowest" and kind not in ("binary", "ordinal"):
-            return -math.inf if kind == "continuous" else min(float(points[0]), 0.0)
-        if self.cohort.outcome.support is None or index == 0:
-            return float(points[index])
-        low, high = points[index - 1 : index + 1].tolist()
-        root = smoothed_root(low, high, curve(index - 1), curve(index), level, self.scorer.smoothing)
-        return max(float(root), low + 1e-6 * (high - low))
 
     @cached_property
     def _propensity_scores(self) -> Tensor | None:
@@ -222,50 +178,15 @@ class Curves:
         basis, size, _ = torch.linalg.svd(torch.cat(parts, dim=1), full_matrices=False)
         return basis[:, size > 1e-6 * size[0]]
 
-    def _without_propensity_noise(self, deviations: Tensor) -> Tensor:
-        """Estimating the propensity removes the part of the error that its scores explain.
+    def _without_propensity_noise(self, deviations: Tensor) -> tuple[Tensor, Tensor]:
+        """The deviations less the part that the propensity's scores explain; and the total of that part.
 
-        That part is nil under a right outcome model. Under a wrong one, leaving it in would make intervals too wide.
+        A propensity that is fitted by maximum likelihood makes that total zero, and so removes that part of the error.
+        One whose terms were shrunk or dropped leaves some of it in the estimate, and it counts as error too.
         """
         basis = self._propensity_scores
         if basis is None:
-            return deviations
+            return deviations, deviations.new_zeros(1)
         leverage = basis.square().sum(dim=1).clamp(max=0.5)
-        return (deviations - basis @ (basis.T @ deviations)) / (1 - leverage)
-
-
-def cluster_influence(deviations: Tensor, followed: Tensor, rows: Rows, confidence: float) -> Tensor:
-    """Each cluster's total, as the jackknife would have it, and with Student's t for the number of clusters.
-
-    A large cluster pulls the estimate towards itself and so hides its own error; unequal clusters count as fewer.
-    """
-    sizes, following = rows.by_cluster(torch.stack([rows.weight, rows.weight * followed], dim=1)).T
-    count, effective = rows.n_independent, float(sizes.sum() ** 2 / sizes.square().sum())
-    leverage = (following / following.sum().clamp(min=torch.finfo(sizes.dtype).tiny)).clamp(max=0.5)
-    critical = float(stdtrit(max(effective - 1, 1), (1 + confidence) / 2))
-    return rows.by_cluster(deviations) / (1 - leverage) * (math.sqrt((count - 1) / count) * critical / rows.total)
-
-
-def difference_interval(first: Quantile, second: Quantile) -> tuple[float, float]:
-    """For first minus second, from each one's own limits and their correlation (the MOVER method).
-
-    Where two rules nearly coincide, their difference is a few steps of the curve, which that method would take for
-    signal. So the interval also spans what the paired error of the two curves could move the second quantile by.
-    """
-    correlation = min(float(torch.cosine_similarity(first.influence, second.influence, dim=0, eps=1e-30)), 1.0)
-    paired = float((first.influence - second.influence).norm())
-
-    def combine(one: float, other: float) -> float:
-        if math.isinf(one + other):
-            return math.inf
-        return math.sqrt(max(one**2 + other**2 - 2 * correlation * one * other, 0))
-
-    # Most of an interval's asymmetry is noise in the curve, so its two sides are pooled where both are known.
-    def reaches(quantile: Quantile) -> tuple[float, float]:
-        below, above = quantile.value - quantile.low, quantile.high - quantile.value
-        return (below, above) if math.isinf(below + above) else ((below + above) / 2,) * 2
-
-    (first_below, first_above), (second_below, second_above) = reaches(first), reaches(second)
-    gap = first.value - second.value
-    low, high = gap - combine(first_below, second_above), gap + combine(first_above, second_below)
-    return min(low, first.value - second.shifted(paired)), max(high, first.value - second.shifted(-paired))
+        explained = basis @ (basis.T @ deviations)
+        return (deviations - explained) / (1 - leverage), explained.sum(dim=0, keepdim=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,146 +10,196 @@ from torch import Tensor
 
 from sclearn_torch.data.costs import warn_if_idle
 from sclearn_torch.data.inputs import listed
-from sclearn_torch.data.outcomes import Outcome
-from sclearn_torch.evaluation import comparison
+from sclearn_torch.evaluation.admissible import Admissible
 from sclearn_torch.evaluation.advice import require_allowed
 from sclearn_torch.evaluation.balance import balance_of
 from sclearn_torch.evaluation.case import METHODS, Case
-from sclearn_torch.evaluation.context import Context, Overlap
+from sclearn_torch.evaluation.comparison import Comparison
+from sclearn_torch.evaluation.context import Context, Overlap, Standings
+from sclearn_torch.evaluation.curves import Curves, Refits
+from sclearn_torch.evaluation.measures.base import Measure
+from sclearn_torch.evaluation.measures.choice import Measures, measures_for
+from sclearn_torch.evaluation.remembered import remember_gaps
 from sclearn_torch.evaluation.result import Evaluation
-from sclearn_torch.evaluation.rivals import Lineup
+from sclearn_torch.evaluation.rivals import Lineup, same_policy
 from sclearn_torch.evaluation.sensitivity import Sensitivity
-from sclearn_torch.rules.names import RULE
-from sclearn_torch.rules.summary import missing_note
+from sclearn_torch.rules.names import LOTTERY, RULE
+from sclearn_torch.rules.summary import events_note, missing_note
 from sclearn_torch.runtime.display import number
+from sclearn_torch.runtime.messages import Setting
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.scores.censored import Censored
-from sclearn_torch.scores.scorer import Scorer, chosen
 from sclearn_torch.support.experience import SupportWarning, gaps_in_words
 
-# Spending is said to exceed the budget from this many of its standard errors.
-_OVERSPENT = 2
 
-
-def judge(case: Case, rule: list[Tensor], notes: list[str], refitting: dict[str, Any] | None = None) -> Evaluation:
-    """``refitting`` holds the settings by which the arms came from copies, if they did."""
+def judge(
+    case: Case,
+    rule: list[Tensor],
+    notes: list[str],
+    refits: Refits | None = None,
+    refitting: dict[str, Any] | None = None,
+) -> Evaluation:
+    """Where the arms came from copies, ``refits`` has what those advised and ``refitting`` the settings for them."""
     require_allowed(rule, case)
-    options, cohort, outcome, curves = case.options, case.cohort, case.cohort.outcome, case.curves()
-    _warn_of_gaps(curves.scorer)
-    lineup = Lineup.of(curves, rule, options.budget)
-    policies = lineup.policies
-    needed = [] if case.seeks_mean else [name for name in policies if name not in lineup.unknowable]
-    found = comparison.quantiles(curves, policies, options.tau, needed)
-    value, scorer = found[RULE].value, curves.scorer
-    if isinstance(scorer.exact, Censored):
-        scorer.exact.warn_if_thin(min(value, scorer.horizon), cohort.stages[0])
-    mass = None if case.seeks_mean else outcome.mass_at(value)
-    caveat = "" if mass is None else mass.message(options.tau, outcome.name or "y")
-    if caveat:
-        warn(caveat)
-    category = comparison.counted_category(curves, value)
-    table = comparison.tabulate(curves, policies, found, options.tau, category)
-    _check_spending(case, rule[0], table)
-    subgroups = None
-    if options.by is not None:
-        subgroups = comparison.by_subgroup(curves, policies, options.by, options.tau, category)
-    survival, sensitivity = comparison.survival_curves(curves, policies, found), None
-    if len(cohort.stages) == 1 and cohort.stages[0].propensity is None and np.isfinite(table["value"]).all():
-        sensitivity = Sensitivity.of(curves, policies, survival, table["value"], options.tau)
+    options, cohort, curves = case.options, case.cohort, case.curves()
+    curves.refits = refits
+    _note_gaps(case, curves)
+    lineup = Lineup.of(curves, rule, with_lottery=options.budget is not None)
+    comparison = Comparison(curves, lineup.policies)
+    measures = settle_measures(case, comparison, [name for name in lineup.policies if name not in lineup.unknowable])
+    table = comparison.table(measures)
+    admissible = Admissible.of(comparison, lineup.unknowable, measures.quantile, options.budget, case.floor)
+    caveat = _warn_of_quantile(case, curves, float(table.at[RULE, "value"]))
+    _warn_of_spending(case, admissible, table)
+
+    levels = [] if options.by is None else options.by.cat.categories
+    parts = {level: comparison.within((options.by == level).to_numpy(copy=True)) for level in levels}
+    tables = {level: part.table(measures).assign(patients=part.curves.rows.n_fitted) for level, part in parts.items()}
+    subgroups = pd.concat(tables, names=[options.by.name, "rule"]) if parts else None
+    survival, sensitivity = comparison.survival_curves(measures.quantile), None
+    if len(cohort.stages) == 1 and cohort.stages[0].propensity is None:
+        sensitivity = Sensitivity.of(curves, lineup.policies, survival, table)
+
+    same_as = next((n for n, p in lineup.policies.items() if n not in (RULE, LOTTERY) and same_policy(p, rule)), None)
+    stages = [_overlap(case, curves, t) for t in range(len(cohort.stages))]
     context = Context(
-        outcome_name=outcome.name or getattr(case.fit, "outcome_name", None) or "the outcome",
-        measure="risk" if "risk" in table else "mean" if case.seeks_mean else "quantile",
-        category=None if category is None else outcome.ordinary(category),
+        measures=measures,
+        admissible=admissible,
+        standings=_standings(comparison, parts, measures.verdict, admissible.rivals),
+        rule_name=f"rule ({same_as})" if same_as else "given rule" if case.learner is None else RULE,
+        same_as=same_as,
         budget=options.budget,
         n_groups=cohort.rows.n_clusters,
-        stages=[_overlap(case, scorer, t) for t in range(len(cohort.stages))],
+        stages=stages,
+        unknowable=lineup.unknowable,
+        unused=case.unused,
         settings=_settings(case, refitting or {}),
         fit=case.fit,
         refitted=refitting is not None,
         caveat=caveat,
-        rivals=lineup.rivals,
-        unknowable=lineup.unknowable,
-        unused=case.unused,
+        remarks=[*_outcome_remarks(case, curves), *_limit_remarks(case, table, measures, admissible)],
+        assumed=_missing_outcomes(case),
+        warnings=list(notes),
     )
-    remarks = [*_remarks(case, scorer, context, table), *(f"Warning: {note}" for note in notes)]
-    method = METHODS[options.method] + ("" if refitting is None else f", refitted in {refitting['n_folds']} folds")
-    described = options.tau, bool(options.greater_is_better), options.confidence, method, cohort.rows.total
-    return Evaluation(table, survival, *described, tuple(remarks), context, None, subgroups, sensitivity)
+    return Evaluation(
+        _table=table,
+        curves=survival,
+        tau=options.tau,
+        greater_is_better=bool(options.greater_is_better),
+        confidence=options.confidence,
+        method=METHODS[options.method] + ("" if refitting is None else f", refitted in {refitting['n_folds']} folds"),
+        n_rows=cohort.rows.total,
+        notes=(*context.remarks, *context.assumed, *(f"Warning: {note}" for note in notes)),
+        _context=context,
+        subgroups=subgroups,
+        _sensitivity=sensitivity,
+    )
 
 
-def _warn_of_gaps(scorer: Scorer) -> None:
-    for t, weights in enumerate(scorer.weights):
-        if gaps := weights.experience.known:
+def settle_measures(case: Case, comparison: Comparison, needed: list[str]) -> Measures:
+    """Unless the mean is sought, the ``needed`` policies must have a quantile within follow-up."""
+    comparison.check(case.quantile, [] if case.seeks_mean else needed)
+    return measures_for(case.quantile, comparison.interval(case.quantile, RULE).value, seeks_mean=case.seeks_mean)
+
+
+def _standings(
+    comparison: Comparison, parts: dict[Any, Comparison], measure: Measure, rivals: list[str]
+) -> Standings | None:
+    if not rivals:
+        return None
+    best, *others = sorted(rivals, key=lambda name: -measure.sign * comparison.interval(measure, name).value)
+    others = [name for name in others if not same_policy(comparison.policies[name], comparison.policies[best])]
+    by_level = None
+    if parts and others:
+        by_level = pd.DataFrame([part.contrast(measure, best, others[0]) for part in parts.values()], index=list(parts))
+    return Standings(best, {name: comparison.contrast(measure, best, name) for name in others}, by_level)
+
+
+def _note_gaps(case: Case, curves: Curves) -> None:
+    for t, weights in enumerate(curves.scorer.weights):
+        if gaps := [*weights.experience.known, *remember_gaps(case, curves, t)]:
             consequence = "Where a row of the table gives it to them, its limits allow for any outcome."
-            warn(f"{gaps_in_words(gaps, scorer.cohort, t)} {consequence}", SupportWarning)
+            warn(f"{gaps_in_words(gaps, case.cohort, t)} {consequence}", category=SupportWarning)
 
 
-def _check_spending(case: Case, arms: Tensor, table: pd.DataFrame) -> None:
-    rows, costs, budget = case.cohort.rows, case.cohort.stages[0].costs, case.options.budget
-    if costs is None or budget is None:
-        return
-    warn_if_idle(budget, costs, rows)
-    spent = float(table.at[RULE, "cost"])
-    error = math.sqrt(float(rows.squares((chosen(costs.amounts, arms) - spent) * rows.weight))) / rows.total
-    if spent - budget > _OVERSPENT * error + np.finfo(np.float32).eps * budget:
-        warn(f"On these patients the rule costs {number(spent)} each, which is over budget={budget:g}.")
+def _warn_of_quantile(case: Case, curves: Curves, value: float) -> str:
+    """Returns what a verdict of no gain should add."""
+    scorer, outcome = curves.scorer, case.cohort.outcome
+    if isinstance(scorer.exact, Censored):
+        scorer.exact.warn_if_thin(min(value, scorer.horizon), case.cohort.stages[0])
+    mass = None if case.seeks_mean else outcome.mass_at(value)
+    if mass is None:
+        return ""
+    warn(caveat := mass.message(case.options.tau, outcome.name or "y"))
+    return caveat
 
 
-def _overlap(case: Case, scorer: Scorer, t: int) -> Overlap:
+def _warn_of_spending(case: Case, admissible: Admissible, table: pd.DataFrame) -> None:
+    costs, budget = case.cohort.stages[0].costs, case.options.budget
+    if costs is not None and budget is not None:
+        warn_if_idle(budget, costs, case.cohort.rows)
+    if admissible.over_budget:
+        spent = number(float(table.at[RULE, "cost"]))
+        warn(f"On these patients the rule costs {spent} each, which is over ", Setting("budget", budget), ".")
+
+
+def _overlap(case: Case, curves: Curves, t: int) -> Overlap:
     """Balance is shown for every column, also for those that a wide table's screening left out of the models."""
-    stage, weights = case.cohort.stages[t], scorer.weights[t]
+    stage, scorer, weights = case.cohort.stages[t], curves.scorer, curves.scorer.weights[t]
     where = f" of stage {t}" if case.study.staged else ""
     modelled = zip(stage.encoder.columns, scorer.cohort.stages[t].encoder.columns, strict=True)
     return Overlap(
         arms=stage.arms.tolist(),
         overlap=weights.histogram(stage).tolist(),
         propensity_range=weights.extremes(stage),
-        n_clipped=int(weights.unsupported.any(dim=1).sum()),
+        n_unsupported=int(curves.unsupported[t].any(dim=1).sum()),
         models=scorer.describe(t),
         adjusted_for=[column.name for column, kept in modelled if kept.features or not column.features],
-        balance=balance_of(stage, weights, where) if stage.propensity is None else None,
+        balance=balance_of(stage, weights.inverse, curves.unsupported[t], where) if stage.propensity is None else None,
     )
 
 
-def _remarks(case: Case, scorer: Scorer, context: Context, table: pd.DataFrame) -> list[str]:
-    outcome, first, remarks = case.cohort.outcome, context.stages[0], []
-    if isinstance(scorer.exact, Censored):
-        remarks.append(f"Means are restricted to the first {number(scorer.horizon)} time units.")
-    elif outcome.labels is not None and outcome.kind != "binary":
-        remarks.append("Smoothed quantiles and means count the outcome's categories as 0, 1, 2, ...")
-    if context.budget is not None:
+def _outcome_remarks(case: Case, curves: Curves) -> list[str]:
+    cohort, outcome = case.cohort, case.cohort.outcome
+    if (n_events := cohort.events_per_arm()) is not None:
+        return [
+            events_note(cohort.stages[0].arms.tolist(), n_events, cohort.seen_per_arm(0)),
+            f"Means are restricted to the first {number(curves.scorer.horizon)} time units.",
+        ]
+    if outcome.labels is not None and outcome.kind != "binary":
+        return ["Smoothed quantiles and means count the outcome's categories as 0, 1, 2, ..."]
+    return []
+
+
+def _missing_outcomes(case: Case) -> list[str]:
+    if case.cohort.outcome.seen is None:
+        return []
+    first = case.cohort.stages[0]
+    sizes = first.received.sum(dim=0).tolist()
+    return [missing_note(first.arms.tolist(), np.subtract(sizes, case.cohort.seen_per_arm(0)).tolist(), sizes)]
+
+
+def _limit_remarks(case: Case, table: pd.DataFrame, measures: Measures, admissible: Admissible) -> list[str]:
+    remarks, quantile = [], measures.quantile
+    if case.options.budget is not None:
         remarks.append(
-            f"The budget is {context.budget:g} per patient, and the rule spends {number(table['cost'].iloc[0])}. "
+            f"The budget is {case.options.budget:g} per patient, and the rule spends {number(table['cost'].iloc[0])}. "
             "It is judged against the arms within the budget, and a lottery that costs as much as it does."
+        )
+    if case.floor is not None:
+        value, low, high = map(quantile.outcome.ordinary, table.loc[RULE, quantile.columns].astype(float))
+        remarks.append(
+            f"The {'floor' if quantile.sign > 0 else 'ceiling'} of {number(case.floor)} {admissible.floors[RULE]} on "
+            f"these patients: the {quantile.tau:g}-quantile is {value} ({low} to {high})."
         )
     for stage in case.cohort.stages:
         for arm, names in enumerate(stage.contraindications):
             if names:
                 remarks.append(
                     f"{stage.arms[arm]} is ruled out by {listed(names)} for {int(stage.ruled_out[:, arm].sum()):,} "
-                    "patients. In every row but the observed care they get another arm, the one that the rule advises."
+                    "patients. In every row but the observed care they get another arm."
                 )
-    if (floor := getattr(case.fit or case.learner, "floor", None)) is not None:
-        remarks.append(
-            _floor_note(floor, table.loc[RULE], outcome, case.options.tau, bool(case.options.greater_is_better))
-        )
-    if outcome.seen is not None:
-        sizes = np.sum(first.overlap[0], axis=1)
-        remarks.append(missing_note(first.arms, (sizes - case.cohort.seen_per_arm(0)).tolist(), sizes.tolist()))
     return remarks
-
-
-def _floor_note(floor: Any, rule: pd.Series, outcome: Outcome, tau: float, greater: bool) -> str:
-    def position(value: Any) -> float:
-        return (1 if greater else -1) * (value if outcome.labels is None else outcome.labels.index(value))
-
-    ends = [outcome.ordinary(rule[end]) for end in ("low", "high")]
-    holding = sum(position(end) >= position(floor) for end in ends)
-    finding = ("is broken", "may or may not hold", "holds")[holding]
-    return (
-        f"The {'floor' if greater else 'ceiling'} of {number(floor)} {finding} on these patients: the {tau:g}-quantile "
-        f"is {number(outcome.ordinary(rule['value']))} ({number(ends[0])} to {number(ends[1])})."
-    )
 
 
 def _settings(case: Case, refitting: dict[str, Any]) -> dict[str, str]:

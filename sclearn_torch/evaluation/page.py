@@ -17,8 +17,9 @@ import pandas as pd
 from sclearn_torch.classification.trees.decision import TreeDecision
 from sclearn_torch.evaluation.balance import AFTER, NEGLIGIBLE
 from sclearn_torch.evaluation.context import Context, Overlap
-from sclearn_torch.evaluation.wording import Wording, measure_columns
-from sclearn_torch.rules.summary import MISSING_AT_RANDOM, formula
+from sclearn_torch.evaluation.wording import Wording
+from sclearn_torch.rules.scale import Scale
+from sclearn_torch.rules.summary import formula
 from sclearn_torch.runtime.display import as_html
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.runtime.version import __version__
@@ -41,7 +42,6 @@ dd { margin: 0 0 0.5rem 1rem; overflow-wrap: anywhere; }
 """
 # Nothing may be fetched or run, whatever a label holds.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_WARNING = "Warning: "
 # A figure's width and usual height in inches, the height of each row of intervals, and its dots per inch.
 _WIDTH, _HEIGHT, _ROW, _DPI = 7.5, 3.6, 0.35, 100
 
@@ -50,30 +50,30 @@ def render(
     wording: Wording,
     title: str,
     remarks: list[str],
-    notes: tuple[str, ...],
+    bounds: list[str | pd.DataFrame],
     curves: pd.DataFrame,
     subgroups: pd.DataFrame | None,
 ) -> str:
     context, drawable = wording.context, find_spec("matplotlib") is not None
-    warnings = [note.removeprefix(_WARNING) for note in notes if note.startswith(_WARNING)]
-    assumed = [note for note in notes if MISSING_AT_RANDOM in note and not note.startswith(_WARNING)]
-    remarks = remarks + [note for note in notes if note not in assumed and not note.startswith(_WARNING)]
+    warnings = list(context.warnings)
     if context.fit is not None:
         warnings += [f"When the rule was fitted: {note}" for note in context.fit.warnings if note not in warnings]
     if not drawable:
         warn("The report has no plots, which need the 'plot' extra: pip install matplotlib")
     sections = {
-        "Results": [*_parts([f"{title}.", *wording.tables(), _how_to_read(wording), *remarks])],
+        "Results": _parts([f"{title}.", *wording.tables(), _how_to_read(wording), *remarks]),
         "Subgroups": [] if subgroups is None else _parts(wording.subgroups(subgroups)),
+        "Hidden confounding": _parts(bounds),
         "The rule": _rule(context, drawable),
         "Plots": _plots(wording, curves, subgroups) if drawable else [],
         "Overlap": [part for t in range(len(context.stages)) for part in _overlap(context, t, drawable)],
         "Balance": [part for t in range(len(context.stages)) for part in _balance(context, t, drawable)],
-        "Assumptions": _parts([*_assumptions(context), *assumed]),
+        "Assumptions": _parts([*_assumptions(context), *context.assumed]),
         "Warnings": [f'<div class="warning">{as_html(note)}</div>' for note in warnings] or _parts(["None."]),
         "To repeat this": [_settings(context)],
     }
-    heading = html.escape(f"Does personalising treatment improve {wording.subject()}?")
+    aim = "highest" if wording.measure.sign > 0 else "lowest"
+    heading = html.escape(f"Which way of treating gives the {aim} {wording.measure.subject}?")
     pointer = as_html(f"Read the {len(warnings)} warning(s) below before relying on this.") if warnings else ""
     body = "\n".join(f"<h2>{name}</h2>\n" + "\n".join(parts) for name, parts in sections.items() if parts)
     return (
@@ -81,7 +81,7 @@ def render(
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
         f'<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{heading}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{heading}</h1>\n"
-        f'<div class="verdict{" helps" * wording.helps}">{as_html(wording.verdict())}{pointer}</div>\n'
+        f'<div class="verdict{" helps" * wording.verdict.helps}">{as_html(str(wording.verdict))}{pointer}</div>\n'
         f"{body}\n</body>\n</html>\n"
     )
 
@@ -106,9 +106,7 @@ def _how_to_read(wording: Wording) -> str:
         "A difference whose interval includes zero could be chance. The intervals count sampling error only: not "
         "hidden confounding, wrong measurements, or how these patients were selected."
     )
-    if "risk" in wording.table:
-        return text
-    return f"{text} The {wording.tau:g}-quantile is the value that {100 * wording.tau:g}% of patients fall below."
+    return " ".join([text, *filter(None, (measure.explanation() for measure in wording.context.measures.shown))])
 
 
 def _rule(context: Context, drawable: bool) -> list[str]:
@@ -134,22 +132,33 @@ def _rule(context: Context, drawable: bool) -> list[str]:
 def _plots(wording: Wording, curves: pd.DataFrame, subgroups: pd.DataFrame | None) -> list[str]:
     from sclearn_torch.figures.values import draw_curves, draw_intervals
 
-    context, table, risk = wording.context, wording.table, "risk" in wording.table
+    context, table, measure = wording.context, wording.table, wording.measure
 
-    def intervals(rows: pd.DataFrame, label: str, title: str, zero: bool) -> str:
-        draw = partial(draw_intervals, rows=rows, label=label, title=title, zero=zero, shares=risk)
+    def intervals(rows: pd.DataFrame, scale: Scale, title: str, *, zero: bool) -> str:
+        draw = partial(draw_intervals, rows=rows, scale=scale, title=title, zero=zero)
         return _picture(title, draw, 1 + _ROW * len(rows))
 
-    gain = f"gain in {wording.subject()}; to the right favours the rule"
-    pictures = [
-        intervals(table[measure_columns(context.measure)[0]], wording.subject(), "Under each way of treating", False),
-        intervals(wording.gains(), gain, "The rule's gain over each alternative", True),
-    ]
-    if subgroups is not None:
-        pictures.append(intervals(wording.subgroup_gains(subgroups), gain, f"Gain over {wording.best_rival}", True))
-    if not risk:
+    def of_differences(first: str) -> Scale:
+        label = f"difference in {measure.heading}; to the {'right' if measure.sign > 0 else 'left'} favours {first}"
+        return Scale(label, measure.scale().is_share)
+
+    values = wording.for_readers(table[measure.columns])
+    pictures = [intervals(values, measure.scale(), "Under each way of treating", zero=False)]
+    if context.admissible.rivals:
+        differences = table.loc[context.admissible.rivals, measure.difference_columns]
+        pictures.append(
+            intervals(differences, of_differences("the rule"), "The rule minus each alternative", zero=True)
+        )
+    for title, rows in ({} if subgroups is None else wording.subgroup_contrasts(subgroups)).items():
+        pictures.append(intervals(rows, of_differences("the first"), title, zero=True))
+    if (quantile := context.measures.quantile) in context.measures.shown:
         draw = partial(
-            draw_curves, curves=curves, tau=wording.tau, outcome=context.outcome_name, discrete="ordinary" in table
+            draw_curves,
+            curves=curves,
+            tau=quantile.tau,
+            outcome=quantile.outcome,
+            rule_name=context.rule_name,
+            unsupported=table["unsupported"],
         )
         pictures.append(_picture("The share of patients above each value of the outcome", draw))
     return pictures
@@ -165,7 +174,7 @@ def _overlap(context: Context, t: int, drawable: bool) -> list[str]:
     )
     text = (
         f"{f'Stage {t}. ' * (len(context.stages) > 1)}Arms can only be compared in patients who could have had each. "
-        f"{stage.n_clipped:,} of {received.sum():,} lack support for some arm."
+        f"{stage.n_unsupported:,} of {received.sum():,} lack support for some arm."
     )
     parts = _parts([text, table])
     if drawable and any(low < high for low, high in stage.propensity_range):

@@ -14,11 +14,13 @@ import pandas as pd
 
 from sclearn_torch.evaluation.balance import Balance
 from sclearn_torch.evaluation.context import Context
+from sclearn_torch.evaluation.measures.base import Measure
 from sclearn_torch.evaluation.page import render
 from sclearn_torch.evaluation.sensitivity import Sensitivity
-from sclearn_torch.evaluation.wording import Wording, balance_in_words
+from sclearn_torch.evaluation.wording import Wording
 from sclearn_torch.runtime.display import Report
 from sclearn_torch.runtime.files import write_atomically
+from sclearn_torch.runtime.messages import InputError, Setting
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,19 +75,21 @@ class Evaluation(Report):
 
     @property
     def _wording(self) -> Wording:
-        return Wording(self._table, self._context, self.tau, self.greater_is_better, self.confidence)
+        return Wording(self._table, self._context, self.confidence)
 
     @property
     def personalising_helps(self) -> bool:
         """Whether the rule beats every single arm with an interval that excludes zero.
 
-        Under a budget: every affordable arm, and the lottery. An arm counts only where it is allowed and supported.
+        Under a budget or a floor: every arm that keeps them, and any lottery; and the rule must keep them too. An arm
+        counts only where it is allowed and supported.
         """
-        return self._wording.helps
+        return self._wording.verdict.helps
 
     @property
     def verdict(self) -> str:
-        return self._wording.verdict()
+        """What to do and by how much it wins, and then whether personalising adds to that."""
+        return str(self._wording.verdict)
 
     @property
     def adjusted_for(self) -> list[Any]:
@@ -114,7 +118,9 @@ class Evaluation(Report):
         return pd.concat(tables, names=["stage"]) if len(stages) > 1 else tables[0]
 
     def sensitivity(self, odds_ratio: float) -> pd.DataFrame:
-        """Bounds on each quantile, and on the rule's minus it, under hidden confounding; without sampling error.
+        """Bounds on each row of the table, and on the rule's minus it, under hidden confounding; no sampling error.
+
+        The columns are those of the limits in ``to_frame``.
 
         Parameters
         ----------
@@ -123,57 +129,72 @@ class Evaluation(Report):
         """
         if self._sensitivity is None:
             raise ValueError(
-                "sensitivity is for one stage with an estimated propensity and a quantile within follow-up. A known "
-                "propensity leaves no room for a hidden confounder; if it is not really known, leave it out."
+                "sensitivity is for one stage with an estimated propensity. A known propensity leaves no room for a "
+                "hidden confounder; if it is not really known, leave it out."
             )
         if isinstance(odds_ratio, bool) or not isinstance(odds_ratio, Real) or not 1 <= odds_ratio < math.inf:
-            raise ValueError(f"odds_ratio must be a number of at least 1, not {odds_ratio!r}.")
-        return self._sensitivity.bounds(float(odds_ratio))
+            raise InputError(Setting("odds_ratio"), f" must be a number of at least 1, not {odds_ratio!r}.")
+        return self._sensitivity.bounds(float(odds_ratio), self._context.measures.every)
 
     @property
     def confounding_to_erase(self) -> float | None:
         """The odds ratio at which a hidden confounder could erase the gain in the quantile; 1 if there is none.
 
-        None where :meth:`sensitivity` does not apply.
+        For a binary outcome that is the gain in risk. None where :meth:`sensitivity` does not apply.
         """
-        return self._erasing(with_chance=False)
+        measures = self._context.measures
+        in_place_of_quantile = measures.quantile not in measures.shown
+        return self._erasing(measures.verdict if in_place_of_quantile else measures.quantile, with_chance=False)
 
-    def _erasing(self, *, with_chance: bool) -> float | None:
+    def _erasing(self, measure: Measure, *, with_chance: bool) -> float | None:
         if self._sensitivity is None:
             return None
-        gains = self._wording.gains(measure="quantile")
-        spare = gains["gain"] - gains["least" if with_chance else "gain"]
-        return self._sensitivity.erasing(spare, self.greater_is_better)
+        gains = self._wording.verdict.gains(measure=measure)
+        spare = {name: gain.value - gain.low if with_chance else 0.0 for name, gain in gains.items()}
+        return self._sensitivity.erasing(measure, spare)
 
-    def to_html(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained page for a reader who does not code. It holds no patient's row."""
+    def to_html(self, path: str | os.PathLike[str], *, odds_ratio: float | None = None) -> None:
+        """Write one self-contained page for a reader who does not code. It holds no patient's row.
+
+        With ``odds_ratio`` it also has the bounds of :meth:`sensitivity`.
+        """
         title = self._wording.title(self.n_rows, self.method)
-        page = render(self._wording, title, self._remarks(), self.notes, self.curves, self.subgroups)
+        bounds = [] if odds_ratio is None else self._bounds_in_words(odds_ratio)
+        page = render(self._wording, title, self._remarks(), bounds, self.curves, self.subgroups)
         write_atomically(Path(path), page.encode())
 
+    def _bounds_in_words(self, odds_ratio: float) -> list[str | pd.DataFrame]:
+        return self._wording.bounds(self.sensitivity(odds_ratio), odds_ratio)
+
     def _remarks(self) -> list[str]:
-        remarks = []
-        if (erasing := self.confounding_to_erase) is not None and erasing > 1 and self.personalising_helps:
-            gain = "the gain in the quantile" if self._context.measure == "mean" else "the gain"
+        remarks, measures = [], self._context.measures
+        erasing = self._erasing(measures.verdict, with_chance=False) if self.personalising_helps else None
+        if erasing is not None and erasing > 1:
             remarks.append(
-                f"Hidden confounding: to erase {gain}, an unmeasured confounder would have to change "
-                f"the odds of treatment by a factor of {erasing:.2f}; at {self._erasing(with_chance=True):.2f} the "
-                "interval would reach zero."
+                "Hidden confounding: to erase the gain, an unmeasured confounder would have to change the odds of "
+                f"treatment by a factor of {erasing:.2f}; at {self._erasing(measures.verdict, with_chance=True):.2f} "
+                "the interval would reach zero."
             )
         if self.stability is not None:
             remarks.append(f"Stability: rules fitted to separate halves agree on {self.stability:.0%} of patients.")
         supported = self._table["unsupported"] == 0
-        if self._table.loc[supported, "high"].map(math.isinf).any():
-            remarks.append("An infinite limit lies beyond the end of follow-up.")
+        limits = self._table.loc[supported, [column for each in measures.shown for column in each.columns]]
+        if limits.map(math.isinf).any(axis=None):
+            remarks.append(
+                "A limit is infinite where it lies beyond follow-up, or beyond what so few patients can show."
+            )
         if not supported.all():
             remarks.append(
                 "Unsupported is the share of patients who would get an arm that hardly anyone like them had. The "
                 "estimate extrapolates to them. The limits do not: they allow for any outcome, so may be infinite."
             )
-        return [*remarks, self._wording.adjustment(), *balance_in_words(self._context.stages)]
+        return [*remarks, *self._wording.adjustment(), *self._context.remarks]
 
     def _parts(self) -> list[str | pd.DataFrame]:
         wording = self._wording
         subgroups = [] if self.subgroups is None else wording.subgroups(self.subgroups)
         title = wording.title(self.n_rows, self.method)
-        return [title, *wording.tables(), self.verdict, *subgroups, *self._remarks(), *self.notes]
+        return [title, self.verdict, *wording.tables(), *subgroups, *self._remarks(), *self._context.assumed]
+
+    def _warnings(self) -> list[str]:
+        return self._context.warnings

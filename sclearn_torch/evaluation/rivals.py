@@ -1,4 +1,4 @@
-"""The ways of treating that a rule is set beside, and which of them it has to beat."""
+"""The ways of treating that a rule is set beside."""
 
 from __future__ import annotations
 
@@ -15,38 +15,43 @@ from sclearn_torch.rules.names import LOTTERY, OBSERVED, RULE, WHERE_SUPPORTED
 from sclearn_torch.scores.scorer import chosen
 from sclearn_torch.support.restrictions import barred_arms
 
+# An arm's substitute gets a row of its own if the rule gives it in that arm's place to this share of all patients.
+_WORTH_A_ROW = 0.02
+
 
 @dataclass(frozen=True)
 class Lineup:
-    """``policies`` are the rows of the table, the rule first. The verdict is about the ``rivals`` among them.
+    """``policies`` are the rows of the table, the rule first.
 
     A single arm without support for everyone is ``unknowable``, and its version for those with support stands in.
     """
 
     policies: dict[str, Policy]
-    rivals: list[str]
     unknowable: list[str]
 
     @classmethod
-    def of(cls, curves: Curves, rule: list[Tensor], budget: float | None) -> Lineup:
+    def of(cls, curves: Curves, rule: list[Tensor], *, with_lottery: bool) -> Lineup:
         stages = curves.cohort.stages
-        policies: dict[str, Policy] = {}
-        stand_ins: dict[str, Policy] = {}
+        closed = [_closed(curves, t) for t in range(len(stages))]
+        policies: dict[str, Policy] = {RULE: rule}
+        further: dict[str, Policy] = {}
         unknowable = []
         for arms in product(*(range(stage.n_arms) for stage in stages)):
             labels = (str(stage.arms[arm]) for stage, arm in zip(stages, arms, strict=True))
             name = f"everyone on {' then '.join(labels)}"
             policies[name] = [_where_open(arm, rule[t], stages[t].ruled_out) for t, arm in enumerate(arms)]
-            supported = [_where_open(arm, rule[t], _closed(curves, t)) for t, arm in enumerate(arms)]
-            if not same_policy(policies[name], supported) and not same_policy(policies[name], rule):
+            supported = [_where_open(arm, rule[t], closed[t]) for t, arm in enumerate(arms)]
+            can_be_mended = not (same_policy(policies[name], supported) or same_policy(policies[name], rule))
+            if can_be_mended and curves.unsupported_share(policies[name]) > 0:
                 unknowable.append(name)
-                stand_ins[f"{name} {WHERE_SUPPORTED}"] = supported
-        policies.update(stand_ins)
-        rivals = [name for name in policies if name not in unknowable]
-        if budget is not None:
-            policies[LOTTERY] = lottery(curves, rule)
-            rivals = [*(name for name in rivals if is_within(cost_of(curves, policies[name]), budget)), LOTTERY]
-        return cls({RULE: rule, **policies, OBSERVED: None}, rivals, unknowable)
+                further[f"{name} {WHERE_SUPPORTED}"] = supported
+            if len(stages) == 1:
+                for other in _other_substitutes(arms[0], rule[0], closed[0]):
+                    substituted = _where_open(arms[0], torch.full_like(rule[0], other), closed[0])
+                    further[f"{name}, else {stages[0].arms[other]}"] = [substituted]
+        if with_lottery:
+            further[LOTTERY] = lottery(curves, rule)
+        return cls({**policies, **further, OBSERVED: None}, unknowable)
 
 
 def same_policy(first: Policy, second: Policy) -> bool:
@@ -86,10 +91,22 @@ def _closed(curves: Curves, t: int) -> Tensor:
     return barred_arms(curves.cohort.stages[t].ruled_out, curves.unsupported[t])
 
 
+def _substitutes(arm: int, rule: Tensor, closed: Tensor) -> tuple[list[int], Tensor]:
+    """The other arms by how often the rule gives each where that arm is ``closed``; and those counts, by arm."""
+    counts = torch.bincount(rule[closed[:, arm]], minlength=closed.shape[1])
+    return [other for other in counts.argsort(descending=True, stable=True).tolist() if other != arm], counts
+
+
 def _where_open(arm: int, rule: Tensor, closed: Tensor) -> Tensor:
-    """That arm; where it is ``closed``, the rule's; and where that is closed too, the first that is open.
+    """That arm; and where it is ``closed``, the open one that the rule most often gives such patients.
 
     So the rule gains nothing on a rival merely by knowing what to give in the arm's place.
     """
-    substitute = torch.where(chosen(closed, rule), closed.byte().argmin(dim=1), rule)
-    return torch.where(closed[:, arm], substitute, arm)
+    order = torch.tensor([arm, *_substitutes(arm, rule, closed)[0]], device=rule.device)
+    return order[closed[:, order].byte().argmin(dim=1)]
+
+
+def _other_substitutes(arm: int, rule: Tensor, closed: Tensor) -> list[int]:
+    """Those that the rule also gives often, and that could be the better fixed choice."""
+    order, counts = _substitutes(arm, rule, closed)
+    return [other for other in order[1:] if counts[other] >= _WORTH_A_ROW * len(rule)]

@@ -6,7 +6,7 @@ chance g of exceeding a threshold under it lies between
     max(g / L, 1 - L (1 - g))   and   min(L g, 1 - (1 - g) / L).
 
 Where the arm has no support, it lies between 0 and 1. The doubly robust curve is moved by what that does to the outcome
-model's, so with full support L = 1 gives the estimate back.
+model's, so with full support L = 1 gives the estimate back. Each measure follows from that curve.
 
 References
 ----------
@@ -28,6 +28,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from sclearn_torch.evaluation.curves import Curves, Policy
+from sclearn_torch.evaluation.measures.base import Curve, Measure
 from sclearn_torch.rules.names import OBSERVED, RULE
 from sclearn_torch.runtime.devices import weighted_counts
 
@@ -50,18 +51,15 @@ class Sensitivity:
 
     thresholds: Array
     survival: dict[str, Array]
-    values: dict[str, float]
+    table: pd.DataFrame
     shares: dict[str, Array]
     unsupported: NDArray[np.bool_]
     mass: Array
     chance: Array
-    tau: float
     beyond: float
 
     @classmethod
-    def of(
-        cls, curves: Curves, policies: dict[str, Policy], drawn: pd.DataFrame, values: pd.Series, tau: float
-    ) -> Sensitivity:
+    def of(cls, curves: Curves, policies: dict[str, Policy], drawn: pd.DataFrame, table: pd.DataFrame) -> Sensitivity:
         """``drawn`` holds the survival curves, to which the ends of the outcome's range are added."""
         thresholds = np.union1d(drawn.index, curves.points[[0, -1]])
         survival = {}
@@ -78,31 +76,25 @@ class Sensitivity:
         unsupported = curves.unsupported[0][examples].numpy()
         mass, chance = _histograms(curves, thresholds, kind, len(examples))
         beyond = math.inf if math.isfinite(curves.scorer.exact.ceiling) else float(thresholds[-1])
-        return cls(thresholds, survival, values.to_dict(), shares, unsupported, mass, chance, tau, beyond)
+        return cls(thresholds, survival, table, shares, unsupported, mass, chance, beyond)
 
-    def bounds(self, odds_ratio: float) -> pd.DataFrame:
-        """On each policy's quantile, and on the rule's minus it."""
+    def bounds(self, odds_ratio: float, measures: list[Measure]) -> pd.DataFrame:
+        """On each measure under each policy, and on the rule's minus it."""
         down, up = self._moves(odds_ratio)
-        rows = {}
-        for name, shares in self.shares.items():
-            low = self._quantile(name, _total(down, shares))
-            high = self._quantile(name, _total(up, shares))
-            rows[name] = (low, high, *self._difference(name, down, up))
-        observed = self.values[OBSERVED]
-        rule_low, rule_high = rows[RULE][:2]
-        rows[OBSERVED] = (observed, observed, rule_low - observed, rule_high - observed)
-        columns = ["low", "high", "difference_low", "difference_high"]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("rule")
+        return pd.concat([self._bounds(measure, down, up) for measure in measures], axis=1).rename_axis("rule")
 
-    def erasing(self, spare: pd.Series, greater_is_better: bool) -> float:
+    def erasing(self, measure: Measure, spare: dict[str, float]) -> float:
         """The least odds ratio that takes away a gain; of each rival's, ``spare`` is already given up to chance."""
 
         def left(log_ratio: float) -> float:
-            table = self.bounds(math.exp(log_ratio)).loc[spare.index]
-            least = table["difference_low"] if greater_is_better else -table["difference_high"]
-            return float(np.clip((least - spare).min(), -_STRONGEST, _STRONGEST)) or -np.finfo(float).tiny
+            down, up = self._moves(math.exp(log_ratio))
+            least = []
+            for name, given_up in spare.items():
+                low, high = self._difference(measure, name, down, up)
+                least.append((low if measure.sign > 0 else -high) - given_up)
+            return float(np.clip(min(least, default=0.0), -_STRONGEST, _STRONGEST)) or -np.finfo(float).tiny
 
-        if left(0.0) <= 0:
+        if not left(0.0) > 0:
             return 1.0
         most = math.log(_STRONGEST)
         return math.inf if left(most) > 0 else math.exp(scipy.optimize.bisect(left, 0.0, most, xtol=1 / _STRONGEST))
@@ -114,7 +106,20 @@ class Sensitivity:
         greatest = np.where(unsupported, 1, np.minimum(odds_ratio * g, 1 - (1 - g) / odds_ratio))
         return ((least - g) * self.mass).sum(axis=3), ((greatest - g) * self.mass).sum(axis=3)
 
-    def _difference(self, name: str, down: Array, up: Array) -> tuple[float, float]:
+    def _bounds(self, measure: Measure, down: Array, up: Array) -> pd.DataFrame:
+        rows = {}
+        for name, shares in self.shares.items():
+            low = self._moved(measure, name, _total(down, shares))
+            high = self._moved(measure, name, _total(up, shares))
+            rows[name] = (low, high, *self._difference(measure, name, down, up))
+        observed = float(self.table.at[OBSERVED, measure.columns[0]])
+        rule_low, rule_high = rows[RULE][:2]
+        differences = _minus(rule_low, observed, if_unknown=-math.inf), _minus(rule_high, observed, if_unknown=math.inf)
+        rows[OBSERVED] = (observed, observed, *differences)
+        columns = [*measure.columns[1:], *measure.difference_columns[1:]]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+
+    def _difference(self, measure: Measure, name: str, down: Array, up: Array) -> tuple[float, float]:
         """Where the rule and this policy give the same arm they share one bias, whatever it is."""
         shared = self.shares[RULE] * self.shares[name]
         rule_only = self.shares[RULE] - shared
@@ -124,22 +129,17 @@ class Sensitivity:
         lows, highs = [], []
         for position in _SHARED:
             bias = _total(down + position * (up - down), shared)
-            rule_low = self._quantile(RULE, bias + _total(down, rule_only))
-            rule_high = self._quantile(RULE, bias + _total(up, rule_only))
-            other_low = self._quantile(name, bias + _total(down, other_only))
-            other_high = self._quantile(name, bias + _total(up, other_only))
+            rule_low = self._moved(measure, RULE, bias + _total(down, rule_only))
+            rule_high = self._moved(measure, RULE, bias + _total(up, rule_only))
+            other_low = self._moved(measure, name, bias + _total(down, other_only))
+            other_high = self._moved(measure, name, bias + _total(up, other_only))
             lows.append(_minus(rule_low, other_high, if_unknown=-math.inf))
             highs.append(_minus(rule_high, other_low, if_unknown=math.inf))
         return min(lows), max(highs)
 
-    def _quantile(self, name: str, move: Array) -> float:
-        """The estimate, moved as far as the crossing of the tabulated curve moves."""
-        shift = self._crossing(self.survival[name] + move) - self._crossing(self.survival[name])
-        return float(np.clip(self.values[name] + shift, self.thresholds[0], self.beyond))
-
-    def _crossing(self, curve: Array) -> float:
-        # Doubly robust curves need not be monotone; sorting is the usual rearrangement.
-        return float(np.interp(1 - self.tau, np.sort(curve), self.thresholds[::-1], left=self.beyond))
+    def _moved(self, measure: Measure, name: str, move: Array) -> float:
+        curve = Curve(self.thresholds, self.survival[name], self.beyond)
+        return measure.moved(float(self.table.at[name, measure.columns[0]]), curve, move)
 
 
 def _kinds(curves: Curves, rule: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,16 +13,20 @@ from sklearn.pipeline import Pipeline
 
 from sclearn_torch.data.costs import check_budget, greatest_cost
 from sclearn_torch.data.study import Study
-from sclearn_torch.evaluation import comparison
+from sclearn_torch.evaluation.admissible import Admissible
 from sclearn_torch.evaluation.advice import Folds, require_allowed
 from sclearn_torch.evaluation.api import for_refitting
 from sclearn_torch.evaluation.case import Case, Options, study_of
+from sclearn_torch.evaluation.comparison import Comparison
 from sclearn_torch.evaluation.curves import Policy
+from sclearn_torch.evaluation.judging import settle_measures
 from sclearn_torch.evaluation.rivals import lottery
 from sclearn_torch.evaluation.wrappers import is_search, learner_of
 from sclearn_torch.rules.names import LOTTERY, RULE
 from sclearn_torch.runtime.devices import full_precision
-from sclearn_torch.runtime.reporting import reporting
+from sclearn_torch.runtime.display import number
+from sclearn_torch.runtime.messages import InputError, Setting
+from sclearn_torch.runtime.reporting import refitting, reporting, warn
 
 _DATA = ("propensity", "event", "sample_weight", "groups")
 # Budgets by default, as shares of the way from the cheapest arm to the dearest; and the number of floors.
@@ -60,7 +64,9 @@ def budget_curve(
         template, case = _prepare("budget_curve", "budget", model, X, y, treatment, options)
         stage = case.cohort.stages[0]
         if stage.costs is None:
-            raise ValueError("budget_curve needs treatment_cost. Set it on the model, or pass it here.")
+            raise InputError(
+                "budget_curve needs ", Setting("treatment_cost"), ". Set it on the model, or pass it here."
+            )
         least, most = float(stage.rows.mean(stage.costs.amounts).min()), greatest_cost(stage.costs, stage.rows)
         levels = _listed(
             "budgets", [least + share * (most - least) for share in _BUDGETS] if budgets is None else budgets
@@ -109,7 +115,7 @@ def tradeoff_curve(
 def _listed(name: str, values: Any) -> list[Any]:
     found = list(dict.fromkeys(values)) if isinstance(values, Iterable) and not isinstance(values, str) else []
     if not found:
-        raise ValueError(f"{name} must list one or more values, not {values!r}.")
+        raise InputError(Setting(name), f" must list one or more values, not {values!r}.")
     return found
 
 
@@ -120,7 +126,7 @@ def _prepare(
     if learner is None or is_search(model) or setting not in learner.get_params(deep=False):
         raise ValueError(f"model must be an estimator with the setting {setting}, or a Pipeline that ends in one.")
     if options.get("by") is not None:
-        raise ValueError(f"by is not supported by {function}. Use cross_evaluate at one {setting}.")
+        raise InputError(Setting("by"), f" is not supported by {function}. Use cross_evaluate at one {setting}.")
     study = study_of(model, X, y, treatment, {name: options.pop(name, None) for name in _DATA})
     return for_refitting(model, study, Options.of(function, options))
 
@@ -136,7 +142,8 @@ def _fitted_copies(template: Any, study: Study, changes: list[dict[str, Any]]) -
 def _spanning_floors(template: Any, case: Case) -> list[Any]:
     outcome, greater = case.cohort.outcome, case.options.greater_is_better
     extreme = outcome.ordinary(float(outcome.ordered[-1 if greater else 0]))
-    ends = _fitted_copies(template, case.study, [{"floor": floor, "strict": False} for floor in (None, extreme)])
+    with refitting():
+        ends = _fitted_copies(template, case.study, [{"floor": floor, "strict": False} for floor in (None, extreme)])
     first, last = (getattr(learner_of(model), "quantile_") for model in ends)  # noqa: B009
     return [outcome.ordinary(value) for value in np.linspace(first, last, _N_FLOORS + 1)[1:].tolist()]
 
@@ -145,20 +152,30 @@ def _sweep(
     template: Any, case: Case, n_folds: int, setting: str, values: list[Any], fixed: dict[str, Any]
 ) -> pd.DataFrame:
     changes = [{setting: value, **fixed} for value in values]
-    rules = Folds(case, n_folds, lambda part: _fitted_copies(template, part, changes)).out_of_fold()
+    results = Folds(case, n_folds, lambda part: _fitted_copies(template, part, changes)).out_of_fold()
     curves, rows = case.curves(), []
-    for rule in rules:
-        require_allowed(rule, case)
-        policies: dict[str, Policy] = {RULE: rule}
+    for value, refits in zip(values, results, strict=True):
+        require_allowed(refits.rule, case)
+        curves.refits = refits
+        policies: dict[str, Policy] = {RULE: refits.rule}
         if setting == "budget":
-            policies[LOTTERY] = lottery(curves, rule)
-        found = comparison.quantiles(curves, policies, case.options.tau, [] if case.seeks_mean else list(policies))
-        table = comparison.tabulate(
-            curves, policies, found, case.options.tau, comparison.counted_category(curves, found[RULE].value)
-        )
+            policies[LOTTERY] = lottery(curves, refits.rule)
+        comparison = Comparison(curves, policies)
+        measures = settle_measures(case, comparison, list(policies))
+        table = comparison.table(measures)
         rows.append(table.iloc[0].to_dict())
         if setting == "budget":
-            rows[-1].update(table.loc[LOTTERY, table.columns.str.contains("difference")], lottery=found[LOTTERY].value)
+            differences = table.loc[LOTTERY, table.columns.str.contains("difference")]
+            rows[-1].update(differences, lottery=table.at[LOTTERY, "value"])
+            if Admissible.of(comparison, [], measures.quantile, value, None).far_over_budget:
+                warn("At ", Setting("budget", value), f" the rule costs {number(rows[-1]['cost'])}, which is far more.")
     table = pd.DataFrame(rows, index=pd.Index(values, name=setting, dtype=None if setting == "budget" else object))
-    table.attrs.update(tau=case.options.tau, confidence=case.options.confidence, outcome=case.cohort.outcome.name)
+    table.attrs.update(
+        tau=case.options.tau,
+        confidence=case.options.confidence,
+        outcome=case.cohort.outcome.name,
+        columns=[*measures.verdict.columns, measures.verdict.difference_columns[0]],
+        scale=tuple(measures.verdict.scale()),
+        quantile_scale=tuple(measures.quantile.scale()),
+    )
     return table

@@ -15,8 +15,7 @@ from sclearn_torch.classification.trees.decision import Node, TreeDecision
 from sclearn_torch.figures.style import arm_colour, text
 from sclearn_torch.rules.fitted import Rule
 from sclearn_torch.rules.restriction_text import exception_lines
-from sclearn_torch.rules.tree_text import branches
-from sclearn_torch.runtime.display import percent
+from sclearn_torch.rules.tree_text import advice, branches
 
 MOST_BARS = 20
 # Characters across a whole diagram, which its leaves share.
@@ -70,7 +69,7 @@ def draw_tree(ax: Axes, rule: Rule) -> None:
         lines, colour = [condition], to_rgba("0.94")
         if node.question is None:
             across = float(next(placed))
-            lines += [f"give {rule.arms[node.label]}", f"{percent(node.share)} of patients"]
+            lines += advice(node, rule)
             colour = to_rgba(tuple(0.7 + 0.3 * np.array(to_rgba(arm_colour(node.label))[:3])))
             depths.append(depth)
         else:

@@ -7,75 +7,116 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import PercentFormatter
 
 from sclearn_torch.figures.style import arm_colour, text
 from sclearn_torch.rules.names import LOTTERY, OBSERVED, RULE
-from sclearn_torch.runtime.display import number
+from sclearn_torch.rules.outcome_words import OutcomeWords
+from sclearn_torch.rules.scale import Scale
+from sclearn_torch.runtime.display import number, percent
+
+# The room beyond the outermost finite limits, as a share of their range.
+_ROOM = 0.08
 
 
-def policy_style(name: str, position: int) -> dict[str, Any]:
+def policy_style(name: str, position: int, rule_name: str = RULE) -> dict[str, Any]:
     """Single arms follow the rule in an evaluation, and keep the colours that they have in the other figures."""
     special: dict[str, dict[str, Any]] = {
-        RULE: {"color": "black"},
+        RULE: {"color": "black", "label": text(rule_name)},
         LOTTERY: {"color": "0.3", "linestyle": ":"},
         OBSERVED: {"color": "0.5", "linestyle": "--"},
     }
     return {"label": text(name), **special.get(name, {"color": arm_colour(max(position - 1, 0))})}
 
 
-def draw_curves(ax: Axes, curves: pd.DataFrame, tau: float, outcome: str, *, discrete: bool) -> None:
+def label_axis(axis: Axis, scale: Scale) -> None:
+    """Call it after drawing. Bands are named at their middles, and the axis is widened to whole ones."""
+    axis.set_label_text(text(scale.label))
+    if scale.is_share:
+        axis.set_major_formatter(PercentFormatter(1))
+    low, high = sorted(axis.get_view_interval())
+    if bands := [band for band in scale.bands if band[1] > low and band[0] < high]:
+        axis.set_ticks([(start + end) / 2 for start, end, _ in bands], [text(name) for *_, name in bands])
+        axis.set_ticks([bands[0][0], *(end for _, end, _ in bands)], minor=True)
+        axis.set_tick_params(which="major", length=0)
+        axis.grid(which="minor", color="0.88")
+        axis.set_view_interval(bands[0][0], bands[-1][1])
+
+
+def draw_curves(
+    ax: Axes, curves: pd.DataFrame, tau: float, outcome: OutcomeWords, rule_name: str, unsupported: pd.Series
+) -> None:
+    """A scale's curves are the shares at or above each category; any other's, those above each value."""
+    if outcome.levels and outcome.support is not None:
+        below = [outcome.support.bracket(value)[0] for value in outcome.levels]
+        curves = curves.reindex(below, method="ffill").fillna(1.0).set_axis(outcome.levels)
+    elif outcome.support is not None:  # The first threshold lies below every value that the outcome can take.
+        curves = curves.iloc[1:]
     for position, (name, curve) in enumerate(curves.items()):
+        style = policy_style(str(name), position, rule_name)
+        if unsupported[name]:
+            style["label"] += f" ({percent(unsupported[name])} extrapolated)"
         # The rule is a broad band beneath the rest, so that an arm which it equals shows within it.
-        band = {"linewidth": 7, "alpha": 0.3} if name == RULE else {"marker": "." if discrete else ""}
+        band = {"linewidth": 7, "alpha": 0.3} if name == RULE else {"marker": "" if outcome.support is None else "."}
         # Doubly robust estimates need not be monotone; sorting them is the usual rearrangement.
-        ax.plot(curve.index, np.sort(curve.clip(0, 1).to_numpy())[::-1], **policy_style(str(name), position), **band)
+        ax.plot(curve.index, np.sort(curve.clip(0, 1).to_numpy())[::-1], **style, **band)
     ax.axhline(1 - tau, color="0.6", linewidth=0.8, label=f"level of the {tau:g}-quantile")
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
-    ax.set(xlabel=text(outcome), ylabel="patients above this value", ylim=(0, 1.02), title="Outcome under each rule")
+    if Scale.of_smoothed("", outcome).bands:
+        ax.set_xticks(outcome.levels, [text(outcome.level(value)) for value in outcome.levels])
+    label_axis(ax.yaxis, Scale(f"patients {'at or ' if outcome.levels else ''}above this value", is_share=True))
+    ax.set(xlabel=text(outcome.name), ylim=(0, 1.02), title="Outcome under each rule")
     ax.legend()
 
 
-def draw_intervals(ax: Axes, rows: pd.DataFrame, label: str, title: str, *, zero: bool, shares: bool) -> None:
+def draw_intervals(ax: Axes, rows: pd.DataFrame, scale: Scale, title: str, *, zero: bool) -> None:
     """``rows`` has an estimate and two limits each. An infinite limit runs to the edge."""
     estimate, low, high = rows.to_numpy(dtype=float).T
     finite = np.append(rows.to_numpy(dtype=float), [0.0] * zero)
     finite = finite[np.isfinite(finite)]
-    room = 0.08 * np.ptp(finite) or 1.0
+    room = _ROOM * np.ptp(finite) or 1.0
     edges, places = (finite.min() - room, finite.max() + room), np.arange(len(rows))
     if zero:
         ax.axvline(0, color="0.6", linewidth=1)
     ax.hlines(places, low.clip(*edges), high.clip(*edges), color="black")
     ax.plot(estimate, places, "o", color="black")
     ax.set_yticks(places, [text(name) for name in rows.index])
-    if shares:
-        ax.xaxis.set_major_formatter(PercentFormatter(1))
-    ax.set(xlim=edges, ylim=(len(rows) - 0.5, -0.5), xlabel=text(label), title=text(title))
+    ax.set(xlim=edges, ylim=(len(rows) - 0.5, -0.5), title=text(title))
+    label_axis(ax.xaxis, scale)
 
 
-def draw_budget_curve(ax: Axes, curve: pd.DataFrame, outcome: str) -> None:
-    """A binary outcome is drawn as its risk."""
-    curve, risk = curve.sort_index(), "risk" in curve
-    value, low, high = (
-        curve[name] for name in (("risk", "risk_low", "risk_high") if risk else ("value", "low", "high"))
-    )
-    ax.fill_between(curve.index, low, high.where(np.isfinite(high), value), color="0.88")
+def draw_limits(ax: Axes, at: Any, rows: pd.DataFrame, colour: str) -> None:
+    """Upright intervals, from an estimate and two limits each. An infinite limit is drawn as an arrowhead."""
+    at, (value, low, high) = np.asarray(at), rows.to_numpy(dtype=float).T
+    ax.vlines(at, _finite(low, value), _finite(high, value), colour)
+    for limit, arrowhead in ((high, 10), (low, 11)):
+        if (unbounded := np.isinf(limit)).any():
+            ax.plot(at[unbounded], value[unbounded], marker=arrowhead, markersize=12, linestyle="", color=colour)
+
+
+def draw_budget_curve(ax: Axes, curve: pd.DataFrame) -> None:
+    """In the measure that a verdict would be about."""
+    curve, attrs = curve.sort_index(), curve.attrs
+    value, low, high, difference = curve[attrs["columns"]].to_numpy(dtype=float).T
+    ax.fill_between(curve.index, _finite(low, value), _finite(high, value), color="0.88")
     ax.plot(curve.index, value, marker="o", **policy_style(RULE, 0))
-    ax.plot(curve.index, value - curve["risk_difference" if risk else "difference"], **policy_style(LOTTERY, 0))
-    if risk:
-        ax.yaxis.set_major_formatter(PercentFormatter(1))
-    measure = f"risk of {outcome}" if risk else f"{curve.attrs['tau']:g}-quantile of {outcome}"
-    title = f"Value against budget, with {curve.attrs['confidence']:.0%} intervals"
-    ax.set(xlabel="budget per patient", ylabel=text(measure), title=title)
+    ax.plot(curve.index, value - difference, **policy_style(LOTTERY, 0))
+    ax.set(xlabel="budget per patient", title=f"Value against budget, with {attrs['confidence']:.0%} intervals")
+    label_axis(ax.yaxis, Scale(*attrs["scale"]))
     ax.legend()
 
 
 def draw_tradeoff(ax: Axes, curve: pd.DataFrame, outcome: str) -> None:
-    ax.hlines(curve["mean"], curve["low"], curve["high"].where(np.isfinite(curve["high"]), curve["value"]), "0.8")
+    ax.hlines(curve["mean"], _finite(curve["low"], curve["value"]), _finite(curve["high"], curve["value"]), "0.8")
     ax.vlines(curve["value"], curve["mean_low"], curve["mean_high"], "0.8")
     ax.plot(curve["value"], curve["mean"], color="0.4")
     for floor, (value, mean) in curve[["value", "mean"]].iterrows():
         ax.scatter(value, mean, zorder=3, label=text("no floor" if floor is None else f"floor {number(floor)}"))
     ax.legend()
     title = f"What a floor costs, with {curve.attrs['confidence']:.0%} intervals"
-    ax.set(xlabel=text(f"{curve.attrs['tau']:g}-quantile of {outcome}"), ylabel=text(f"mean of {outcome}"), title=title)
+    ax.set(ylabel=text(f"mean of {outcome}"), title=title)
+    label_axis(ax.xaxis, Scale(*curve.attrs["quantile_scale"]))
+
+
+def _finite(limit: Any, value: Any) -> Any:
+    return np.where(np.isfinite(limit), limit, value)

@@ -6,9 +6,11 @@ import re
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.data.marks import is_marked
+from sclearn_torch.runtime.messages import ColumnName, InputError
 
 # What R, pandas, SAS and Stata write for a missing value. Anything else, such as "n/a", has to be declared.
 MISSING = ("", "NA", "NaN", "nan", ".")
@@ -29,6 +31,14 @@ def as_typed(cells: pd.Series) -> pd.Series:
     return cells
 
 
+class StrayCellError(ValueError):
+    """The ``text`` of one cell spoils a column of numbers that have that ``decimal`` mark."""
+
+    def __init__(self, text: str, decimal: str) -> None:
+        super().__init__(text, decimal)
+        self.text, self.decimal = text, decimal
+
+
 def parse_column(cells: pd.Series, decimal: str | None, missing: tuple[str, ...], categorical: bool) -> pd.Series:
     """A column that is not wholly numeric stays text, and ``fit`` decides whether that is categories or a mistake.
 
@@ -46,7 +56,10 @@ def parse_column(cells: pd.Series, decimal: str | None, missing: tuple[str, ...]
     text = text.str.replace(QUOTED_NA, "NA")
     present = ~(absent | is_marked(text, missing))
     values = values.mask(is_text, text).where(present)
-    numbers = _numbers(text[present & is_text & ~quoted], decimal, str(cells.name), categorical)
+    written = text[present & is_text & ~quoted]
+    numbers = _numbers(written, decimal, str(cells.name), categorical)
+    if numbers is None and not categorical:
+        _refuse_stray(written, np.bincount(codes[codes >= 0])[written.index])
     if numbers is not None and (present & ~quoted).any():
         values[quoted] = np.nan
         values[numbers.index] = numbers
@@ -70,14 +83,30 @@ def _numbers(text: pd.Series, decimal: str | None, name: str, categorical: bool)
         return None
     readings = {mark: _read_with(text, mark) for mark in ((decimal,) if decimal else ".,")}
     whole = [numbers for numbers in readings.values() if numbers.notna().all()]
+    if categorical:
+        # Codes stay as typed, unless they are whole numbers that each have one spelling.
+        is_plain = whole and all(each.equals(whole[0]) for each in whole) and (whole[0] % 1 == 0).all()
+        return whole[0] if is_plain and whole[0].nunique() == text.nunique() else None
     if len(whole) == 2 and not whole[0].equals(whole[1]):
-        if categorical:
-            return None
-        raise ValueError(
-            f"Column {name!r} holds {listed(text[whole[0] != whole[1]], 2)}, where the mark may be a decimal one or "
-            "separate thousands. Say which is the decimal mark with --decimal . or --decimal ,"
+        raise InputError(
+            ColumnName(name),
+            f" holds {listed(text[whole[0] != whole[1]], 2)}, where the mark may be a decimal one or separate "
+            "thousands. Say which is the decimal mark with --decimal . or --decimal ,",
         )
     return whole[0] if whole else None
+
+
+def _refuse_stray(text: pd.Series, counts: NDArray[np.intp]) -> None:
+    """Among numbers with commas in them, only the reader can tell which cell is the odd one; ``fit`` cannot.
+
+    ``text`` has the distinct cells, and ``counts`` how often each occurs.
+    """
+    readable = {mark: _read_with(text.str.replace("\u2212", "-"), mark).notna().to_numpy() for mark in ".,"}
+    mark = max(readable, key=lambda mark: counts[readable[mark]].sum())
+    mostly_numbers = 2 * counts[readable[mark]].sum() > counts.sum()
+    has_commas = text[readable["."] | readable[","]].str.contains(",").any()
+    if mostly_numbers and has_commas and not readable[mark].all():
+        raise StrayCellError(text[~readable[mark]].iloc[0], mark)
 
 
 def _read_with(text: pd.Series, decimal: str) -> pd.Series:

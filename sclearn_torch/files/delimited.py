@@ -18,7 +18,7 @@ import pandas as pd
 from sclearn_torch.data.columns import IDENTIFIER
 from sclearn_torch.files.cells import FROM_TEXT, MISSING, QUOTED_NA
 from sclearn_torch.files.header import PROBED_ROWS, ROW_NAMES, find_header, header_again, is_filled, unnamed_cell
-from sclearn_torch.files.records import Records, records
+from sclearn_torch.files.records import NEWLINE, Records, records
 
 # A space comes last: it counts only where it splits this many times as many rows alike as anything else.
 _SEPARATORS, _SPACE_LEAD = ("\t", ";", ",", "|"), 1.5
@@ -116,8 +116,8 @@ class Delimited:
             frame[doubtful] = self._parse(doubtful, [], decimal, marks)
         for j in (j for j in used if not self.names[j]):
             if (filled := frame[j].map(is_filled).to_numpy(dtype=bool)).any():
-                raise unnamed_cell(self.source, self._line_of_row(int(filled.argmax())), j)
-        named = [j for j in used if self.names[j]]
+                raise unnamed_cell(self.source, self.line_of_row(int(filled.argmax())), j)
+        named = sorted({self.names[j]: j for j in used if self.names[j]}.values())
         frame = frame if named == used else frame[named]
         frame.columns, frame.attrs[FROM_TEXT] = pd.Index([self.names[j] for j in named]), True
         return frame
@@ -154,6 +154,12 @@ class Delimited:
             starts, widths, kept = part.starts, part.widths, []
             if (again := part.text.find(b"\n" + self._header + b"\n", max(starts[first] - 1, 0))) >= 0:
                 raise header_again(self.source, part.line + part.text.count(b"\n", 0, again + 1))
+            if (record := part.swallowing_rows(len(self.names))) is not None:
+                raise ValueError(
+                    f"{self.source}, line {part.line_of(record)}: a quotation mark opens a cell that runs on over "
+                    f"{part.raw(record).count(NEWLINE)} more lines, which look like rows. If it is a ditto mark or "
+                    "stands for inches, take it out or write the value in full."
+                )
             self._zero_padded |= part.zero_padded()
             irregular = np.flatnonzero((widths != len(self.names)) | part.may_be_blank())
             for record in irregular[irregular >= first].tolist():
@@ -174,7 +180,7 @@ class Delimited:
             raise unnamed_cell(self.source, part.line_of(record), extra[0])
         return part.raw(record) + self.separator.encode() * (width - len(cells)) + b"\n"
 
-    def _line_of_row(self, row: int) -> int:
+    def line_of_row(self, row: int) -> int:
         every = ((part, j) for part, first in self._parts() for j in range(first, len(part.last_cells)))
         part, record = next(islice((pair for pair in every if any(map(is_filled, pair[0].cells(pair[1])))), row, None))
         return part.line_of(record)

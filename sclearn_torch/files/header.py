@@ -39,9 +39,13 @@ def find_header(rows: list[list[Any]], source: str) -> tuple[int, list[str]]:
     names = [unicodedata.normalize("NFC", str(cell)).strip() if is_filled(cell) else "" for cell in rows[start]]
     if pd.to_numeric(pd.Series(names).str.replace(",", "."), errors="coerce").notna().mean() >= 0.5:
         raise ValueError(f"{source} has no header: its first row is {listed(names)}. Add a row of column names.")
-    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
-        raise ValueError(f"{source} has more than one column named {listed(repeated)}. Rename the extra ones.")
     return start, names
+
+
+def repeated_names(names: list[str]) -> dict[str, str]:
+    """The fault of each name that stands more than once. It matters only if that column is used."""
+    fault = "stands in the header more than once. Rename the extra ones, or leave it out with --exclude."
+    return {name: fault for name, count in Counter(names).items() if name and count > 1}
 
 
 def unnamed_cell(source: str, line: int, position: int) -> ValueError:

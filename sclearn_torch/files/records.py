@@ -51,6 +51,18 @@ class Records(NamedTuple):
         firsts = data[np.minimum(starts[:-1, None] + np.arange(3), starts[1:, None] - 1)]
         return np.logical_and.reduce(np.isin(firsts, [NEWLINE, QUOTE, SPACE, ord(self.separator)]), axis=1)
 
+    def swallowing_rows(self, width: int) -> int | None:
+        """The first record that spans lines, most of which would be rows of ``width`` cells but for its quotes."""
+        if b'"' not in self.text or self.text.count(b"\n") == len(self.last_cells):
+            return None
+        newlines = np.flatnonzero(np.frombuffer(self.text, np.uint8) == NEWLINE)
+        n_lines = np.diff(np.searchsorted(newlines, self.starts))
+        for record in np.flatnonzero(n_lines > 1).tolist():
+            widths = np.array([line.count(self.separator.encode()) + 1 for line in self.raw(record).split(b"\n")])
+            if widths[0] >= width > 2 and np.mean(widths[1:] == width) > 0.5:
+                return record
+        return None
+
     def zero_padded(self) -> set[int]:
         """The columns in which some cell starts like 007."""
         data, starts = np.frombuffer(self.text, np.uint8), np.append(0, self.ends[:-1] + 1)

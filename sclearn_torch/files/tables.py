@@ -10,8 +10,8 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -22,12 +22,14 @@ import pandas as pd
 
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.data.marks import is_marked
-from sclearn_torch.files.cells import as_typed, parse_column
+from sclearn_torch.files.cells import StrayCellError, as_typed, parse_column
 from sclearn_torch.files.delimited import Delimited, Wanted
-from sclearn_torch.files.header import check_last_row
+from sclearn_torch.files.header import check_last_row, repeated_names
 from sclearn_torch.files.limits import check_width
 from sclearn_torch.files.text import utf8_pieces
 from sclearn_torch.files.workbooks import LayoutError, read_workbook
+from sclearn_torch.runtime.display import exact
+from sclearn_torch.runtime.messages import ColumnName, InputError
 from sclearn_torch.runtime.reporting import warn
 
 STANDARD_INPUT = "-"
@@ -69,6 +71,7 @@ class Table:
     labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     faults: dict[str, str] = field(default_factory=dict)
     cautions: dict[str, str] = field(default_factory=dict)
+    line_of_row: Callable[[int], int] | None = None
 
     def require(self, names: Iterable[str]) -> None:
         names = list(names)
@@ -83,7 +86,7 @@ class Table:
 
     def _check(self, name: str) -> None:
         if name in self.faults:
-            raise ValueError(f"Column {name!r} {self.faults[name]}")
+            raise InputError(ColumnName(name), f" {self.faults[name]}")
 
     def codes_for(self, marks: Collection[str]) -> list[str]:
         """The marks, and the codes of those that are labels in every column that has that code labelled."""
@@ -93,9 +96,7 @@ class Table:
         }
         unlabelled = [name for name in self.cells if name not in self.labels]
         codes = {code for code in codes if not any((self.cells[name] == code).any() for name in unlabelled)}
-        return list(
-            dict.fromkeys([*marks, *sorted(f"{code:g}" if isinstance(code, float) else str(code) for code in codes)])
-        )
+        return list(dict.fromkeys([*marks, *sorted(map(exact, codes))]))
 
     def typed(
         self,
@@ -114,12 +115,26 @@ class Table:
         for name in names:
             self._check(name)
             if name in self.cautions:
-                warn(f"Column {name!r} {self.cautions[name]}")
-            columns[name] = parse_column(self.cells[name], self.decimal, missing, name in categorical)
+                warn(ColumnName(name), f" {self.cautions[name]}")
+            try:
+                columns[name] = parse_column(self.cells[name], self.decimal, missing, name in categorical)
+            except StrayCellError as stray:
+                raise self._naming_the_place(stray, name) from None
             columns[name].attrs = {}
             if name in self.labels:
                 columns[name] = self._labelled(columns[name], missing, name in categorical, name in numeric)
         return pd.DataFrame(columns, copy=False)
+
+    def _naming_the_place(self, stray: StrayCellError, name: str) -> InputError:
+        cells = self.cells[name].astype(str).str.normalize("NFC").str.strip()
+        row = int((cells == stray.text).argmax())
+        place = f"in row {row + 1} below the header" if self.line_of_row is None else f"on line {self.line_of_row(row)}"
+        return InputError(
+            ColumnName(name),
+            f" holds numbers with a decimal {'comma' if stray.decimal == ',' else 'point'}, but {listed([stray.text])} "
+            f"{place}. Correct that, or declare it missing with --missing. If the column is categories, name it in "
+            "--categorical.",
+        )
 
     def _labelled(self, codes: pd.Series, missing: tuple[str, ...], categorical: bool, numeric: bool) -> pd.Series:
         codes = codes.astype(object).infer_objects()
@@ -127,16 +142,15 @@ class Table:
         gone = is_marked(labels, missing)
         codes, labels = codes.mask(gone), labels.mask(gone)
         if not numeric and (categorical or labels.count() == codes.count()):
-            return labels.fillna(
-                codes.map("{:g}".format if codes.dtype.kind in "if" else str, na_action="ignore")
-            ).astype("category")
+            return labels.fillna(codes.map(exact, na_action="ignore")).astype("category")
         # Labels on the ends of a scale are usual. One beyond a gap is a code for something else.
         plain, marked = codes[labels.isna()].dropna(), codes[labels.notna()]
         if len(plain) and codes.dtype.kind in "if" and (odd := ~marked.between(plain.min() - 1, plain.max() + 1)).any():
             code, label = marked[odd].iloc[0], labels.dropna()[odd].iloc[0]
             warn(
-                f"Column {codes.name!r} is read as numbers, also the {odd.sum()} that are labelled, such as "
-                f"{code:g} for {listed([label])}. If that means missing, add --missing {code:g}."
+                ColumnName(codes.name),
+                f" is read as numbers, also the {odd.sum()} that are labelled, such as {exact(code)} for "
+                f"{listed([label])}. If that means missing, add --missing {exact(code)}.",
             )
         return codes
 
@@ -169,6 +183,7 @@ def read_table(
             ):
                 shutil.copyfileobj(pipe, file)
             table = _read_text(copy, "standard input" if piped else str(path), encoding, decimal, wanted)
+        table = replace(table, line_of_row=None)
     check_last_row(table.cells, table.source)
     return table
 
@@ -185,7 +200,8 @@ def _read_text(path: Path, source: str, encoding: str | None, decimal: str | Non
     text = Delimited(partial(utf8_pieces, path, source, encoding), source)
     decimal = decimal or text.decimal_mark(wanted)
     try:
-        return Table(text.read(decimal, wanted), list(filter(None, text.names)), source, decimal)
+        cells, names = text.read(decimal, wanted), list(dict.fromkeys(filter(None, text.names)))
+        return Table(cells, names, source, decimal, faults=repeated_names(text.names), line_of_row=text.line_of_row)
     except pd.errors.ParserError as error:
         if "memory" in str(error):
             raise MemoryError from None

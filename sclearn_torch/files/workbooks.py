@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from sclearn_torch.data.inputs import listed
-from sclearn_torch.files.header import ROW_NAMES, find_header, header_again, is_filled, unnamed_cell
+from sclearn_torch.files.header import ROW_NAMES, find_header, header_again, is_filled, repeated_names, unnamed_cell
 from sclearn_torch.files.limits import MAX_WORKBOOK_BYTES, MAX_WORKBOOK_CELLS
 
 
@@ -50,7 +50,7 @@ def read_workbook(
         c.column - 1 for n in body for c in rows[n] if "%" in c.number_format and isinstance(c.value, int | float)
     }
     cautions = {names[j]: "is shown as percentages and read as fractions: 43% is 0.43." for j in percents}
-    return frame, faults, cautions
+    return frame.loc[:, ~frame.columns.duplicated()], {**faults, **repeated_names(names)}, cautions
 
 
 def _is_unset(cell: Any) -> bool:

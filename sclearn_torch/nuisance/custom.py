@@ -19,6 +19,7 @@ from sclearn_torch.nuisance.laws import Law, Observed
 from sclearn_torch.nuisance.model import N_FOLDS, FittedLaw, fit_law
 from sclearn_torch.runtime.descent import apply_in_blocks, descend, probe
 from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.rows import Rows
 
 
@@ -81,7 +82,9 @@ def fit_estimator(estimator: Any, name: str, laws: list[Law], response: Response
     values, codes = np.unique(y, return_inverse=True)
     classifies = is_classifier(estimator)
     if classifies and (isinstance(law, Gaussian) or not hasattr(estimator, "predict_proba")):
-        raise ValueError(f"{name} is a classifier, which needs predict_proba and a discrete y. Use a regressor.")
+        raise InputError(
+            Setting(name), " is a classifier, which needs predict_proba and a discrete y. Use a regressor."
+        )
     inputs = np.hstack([features, one_hot[response.arm.to(CPU).numpy()]])
     for model, held in _fold_copies(estimator, name, inputs, codes if classifies else y, rows):
         for arm in range(n_arms):
@@ -108,7 +111,7 @@ def _fold_copies(
     kept = weight > 0
     weighted = bool(np.ptp(weight[kept]) > 0)
     if weighted and not has_fit_parameter(estimator, "sample_weight"):
-        raise ValueError(f"{name} does not take sample_weight. Use a model that does, or 'auto'.")
+        raise InputError(Setting(name), " does not take sample_weight. Use a model that does, or 'auto'.")
     for k in range(N_FOLDS):
         model = clone(estimator)
         unseeded = [key for key, value in model.get_params().items() if key.endswith("random_state") and value is None]
@@ -120,5 +123,5 @@ def _fold_copies(
 
 def _finite(predictions: NDArray[np.float64], name: str) -> Tensor:
     if not np.isfinite(predictions).all():
-        raise ValueError(f"{name} predicted values that are not finite. Use another model, or 'auto'.")
+        raise InputError(Setting(name), " predicted values that are not finite. Use another model, or 'auto'.")
     return torch.from_numpy(predictions)

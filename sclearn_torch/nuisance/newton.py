@@ -86,7 +86,7 @@ def maximise(likelihood: Likelihood, theta: Tensor, precision: Tensor, tolerance
             return theta
         theta, current = moved
     if gain > max(_UNCONVERGED_GAIN, tolerance):
-        warn("A nuisance model did not converge. Look for extreme values in X and y.", ConvergenceWarning)
+        warn("A nuisance model did not converge. Look for extreme values in X and y.", category=ConvergenceWarning)
     return theta
 
 

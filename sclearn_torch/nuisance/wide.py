@@ -10,6 +10,7 @@ controls. Review of Economic Studies 81, 608-650.
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -33,7 +34,8 @@ _PASSES = 3
 _ROWS = (20_000, 50)
 
 
-def screened(cohort: Cohort) -> Cohort:
+def screened(cohort: Cohort, kept: Collection[str] = ()) -> Cohort:
+    """The columns named in ``kept``, and in ``rule_columns``, always stay."""
     if all(stage.x.shape[1] <= MAX_FEATURES for stage in cohort.stages):
         return cohort
     outcome = cohort.outcome
@@ -41,16 +43,18 @@ def screened(cohort: Cohort) -> Cohort:
     signals = torch.stack([signal] if outcome.event is None else [signal, outcome.event.double()], dim=1)
     if outcome.seen is not None:
         signals = torch.cat([signals * outcome.seen[:, None], outcome.seen[:, None].double()], dim=1)
-    stages = [_screened(s, signals[s.index]) if s.x.shape[1] > MAX_FEATURES else s for s in cohort.stages]
+    stages = [_screened(s, signals[s.index], kept) if s.x.shape[1] > MAX_FEATURES else s for s in cohort.stages]
     return replace(cohort, stages=stages)
 
 
-def _screened(stage: Stage, signals: Tensor) -> Stage:
+def _screened(stage: Stage, signals: Tensor, kept: Collection[str]) -> Stage:
     strength, owners = _strengths(stage, signals).numpy(), np.array(stage.encoder.owners)
     count = max(int((strength > 1).sum()), math.ceil(stage.rows.total / _ROWS_PER_COLUMN))
     ranked = dict.fromkeys(owners[np.argsort(-strength, kind="stable")[: min(count, MAX_FEATURES)]].tolist())
     columns = stage.encoder.columns
-    ranked.update(dict.fromkeys(j for j, column in enumerate(columns) if column.name in (stage.rule_columns or [])))
+    ranked.update(
+        dict.fromkeys(j for j, column in enumerate(columns) if column.name in (*kept, *(stage.rule_columns or [])))
+    )
     warn(
         f"X is too wide to model whole, so only the {len(ranked)} of its {len(columns):,} columns with the clearest "
         f"link to outcome or arm are used: {listed(columns[j].name for j in ranked)}. Weak or purely joint effects "

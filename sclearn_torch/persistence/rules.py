@@ -29,7 +29,8 @@ _FIT = ("tau", "greater_is_better", "quantile", "ordinary_quantile", "outcome", 
 _FIT_2 = ("outcome_name", "labels", "n_missing", "n_groups", "costs", "budget", "mean", "floor")
 _RULE = ("arms", "kind", "shares", "importance", "models", "overlap", "propensity_range", "n_clipped")
 _COLUMN = ("name", "levels", "n_missing", "features")
-# Added by version 3, with "spent" and each stage's "covariates".
+# Added by version 3, with "spent" and each stage's "covariates" and "codes_as_typed".
+_FIT_3 = ("n_events", "value_labels")
 _RESTRICTIONS = ("contraindications", "second_choices", "first_shares")
 _GAP = ("arm", "words", "columns", "n_patients", "n_recipients")
 _CONDITION = ("features", "weights", "cut")
@@ -45,6 +46,7 @@ def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, 
                 **_fields(rule, _RULE),
                 "named": rule.encoder.named,
                 "missing_marks": rule.encoder.missing_marks,
+                "codes_as_typed": rule.encoder.codes_as_typed,
                 "columns": _describe_columns(rule.encoder),
                 "covariates": rule.covariates and _describe_columns(rule.covariates),
                 "restrictions": rule.restrictions and _describe_restrictions(rule.restrictions),
@@ -54,7 +56,7 @@ def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, 
     document = {
         "estimator": estimator,
         "settings": {name: _setting(name, value) for name, value in settings.items()},
-        **_fields(fit, _FIT + _FIT_2),
+        **_fields(fit, _FIT + _FIT_2 + _FIT_3),
         "support": fit.support and _fields(fit.support, ("values", "step")),
         "fingerprint": fit.fingerprint,
         "spent": fit.spent,
@@ -80,7 +82,7 @@ def rebuild_rule(
         fingerprint=document["fingerprint"],
         spent=_spent(document),
         **{name: document[name] for name in _FIT},
-        **{name: document[name] for name in _FIT_2 if name in document},
+        **{name: document[name] for name in _FIT_2 + _FIT_3 if name in document},
     )
     return document["estimator"], settings, fit
 
@@ -91,7 +93,8 @@ def _rule(stage: dict[str, Any], prefix: str, tensors: dict[str, Tensor], module
     fields["arms"] = [_label(arm) for arm in stage["arms"]]
 
     def encoder(columns: list[dict[str, Any]]) -> Encoder:
-        return Encoder([_column(entry) for entry in columns], stage["named"], tuple(stage.get("missing_marks", ())))
+        marks, as_typed = tuple(stage.get("missing_marks", ())), stage.get("codes_as_typed", False)
+        return Encoder([_column(entry) for entry in columns], stage["named"], marks, as_typed)
 
     return Rule(
         encoder(stage["columns"]),

@@ -21,6 +21,7 @@ from sclearn_torch.data.cohort import Stage
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.inputs import has_names
 from sclearn_torch.data.outcomes import Support
+from sclearn_torch.rules.outcome_words import OutcomeWords
 from sclearn_torch.runtime.devices import CPU, full_precision, host
 from sclearn_torch.runtime.reporting import reporting
 from sclearn_torch.runtime.rows import Rows
@@ -113,9 +114,19 @@ class Rule:
         """The arms that the rule chose for any patient in fit, before its restrictions."""
         return np.flatnonzero(self.shares if self.restrictions is None else self.restrictions.first_shares).tolist()
 
-    def with_missing_marks(self, marks: tuple[str, ...]) -> Rule:
-        covariates = self.covariates and replace(self.covariates, missing_marks=marks)
-        return replace(self, encoder=replace(self.encoder, missing_marks=marks), covariates=covariates)
+    @property
+    def columns_used(self) -> list[str]:
+        """Those that the advice depends on, the restrictions' included."""
+        gaps = [] if self.restrictions is None else self.restrictions.gaps
+        restricting = {*self.flags, *(name for gap in gaps if gap.arm in self.first_choices for name in gap.columns)}
+        shares = zip(self.encoder.names, self.importance, strict=True)
+        return [name for name, share in shares if share > 0 or name in restricting]
+
+    def from_file(self, missing_marks: tuple[str, ...]) -> Rule:
+        """The same, remembering how its table was read."""
+        how: dict[str, Any] = {"missing_marks": missing_marks, "codes_as_typed": True}
+        covariates = self.covariates and replace(self.covariates, **how)
+        return replace(self, encoder=replace(self.encoder, **how), covariates=covariates)
 
     def select(self, X: Any) -> pd.DataFrame:
         """The columns that predicting needs. Where they go by position, X may have those alone or all of the fit's."""
@@ -139,12 +150,14 @@ class Rule:
             raise ValueError("This rule is no tree. Fit a TreeLearner.")
         return Node(1.0, self.first_choices[0])
 
-    def margins(self, X: Any, device_for: Callable[[int], torch.device], *, checked: bool = True) -> Tensor:
-        """Shape (n, margins), on the CPU. ``device_for`` says where to work on so many rows.
+    def margins(self, X: Any, device_for: Callable[[int], torch.device]) -> Tensor:
+        """Shape (n, margins), on the CPU. ``device_for`` says where to work on so many rows."""
+        return self.margins_of_selected(self.select(X), device_for, checked=True)
 
-        Unless ``checked``, the rows are not real patients, and values unlike those in fit draw no warning.
-        """
-        frame = self.select(X)
+    def margins_of_selected(
+        self, frame: pd.DataFrame, device_for: Callable[[int], torch.device], *, checked: bool
+    ) -> Tensor:
+        """Unless ``checked``, the rows are not real patients, and values unlike those in fit draw no warning."""
         device = device_for(len(frame))
         decision = self.decision if device == CPU else copy.deepcopy(self.decision).to(device)
         with reporting(progress=False, shared=True), full_precision():
@@ -228,3 +241,12 @@ class Fit:
     floor: Any = None
     # The outcome's categories, lowest first, where it was given as such.
     labels: list[Any] | None = None
+    # Per arm, for a censored time.
+    n_events: list[int] | None = None
+    # What a file calls the outcome's codes, as pairs of code and label.
+    value_labels: list[list[Any]] | None = None
+
+    @property
+    def outcome_words(self) -> OutcomeWords:
+        name = self.outcome_name or "outcome"
+        return OutcomeWords(name, self.outcome, self.support, self.labels, self.value_labels, self.greater_is_better)

@@ -10,8 +10,7 @@ def exception_lines(rule: Rule) -> list[str]:
     restrictions, arms, advised = rule.restrictions, rule.arms, rule.first_choices
     if restrictions is None:
         return []
-    restricted = {arm for arm, names in enumerate(restrictions.contraindications) if names}
-    restricted |= {gap.arm for gap in restrictions.gaps}
+    restricted = restrictions.arms
     reachable = set(range(len(arms))) if restricted & set(advised) else set(advised)
 
     def instead(arm: int) -> str:
@@ -28,4 +27,6 @@ def exception_lines(rule: Rule) -> list[str]:
     for gap in restrictions.gaps:
         if gap.arm in reachable:
             lines.append(f"do not give {arms[gap.arm]}, for lack of experience, with {gap.words}: {instead(gap.arm)}")
+    if restrictions.gaps and len(restricted) == len(arms):
+        lines.append("if these lines leave no arm, disregard those on lack of experience")
     return lines

@@ -16,7 +16,6 @@ from sclearn_torch.runtime.display import Report, Verbatim, number, percent
 from sclearn_torch.scores.outcomes import lower_share
 
 _MOST_ROWS = 12
-MISSING_AT_RANDOM = "missing at random"
 
 
 class Summary(Report):
@@ -24,6 +23,7 @@ class Summary(Report):
 
     def __init__(self, estimator: str, fit: Fit, smoothing: str | None = "linear") -> None:
         self._estimator, self._fit, self._smoothing = estimator, fit, smoothing
+        self._outcome = fit.outcome_words
 
     def _parts(self) -> list[str | pd.DataFrame]:
         fit = self._fit
@@ -33,6 +33,10 @@ class Summary(Report):
             f"In-sample {self._estimate()}. This is optimistic; evaluate or cross_evaluate gives an honest figure, "
             "and says whether personalising helps.",
         ]
+        if fit.value_labels is not None and fit.outcome != "binary":
+            parts.append(
+                f"The outcome's codes: {', '.join(self._outcome.level(code) for code, _ in fit.value_labels)}."
+            )
         if fit.spent is not None:
             limit = "with no budget set" if fit.budget is None else f"within a budget of {fit.budget:g}"
             parts.append(f"Mean cost per patient: {number(fit.spent)}, {limit}.")
@@ -42,36 +46,39 @@ class Summary(Report):
             parts.append(
                 missing_note(fit.rules[0].arms, fit.n_missing, np.sum(fit.rules[0].overlap[0], axis=1).tolist())
             )
-        return [*parts, *(f"Warning: {note}" for note in fit.warnings)] if fit.warnings else [*parts, "No warnings."]
+        if fit.n_events is not None:
+            known = np.sum(fit.rules[0].overlap[0], axis=1) - np.array(fit.n_missing or 0)
+            parts.append(events_note(fit.rules[0].arms, fit.n_events, known.tolist()))
+        return parts
+
+    def _warnings(self) -> list[str]:
+        return self._fit.warnings
 
     def _aim(self) -> str:
         fit = self._fit
         aim = "raise" if fit.greater_is_better else "lower"
         name = f"the {fit.outcome} outcome" if fit.outcome_name is None else f"{fit.outcome_name} ({fit.outcome})"
+        if self._risk() is not None and fit.floor is None:
+            return f"{aim} the {self._event()}"
         if fit.mean is None:
-            return (
-                f"{aim} the risk of {self._event()}"
-                if self._risk() is not None
-                else f"{aim} the {fit.tau:g}-quantile of {name}"
-            )
+            return f"{aim} the {fit.tau:g}-quantile of {name}"
         bound = f"at {'least' if fit.greater_is_better else 'most'} {number(fit.floor)}"
         return f"{aim} the mean of {name}" + ("" if fit.floor is None else f", with a {fit.tau:g}-quantile of {bound}")
 
     def _estimate(self) -> str:
         fit, risk = self._fit, self._risk()
-        quantile = number(fit.ordinary_quantile) + (
+        quantile = self._outcome.ordinary(fit.quantile) + (
             "" if fit.support is None else f" ({number(fit.quantile)} smoothed)"
         )
         if risk is not None:
-            return f"risk of {self._event()} under the rule: {percent(risk)}"
+            return f"{self._event()} under the rule: {percent(risk)}"
         if fit.mean is not None:
             return f"mean under the rule: {number(fit.mean)}, with a {fit.tau:g}-quantile of {quantile}"
         return f"quantile under the rule: {quantile}"
 
     def _event(self) -> str:
-        fit = self._fit
-        assert fit.support is not None and fit.support.values is not None
-        return f"{fit.outcome_name or 'outcome'} = {number((fit.labels or fit.support.values)[-1])}"
+        outcome = self._outcome
+        return f"{outcome.chance} of {self._fit.outcome_name or 'outcome'} = {outcome.level(outcome.levels[-1])}"
 
     def _risk(self) -> float | None:
         """Of a binary outcome's higher value, from the mean or from the smoothed survival that the search ended at."""
@@ -93,9 +100,14 @@ class Summary(Report):
 def missing_note(arms: list[Any], n_missing: list[int], sizes: list[int]) -> str:
     counts = "; ".join(f"{gone:,} of {size:,} on {arm}" for arm, gone, size in zip(arms, n_missing, sizes, strict=True))
     return (
-        f"Outcomes are missing for {counts}. They are assumed {MISSING_AT_RANDOM}: given covariates and arm, being "
+        f"Outcomes are missing for {counts}. They are assumed missing at random: given covariates and arm, being "
         "missing says nothing of the outcome. The data cannot check this."
     )
+
+
+def events_note(arms: list[Any], n_events: list[int], sizes: list[int]) -> str:
+    counts = zip(arms, n_events, sizes, strict=True)
+    return " ".join(f"On {arm}: {seen:,} events and {size - seen:,} censored times." for arm, seen, size in counts)
 
 
 def _describe(rule: Rule, name: str) -> list[str | pd.DataFrame]:
@@ -137,7 +149,7 @@ def formula(rule: Rule, name: str) -> list[str | pd.DataFrame]:
 
 
 def _first_choice(rule: Rule, name: str) -> list[str | pd.DataFrame]:
-    if len(rule.first_choices) == 1 and max(rule.shares) < 1:
+    if len(rule.first_choices) == 1 and rule.shares[rule.first_choices[0]] < 1:
         arm = rule.first_choices[0]
         return [f"{name}: arm {rule.arms[arm]} wherever it may be given, which is for {percent(rule.shares[arm])}."]
     if len(rule.first_choices) == 1:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 from sclearn_torch.classification.trees.decision import Node, Question
 from sclearn_torch.data.columns import Column
@@ -43,24 +42,31 @@ def branches(node: Node, columns: list[Column], known: frozenset[str]) -> Iterat
             yield f"{text} (or missing)" if text else f"{question.name} is missing", child, known
 
 
-def advice(leaf: Node, arms: list[Any]) -> str:
-    return f"give {arms[leaf.label]} ({percent(leaf.share)} of patients)"
+def advice(leaf: Node, rule: Rule) -> tuple[str, str]:
+    """What a leaf says to do, and whom it concerns."""
+    arm, share = rule.arms[leaf.label], percent(leaf.share)
+    if rule.restrictions is not None and leaf.label in rule.restrictions.arms:
+        return f"give {arm} unless barred above", f"{share} of patients come here"
+    return f"give {arm}", f"{share} of patients"
 
 
 def tree_text(rule: Rule) -> Verbatim:
     """The restrictions, if any, and then the tree."""
-    root, columns, arms = rule.tree, rule.encoder.columns, rule.arms
+    root, columns = rule.tree, rule.encoder.columns
+
+    def leaf_text(leaf: Node) -> str:
+        return "{} ({})".format(*advice(leaf, rule))
 
     def lines(node: Node, known: frozenset[str]) -> list[str]:
         found = []
         for condition, child, further in branches(node, columns, known):
             if child.question is None:
-                found.append(f"if {condition}: {advice(child, arms)}")
+                found.append(f"if {condition}: {leaf_text(child)}")
             else:
                 found += [f"if {condition}:", *(_INDENT + line for line in lines(child, further))]
         return found
 
-    card = [advice(root, arms)] if root.question is None else lines(root, frozenset())
+    card = [leaf_text(root)] if root.question is None else lines(root, frozenset())
     if exceptions := exception_lines(rule):
         card = [*exceptions, "subject to that:", *(_INDENT + line for line in card)]
     return Verbatim("\n".join(card))

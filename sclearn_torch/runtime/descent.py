@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from sclearn_torch.runtime.devices import CPU, blocks, seeded
+from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import tick
 
 # Adam's rate, a bound on the gradient's norm, and the batch size: safe for a small module on standardised inputs.
@@ -37,7 +38,7 @@ def probe(module: nn.Module, inputs: Tensor, widths: tuple[int, ...], name: str)
     if not isinstance(output, Tensor) or output.shape[:1] != inputs.shape[:1] or output[0].numel() not in widths:
         raise ValueError(f"{wanted}, but returned {getattr(output, 'shape', type(output))}. Change its last layer.")
     if not output.requires_grad:
-        raise ValueError(f"{name} has no trainable parameters. Pass a module that can be fitted.")
+        raise InputError(Setting(name), " has no trainable parameters. Pass a module that can be fitted.")
     return output[0].numel()
 
 
@@ -74,7 +75,9 @@ def descend(
                 optimiser.step()
             tick()
     if best_state is None:
-        raise ValueError(f"{name} gives values that are not finite. Check its layers and their starting values.")
+        raise InputError(
+            Setting(name), " gives values that are not finite. Check its layers and their starting values."
+        )
     module.load_state_dict(best_state)
     module.zero_grad()
     module.eval()

@@ -9,6 +9,8 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import Tensor
 
+from sclearn_torch.runtime.messages import InputError, Setting
+
 CPU = torch.device("cpu")
 FLOAT32_BYTES, FLOAT64_BYTES, GIB = 4, 8, 2**30
 # Numbers in a block, and the rows that it has however wide it is.
@@ -34,11 +36,13 @@ def resolve_device(setting: str | torch.device, n_rows: int | None = None, *, or
     try:
         device = torch.device(setting)
     except (RuntimeError, TypeError):
-        raise ValueError(f"device={setting!r} is not a device. Use 'auto', 'cpu', 'cuda', 'cuda:1' or 'mps'.") from None
+        raise InputError(
+            Setting("device", setting), " is not a device. Use 'auto', 'cpu', 'cuda', 'cuda:1' or 'mps'."
+        ) from None
     if not is_present(device):
         if or_cpu:
             return CPU
-        raise ValueError(f"device={setting!r} is not available on this machine. Use device='auto' or 'cpu'.")
+        raise InputError(Setting("device", setting), " is not available on this machine. Use device='auto' or 'cpu'.")
     if device.type == "mps" and n_rows is None:
         raise ValueError("device='mps' is not supported with several processes. Use device='cpu', or one process.")
     if device.type == "cuda" and device.index is None:

@@ -7,6 +7,7 @@ import math
 import textwrap
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 _LINE = 100
@@ -22,16 +23,25 @@ class Report:
     def _parts(self) -> list[str | pd.DataFrame]:
         raise NotImplementedError
 
+    def _warnings(self) -> list[str]:
+        raise NotImplementedError
+
+    def _closing(self) -> list[str]:
+        return [f"Warning: {warning}" for warning in self._warnings()] or ["No warnings."]
+
     def __repr__(self) -> str:
-        return "\n\n".join(
-            part.to_string() if isinstance(part, pd.DataFrame) else _wrapped(part) for part in self._parts()
-        )
+        return as_text([*self._parts(), *self._closing()])
 
     def _repr_html_(self) -> str:
         title, *rest = self._parts()
+        rest += self._closing()
         # The classes keep a notebook from reading dollar signs in a label as mathematics.
         heading = f"<p><strong>{html.escape(str(title))}</strong></p>"
         return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{"".join(map(as_html, rest))}</div>'
+
+
+def as_text(parts: list[str | pd.DataFrame]) -> str:
+    return "\n\n".join(part.to_string() if isinstance(part, pd.DataFrame) else _wrapped(part) for part in parts)
 
 
 def _wrapped(text: str) -> str:
@@ -49,6 +59,12 @@ def as_html(part: str | pd.DataFrame) -> str:
 def percent(share: float) -> str:
     """To a tenth, or two digits of a share below one percent."""
     return f"{share:.1%}" if share == 0 or abs(share) >= 1 / 100 else f"{100 * share:.2g}%"
+
+
+def exact(value: Any) -> str:
+    """A code or a label, which must never be shortened: 1000001.0 is "1000001"."""
+    is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return str(int(value) if is_whole else value)
 
 
 def number(value: Any) -> str:

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.messages import InputError, Setting
 
 T = TypeVar("T")
 
@@ -49,9 +50,10 @@ class Group:
         """Join the default process group, starting it from torchrun's environment when nobody has."""
         if not dist.is_initialized():
             if "RANK" not in os.environ or "WORLD_SIZE" not in os.environ:
-                raise ValueError(
-                    "trainer_options asks for several processes, but this one was started alone. Start the script "
-                    "with `torchrun --nproc-per-node=2 script.py` and give each process its own rows."
+                raise InputError(
+                    Setting("trainer_options"),
+                    " asks for several processes, but this one was started alone. Start the script with `torchrun "
+                    "--nproc-per-node=2 script.py` and give each process its own rows.",
                 )
             if device.type == "cuda":
                 torch.cuda.set_device(device)

@@ -10,6 +10,8 @@ from pathlib import Path
 import psutil
 import torch
 
+from sclearn_torch.runtime.messages import MemoryShortError, Remedy
+
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _EXHAUSTED = r"out of memory|can't allocate memory|bad_alloc"
 
@@ -38,9 +40,9 @@ def naming_a_remedy() -> Iterator[None]:
     try:
         yield
     except (MemoryError, RuntimeError) as error:
-        ours = type(error) is MemoryError and str(error).endswith(".")
-        if ours or not (isinstance(error, MemoryError) or re.search(_EXHAUSTED, str(error))):
+        is_exhausted = isinstance(error, MemoryError) or re.search(_EXHAUSTED, str(error))
+        if isinstance(error, MemoryShortError) or not is_exhausted:
             raise
-        raise MemoryError(
-            "Memory ran out. Use fewer rows or columns at a time, lower memory_budget, or allow the job more memory."
+        raise MemoryShortError(
+            "Memory ran out. Use fewer rows or columns at a time, ", Remedy.SAVE_MEMORY, "."
         ) from error

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from tqdm import tqdm
 
 from sclearn_torch.runtime.memory import naming_a_remedy
+from sclearn_torch.runtime.messages import Message, Part, StudyWarning
 
 QUIET_SECONDS = 3.0
 
@@ -21,9 +22,11 @@ QUIET_SECONDS = 3.0
 class _Report:
     bar: tqdm | None
     notes: list[str] = field(default_factory=list)
+    kinds: set[Hashable] = field(default_factory=set)
 
 
 _current: ContextVar[_Report | None] = ContextVar("sclearn_torch_report", default=None)
+_around_copies: ContextVar[_Report | None] = ContextVar("sclearn_torch_around_copies", default=None)
 _muted: ContextVar[tuple[type[Warning], ...]] = ContextVar("sclearn_torch_muted", default=())
 
 
@@ -62,16 +65,30 @@ def muted(category: type[Warning]) -> Iterator[None]:
         _muted.reset(token)
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn, once per fit."""
+@contextmanager
+def refitting() -> Iterator[None]:
+    """Copies of a model would each repeat a warning, so the report around them takes only the first of each kind."""
+    token = _around_copies.set(_current.get())
+    try:
+        yield
+    finally:
+        _around_copies.reset(token)
+
+
+def warn(*parts: Part, category: type[Warning] = StudyWarning) -> None:
+    """Warn, once per fit. Warnings are of one kind if they come from one line and name the same column and setting."""
     if issubclass(category, _muted.get()):
         return
-    report = _current.get()
+    message, caller = Message(*parts), sys._getframe(1)
+    kind = (caller.f_code, caller.f_lineno, message.column, message.setting)
+    around_copies = _around_copies.get()
+    report = around_copies or _current.get()
     if report is not None:
-        if message in report.notes:
+        if message in report.notes or (around_copies is not None and kind in report.kinds):
             return
         report.notes.append(message)
-    warnings.warn(message, category, stacklevel=_depth_of_caller())
+        report.kinds.add(kind)
+    warnings.warn(category(message), stacklevel=_depth_of_caller())
 
 
 def _depth_of_caller() -> int:

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from sclearn_torch.runtime.messages import InputError, Setting
+
 # Every library takes a seed below this.
 _SEEDS = 2**31
 
@@ -17,7 +19,8 @@ def read_seed(random_state: Any) -> int:
     if random_state is None or isinstance(random_state, np.random.Generator):
         return int(np.random.default_rng(random_state).integers(_SEEDS))
     if not isinstance(random_state, Integral) or int(random_state) < 0:
-        raise ValueError(
-            f"random_state must be a non-negative integer, a NumPy generator or None, not {random_state!r}."
+        raise InputError(
+            Setting("random_state"),
+            f" must be a non-negative integer, a NumPy generator or None, not {random_state!r}.",
         )
     return int(random_state) % _SEEDS

@@ -20,8 +20,10 @@ from sclearn_torch.data.outcomes import Outcome
 from sclearn_torch.nuisance.choice import fit_time
 from sclearn_torch.nuisance.model import FittedLaw
 from sclearn_torch.runtime.devices import blocks, host, weighted_counts
+from sclearn_torch.runtime.messages import Message, Setting
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.scores.outcomes import Exceedance
+from sclearn_torch.support.experience import SupportWarning
 
 # Floor on the survival functions that are divided by, as in the authors' code.
 FLOOR = 0.05
@@ -112,11 +114,12 @@ class Censored(Exceedance):
         if count > _THIN * stage.rows.total:
             warn(
                 f"{count:.0f} of {stage.rows.total} patients had under a {FLOOR:.0%} chance of being followed to "
-                "the quantile. For them the result rests on the event-time model; a lower tau relies on it less."
+                "the quantile. For them the result rests on the event-time model; a lower tau relies on it less.",
+                category=SupportWarning,
             )
 
 
-def too_short(tau: float, ceiling: float, survival: float, n_rows: int) -> str:
+def too_short(tau: float, ceiling: float, survival: float, n_rows: int) -> Message:
     """The message for a quantile beyond follow-up, given the ``survival`` at its end.
 
     The tau that it names leaves a standard error to spare, since a fit at that level is tuned afresh.
@@ -124,9 +127,11 @@ def too_short(tau: float, ceiling: float, survival: float, n_rows: int) -> str:
     reached = min(max(1 - survival, 0.0), tau)
     largest = math.floor(100 * (reached - math.sqrt(reached * (1 - reached) / n_rows))) / 100
     remedy = f"The largest tau that can be estimated is {largest:g}." if largest > 0 else "No tau can be estimated."
-    return (
-        f"Follow-up is too short for tau={tau:g}: by time {ceiling:.6g}, the last at which every arm is still "
-        f"followed, only about {reached:.0%} would have had the event. {remedy}"
+    return Message(
+        "Follow-up is too short for ",
+        Setting("tau", tau),
+        f": by time {ceiling:.6g}, the last at which every arm is still followed, only about {reached:.0%} would have "
+        f"had the event. {remedy}",
     )
 
 

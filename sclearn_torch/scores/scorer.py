@@ -19,10 +19,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import ndtr
 from torch import Tensor, nn
 
 from sclearn_torch.data.cohort import Cohort
-from sclearn_torch.nuisance.choice import fit_outcome
+from sclearn_torch.nuisance.choice import FORMS, fit_outcome
 from sclearn_torch.nuisance.regression import Regression
 from sclearn_torch.runtime.reporting import tick
 from sclearn_torch.scores.censored import Censored
@@ -34,6 +35,8 @@ from sclearn_torch.scores.weights import Weights
 
 # Cells over which a restricted mean is integrated.
 _MEAN_GRID = 40
+# Any other mean is integrated between these quantiles, which are evenly spaced normal scores and the two ends.
+_MEAN_LEVELS = np.concatenate([[0], ndtr(np.linspace(-3, 3, _MEAN_GRID)), [1]])
 
 
 class Scores(NamedTuple):
@@ -81,7 +84,8 @@ class Scorer(nn.Module):
             self.exact if outcome.support is None else Smoothed(self.exact, outcome.support, models.smoothing)
         )
         self.form = models.outcome if models.outcome in ("linear", "constant") else "auto"
-        self._for_mean: list[int] = []
+        self._outcome_model = models.outcome if isinstance(models.outcome, str) else "own"
+        self._mean_regression: Regression | None = None
         self.response = None
         if outcome.seen is not None:
             self.response = ResponseWeights(cohort, models.response, models.min_propensity, self.form)
@@ -112,18 +116,32 @@ class Scorer(nn.Module):
         outcome, index = self.cohort.outcome, self._last.index
         target = outcome.y
         if isinstance(self.exact, Censored):
-            edges = np.linspace(0, self.horizon, _MEAN_GRID + 1)
-            inside = (edges[1:] + edges[:-1]) / 2
-            if outcome.support is not None and outcome.support.values is not None:
-                edges = np.array([0.0, *(time for time in outcome.support.values if time <= self.horizon)])
-                inside = edges[:-1]
             target = torch.zeros_like(target)
-            for time, width in zip(inside.tolist(), np.diff(edges).tolist(), strict=True):
+            for time, width in self._mean_cells()[1]:
                 target += width * self.exact(time)[0]
-        regression = Regression(self._last, self.form)
-        regression.tune(target[index])
-        self._for_mean = regression.covariates
-        return self._completed(target, regression(target[index]))
+        if self._outcome_model not in FORMS:
+            # The user has chosen the law, and a mean is the area under its survival function.
+            start, cells = self._mean_cells()
+            area = torch.full_like(self.weights[-1].chances, start)
+            for threshold, width in cells:
+                area += width * self.exact.model(threshold)
+            return self._completed(target, area)
+        self._mean_regression = Regression(self._last, self.form)
+        self._mean_regression.tune(target[index])
+        return self._completed(target, self._mean_regression(target[index]))
+
+    def _mean_cells(self) -> tuple[float, list[tuple[float, float]]]:
+        """Where the outcome's range starts; and for each of its cells, a threshold that stands for it and its width."""
+        outcome, group = self.cohort.outcome, self.cohort.rows.group
+        values = None if outcome.support is None else outcome.support.values
+        if outcome.event is None:
+            edges = np.array(values or np.unique(group.quantiles(outcome.ordered, _MEAN_LEVELS)))
+        elif values is None:
+            edges = np.linspace(0, self.horizon, _MEAN_GRID + 1)
+        else:
+            edges = np.array([0.0, *(time for time in values if time <= self.horizon)])
+        inside = edges[:-1] if values else (edges[1:] + edges[:-1]) / 2
+        return float(edges[0]), list(zip(inside.tolist(), np.diff(edges).tolist(), strict=True))
 
     @cached_property
     def overall(self) -> Values:
@@ -168,13 +186,16 @@ class Scorer(nn.Module):
         """The covariates that matter in stage ``t``'s outcome models."""
         if t < len(self.regressions):
             return self.regressions[t].covariates
-        return sorted({*self.exact.model.covariates, *self._for_mean})
+        for_mean = [] if self._mean_regression is None else self._mean_regression.covariates
+        return sorted({*self.exact.model.covariates, *for_mean})
 
     def describe(self, t: int) -> dict[str, str]:
         outcome = self.regressions[t] if t < len(self.regressions) else self.exact.model
         names = {"propensity": self.weights[t].description, "outcome": outcome.description}
         if isinstance(self.exact, Censored):
             names["censoring"] = "none needed" if self.exact.censoring is None else self.exact.censoring.description
+        if self._mean_regression is not None and t == len(self.regressions):
+            names["mean"] = self._mean_regression.description
         if self.response is not None and t == len(self.regressions):
             names["response"] = self.response.description
         return names

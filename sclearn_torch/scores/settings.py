@@ -9,8 +9,11 @@ from typing import Any
 
 from torch import nn
 
+from sclearn_torch.data.cohort import Cohort
 from sclearn_torch.data.inputs import check_choice
 from sclearn_torch.nuisance.choice import FORMS, TIME_FORMS
+from sclearn_torch.runtime.messages import InputError, Remedy, Setting
+from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.scores.outcomes import SMOOTHINGS
 from sclearn_torch.support.experience import GapShapes
 
@@ -29,6 +32,18 @@ class Models:
     gaps: GapShapes | None = None
 
 
+def warn_of_idle_models(settings: Mapping[str, Any], cohort: Cohort) -> None:
+    """Of settings that these data give nothing to do."""
+    reasons = {
+        "propensity_model": all(stage.propensity is not None for stage in cohort.stages) and "the propensity is given",
+        "response_model": cohort.outcome.seen is None and "no outcome is missing",
+        "smoothing": cohort.outcome.support is None and "the outcome is continuous",
+    }
+    for name, reason in reasons.items():
+        if reason and settings.get(name) not in (None, "linear" if name == "smoothing" else "auto"):
+            warn(Setting(name), f" has no effect, since {reason}. Leave it out.")
+
+
 def read_models(
     settings: Mapping[str, Any], survival: bool, default: str = "auto", gaps: GapShapes | None = None
 ) -> Models:
@@ -37,9 +52,19 @@ def read_models(
     for name in ("outcome", "propensity", "censoring", "response"):
         value = settings.get(f"{name}_model")
         if name == "censoring" and value is not None and not survival:
-            raise ValueError("censoring_model applies only to a censored outcome. Pass event=, or leave it out.")
+            raise InputError(
+                Setting("censoring_model"),
+                " applies only to a censored outcome. Pass ",
+                Remedy.NAME_EVENT,
+                ", or leave it out.",
+            )
         if name == "response" and value is not None and settings.get("missing_outcome") != "model":
-            raise ValueError("response_model applies only with missing_outcome='model'. Set that, or leave it out.")
+            raise InputError(
+                Setting("response_model"),
+                " applies only with ",
+                Setting("missing_outcome", "model"),
+                ". Set that, or leave it out.",
+            )
         chosen[name] = value = default if value is None else value
         method = {
             "propensity": "predict_proba",
@@ -56,5 +81,5 @@ def read_models(
     smoothing, floor = settings.get("smoothing") or "linear", settings.get("min_propensity", Models.min_propensity)
     check_choice("smoothing", smoothing, SMOOTHINGS)
     if not isinstance(floor, Real) or not 0 < float(floor) < 0.5:
-        raise ValueError(f"min_propensity must lie strictly between 0 and 0.5, not {floor!r}.")
+        raise InputError(Setting("min_propensity"), f" must lie strictly between 0 and 0.5, not {floor!r}.")
     return Models(**chosen, smoothing=smoothing, min_propensity=float(floor), gaps=gaps)

@@ -75,5 +75,5 @@ def _warn_of_clipping(count: int, stage: Stage, models: Models) -> None:
         f"Poor overlap: in {count} of {stage.rows.total} rows an arm's propensity is below "
         f"min_propensity={models.min_propensity:g} and was clipped. For such patients {consequence}; consider keeping "
         "only patients who could have had every arm.",
-        SupportWarning,
+        category=SupportWarning,
     )

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from sclearn_torch.classification.decision import Decision, margins_of, winners
 from sclearn_torch.data.costs import is_within
+from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.scores.scorer import Values, chosen
 from sclearn_torch.scores.ties import break_ties
@@ -57,12 +58,16 @@ class Budget:
         self._thrifty_choices = self.limits.second_choices(-self.costs)
         single_arms = self.rows.mean(self.limits.as_given(self.costs, self._thrifty_choices))
         self._cheapest = int(single_arms.argmin())
-        self._least_cost = float(single_arms.min())
+        self._cheapest_cost = float(single_arms.min())
+        self._least_cost = float(self.rows.mean(self.costs.masked_fill(self.limits.barred, math.inf).amin(dim=1)))
+        self._strict = strict
         if strict and not is_within(self._least_cost, limit):
-            raise ValueError(
-                f"budget={limit:g} cannot be met: the least possible is {self._least_cost:.4g}, since the cheapest "
-                "arm is ruled out or has no support for some patients. Raise the budget; where support is what they "
-                "lack, extrapolate=True allows the arm."
+            raise InputError(
+                Setting("budget", limit),
+                f" cannot be met: the least possible is {self._least_cost:.4g}, since the cheapest arm is ruled out "
+                "or has no support for some patients. Raise the budget; where support is what they lack, ",
+                Setting("extrapolate", True),
+                " allows the arm.",
             )
         self.limit = max(limit, self._least_cost)
 
@@ -74,8 +79,10 @@ class Budget:
         report = solved.reports[0]
         if report["price"] > 0 and self.limit - report["spent"] > _UNSPENT * self._room > 0:
             warn(
-                f"The rule spends {report['spent']:.3g} of budget={self.limit:g}, because it cannot tell the next "
-                "patients apart and they are too many to treat. A lottery among them would use the rest."
+                f"The rule spends {report['spent']:.3g} of ",
+                Setting("budget", self.limit),
+                ", because it cannot tell the next patients apart and they are too many to treat. A lottery among "
+                "them would use the rest.",
             )
 
     def step(self, problem: Problem, retune: bool) -> Solved:
@@ -102,7 +109,9 @@ class Budget:
             )
             attempts.append(self._attempt(solved, price))
             excess = attempts[-1].cost - self.limit
-            near = abs(excess) <= _CLOSE * self._room and (excess <= 0 or search.rules.module is None)
+            # An intercept can take off a small excess, if it is one that some arm is cheap enough to make up for.
+            can_be_trimmed = search.rules.module is None and is_within(self._cheapest_cost, self.limit)
+            near = abs(excess) <= _CLOSE * self._room and (excess <= 0 or can_be_trimmed)
             if near or (excess <= 0 and not price) or search.halted:
                 break
             if not charged.cautious:
@@ -168,7 +177,13 @@ class Budget:
         report = {**last.solved.reports[0], "rule": "single arm"}
         fallback = Solved(math.nan, [cheapest], [report], [self._thrifty_choices])
         affordable = [attempt for attempt in attempts if is_within(attempt.cost, self.limit)]
-        return max(affordable, key=reward, default=_Attempt(fallback, last.price, self._least_cost))
+        if self._strict and not affordable and not is_within(self._cheapest_cost, self.limit):
+            raise InputError(
+                Setting("budget", self.limit),
+                f" is below the {self._cheapest_cost:.4g} that the cheapest single arm costs, and no rule was found "
+                "within it. Raise the budget, or let the rule read the columns of costs.",
+            )
+        return max(affordable, key=reward, default=_Attempt(fallback, last.price, self._cheapest_cost))
 
     def _adjusted(self, attempt: _Attempt, rewards: Tensor, penalty: float) -> list[_Attempt]:
         """The rule near this one that just spends the budget, if its class has one."""

@@ -13,6 +13,12 @@ from sclearn_torch.runtime.rows import Rows
 from sclearn_torch.scores.weights import Weights
 from sclearn_torch.support.restrictions import SecondChoices, barred_arms, substitutes
 
+# An arm without support is taken to be this many standard deviations worse. For the chance of passing a threshold that
+# is about the worst case.
+_DOUBT = 2.0
+# Choosing a barred arm costs this share of that, so that a rule names the substitute where nothing else decides.
+_TIE_BREAK = 1e-6
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -64,13 +70,14 @@ class Limits:
         if not self.any_closed:
             return rewards
         supported = rewards.gather(1, substitutes(self.closed, second_choices))
-        return self.as_given(torch.where(self.doubted, supported - penalty, rewards), second_choices)
+        worth = self.as_given(torch.where(self.doubted, supported - penalty, rewards), second_choices)
+        return worth - _TIE_BREAK * penalty * self.barred
 
     def penalty(self, values: Tensor) -> float:
-        """One standard deviation of the patients' ``values``: a loss that few real effects would outweigh."""
+        """For an arm without support, from the patients' ``values``."""
         if not self.any_closed:
             return 0.0
-        return float(self.rows.mean((values - self.rows.mean(values)) ** 2).sqrt())
+        return _DOUBT * float(self.rows.mean((values - self.rows.mean(values)) ** 2).sqrt())
 
     def best_open(self, rewards: Tensor) -> Tensor:
         """Each patient's best arm among those with support, or else among those not barred."""

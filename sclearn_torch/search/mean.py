@@ -20,6 +20,7 @@ import numpy as np
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.data.outcomes import Outcome
 from sclearn_torch.runtime.display import number
+from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import tick, warn
 from sclearn_torch.scores.scorer import Values
 from sclearn_torch.search.budget import Budget
@@ -61,6 +62,7 @@ class BestMean:
 
     def solve(self, search: Search) -> Found:
         history: list[dict[str, Any]] = []
+        self._warn_if_guarding_the_best_off()
         at_floor = None if self.floor is None else search.scorer.final(self._threshold(search), smoothed=False)
         quantile = BestQuantile(self.tau, self.sign, budget=self.budget)
         best = self._step(search, at_floor, 0.0, history)
@@ -82,6 +84,17 @@ class BestMean:
                 if step.room < _MARGIN + _CLOSE:
                     break
         return Found(quantile.quantile_of(search, best.solved), best.solved, history, best.mean)
+
+    def _warn_if_guarding_the_best_off(self) -> None:
+        if self.floor is not None and self.sign * (self.tau - 0.5) > 0:
+            warn(
+                "With ",
+                Setting("tau", self.tau),
+                f", where {'higher' if self.sign > 0 else 'lower'} is better, the floor guards patients in the better "
+                "half and not the worst-off. You probably mean ",
+                Setting("tau", 1 - self.tau),
+                ".",
+            )
 
     def _step(self, search: Search, at_floor: Values | None, weight: float, history: list[dict[str, Any]]) -> _Step:
         scorer, rows = search.scorer, search.scorer.cohort.rows
@@ -110,8 +123,8 @@ class BestMean:
         outcome = search.scorer.cohort.outcome
         value = _as_number(self.floor, outcome)
         if self.strict and value > search.scorer.exact.ceiling:
-            raise ValueError(
-                f"floor={value:g} lies beyond follow-up, which ends at {search.scorer.horizon:g}. Lower it."
+            raise InputError(
+                Setting("floor", value), f" lies beyond follow-up, which ends at {search.scorer.horizon:g}. Lower it."
             )
         low, high = search.scorer.cohort.rows.group.quantiles(outcome.ordered, np.array([0.0, 1.0])).tolist()
         value = min(max(value, 2 * low - high), 2 * high - low, search.scorer.exact.ceiling)
@@ -133,16 +146,18 @@ class BestMean:
         if self.strict:
             best = f"the best reachable {self.tau:g}-quantile is about {number(reached)}"
             if step.room < 0 and self.sign * (_as_number(reached, outcome) - _as_number(self.floor, outcome)) < 0:
-                raise ValueError(f"floor={self.floor!r} cannot be met: {best}. Choose a floor short of that.")
-            warn(f"floor={self.floor!r} holds without a margin, so it may fail on new patients: {best}.")
+                raise InputError(Setting("floor", self.floor), f" cannot be met: {best}. Choose a floor short of that.")
+            warn(Setting("floor", self.floor), f" holds without a margin, so it may fail on new patients: {best}.")
         return found._replace(mean=search.value(search.scorer.mean, search.arms(found.solved)))
 
 
 def _as_number(floor: Any, outcome: Outcome) -> float:
     if outcome.labels is not None:
         if floor not in outcome.labels:
-            raise ValueError(f"floor must be one of the outcome's categories, {listed(outcome.labels)}, not {floor!r}.")
+            raise InputError(
+                Setting("floor"), f" must be one of the outcome's categories, {listed(outcome.labels)}, not {floor!r}."
+            )
         return outcome.labels.index(floor)
     if isinstance(floor, bool) or not isinstance(floor, Real) or math.isnan(floor):
-        raise ValueError(f"floor must be a number in the outcome's units, not {floor!r}.")
+        raise InputError(Setting("floor"), f" must be a number in the outcome's units, not {floor!r}.")
     return float(floor)

@@ -15,6 +15,7 @@ from pytorch_lightning.callbacks import Checkpoint, ModelSummary, ProgressBar, T
 from pytorch_lightning.plugins import CheckpointIO
 
 from sclearn_torch.data.inputs import listed
+from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import warn
 
 _PASSED_ON = (
@@ -57,7 +58,9 @@ class Options(NamedTuple):
 def read_options(options: Mapping[str, Any]) -> Options:
     known = inspect.signature(pl.Trainer.__init__).parameters
     if unknown := [name for name in options if name not in known and name != "ckpt_path"]:
-        raise ValueError(f"trainer_options must hold arguments of Lightning's Trainer, not {listed(unknown)}.")
+        raise InputError(
+            Setting("trainer_options"), f" must hold arguments of Lightning's Trainer, not {listed(unknown)}."
+        )
     # These are new lists, as the Trainer appends to those that it is given.
     callbacks, plugins = _as_list(options.get("callbacks")), _as_list(options.get("plugins"))
     idle = [name for name in options if name not in (*_PASSED_ON, *_APPLIED_HERE) and _is_changed(name, options, known)]

@@ -10,6 +10,7 @@ from typing import Any
 import scipy.optimize
 from torch import Tensor
 
+from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import tick, warn
 from sclearn_torch.scores.censored import Censored, too_short
 from sclearn_torch.scores.scorer import Scorer, Scores
@@ -135,8 +136,10 @@ class BestQuantile:
     def _best_so_far(self, search: Search, steps: list[Found]) -> Found:
         """A rule's threshold is its quantile only at the end of the search, so each is valued afresh."""
         warn(
-            f"The search for tau={self.tau:g} was ended by {search.halted} after {len(steps)} steps. The rule is the "
-            "best so far, and may fall short of the best. Allow more, or resume from a checkpoint."
+            "The search for ",
+            Setting("tau", self.tau),
+            f" was ended by {search.halted} after {len(steps)} steps. The rule is the best so far, and may fall "
+            "short of the best. Allow more, or resume from a checkpoint.",
         )
         nearest = sorted(steps, key=lambda step: abs(self._shortfall(step)))[:2]
         valued = [step._replace(quantile=self.quantile_of(search, step.solved)) for step in nearest]
@@ -156,13 +159,19 @@ class BestQuantile:
     def _check_ending(self, scorer: Scorer, bisection: Bisection, last: Found) -> None:
         tau, end, cohort, ceiling = self.tau, bisection.ran_into, scorer.cohort, scorer.exceedance.ceiling
         if end == "high" and ceiling < (self.search_range or outcome_range(cohort))[1]:
-            raise ValueError(too_short(tau, ceiling, last.solved.value, cohort.rows.total))
+            raise InputError(too_short(tau, ceiling, last.solved.value, cohort.rows.total))
         if end is not None and self.search_range is not None:
-            warn(f"The search for tau={tau:g} ran into the {end} end of search_range. Widen it, or leave it out.")
+            warn(
+                "The search for ",
+                Setting("tau", tau),
+                f" ran into the {end} end of search_range. Widen it, or leave it out.",
+            )
         elif end is not None and cohort.outcome.support is None:
             warn(
                 f"The {tau:g}-quantile lies at the {end} end of the observed outcomes, where rules cannot be told "
-                "apart by it. Choose a more central tau, or outcome='ordinal' if y has few values."
+                "apart by it. Choose a more central tau, or ",
+                Setting("outcome", "ordinal"),
+                " if y has few values.",
             )
         if isinstance(scorer.exact, Censored):
             scorer.exact.warn_if_thin(last.quantile, cohort.stages[0])

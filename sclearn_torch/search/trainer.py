@@ -16,6 +16,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.strategies import DDPStrategy
 
 from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.search.host import HostSignals, restoring_flags, without_banners
 from sclearn_torch.search.journal import read_checkpoint
 from sclearn_torch.search.options import find_checkpoint, read_options
@@ -95,7 +96,9 @@ class StepRunner:
             with without_banners():
                 self.trainer = pl.Trainer(**settings)
         except TypeError as error:
-            raise ValueError(f"trainer_options must hold arguments of Lightning's Trainer: {error}") from None
+            raise InputError(
+                Setting("trainer_options"), f" must hold arguments of Lightning's Trainer: {error}"
+            ) from None
         self.resumed = self._resume()
 
     def _resume(self) -> dict[str, Any] | None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from sclearn_torch.data.cohort import Cohort, Stage
+from sclearn_torch.runtime.messages import StudyWarning
 from sclearn_torch.support.evidence import ENOUGH_RECIPIENTS, RARER
 from sclearn_torch.support.gaps import find_gaps
 from sclearn_torch.support.regions import Gap, in_gaps
@@ -17,7 +18,7 @@ from sclearn_torch.support.regions import Gap, in_gaps
 GapShapes = Literal["boxes", "boxes and scores"]
 
 
-class SupportWarning(UserWarning):
+class SupportWarning(StudyWarning):
     """The data hold too little experience of an arm for some patients."""
 
 

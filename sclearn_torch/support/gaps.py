@@ -3,7 +3,7 @@
 Wherever the chance of an arm drifts low, some region is empty of it by luck, and its patients still have recipients
 close by. So an empty region is a gap only if it is also
 
-- sudden: the drift among all other patients predicts many recipients in it; or
+- sudden: both the drift among all other patients, and those just beyond each of its edges, predict many recipients; or
 - deep: it is large, and the arm is rarer in it than any weight could make up for.
 
 References
@@ -14,13 +14,16 @@ rules. International Journal of Biostatistics 3(1), article 3.
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sclearn_torch.data.clusters import design_effect_within
 from sclearn_torch.data.cohort import Stage
+from sclearn_torch.runtime.devices import host
 from sclearn_torch.support.boxes import promising_boxes
 from sclearn_torch.support.drift import Drift
 from sclearn_torch.support.evidence import (
@@ -41,6 +44,8 @@ _SEARCHED_ROWS = (10_000, 40)
 _FEW_RECIPIENTS = 5000
 # More gaps than this for one arm could not be read. Any further ones are left to the propensity model.
 _MOST_GAPS = 8
+# So many times its own patients are looked at beyond each edge of a region.
+_NEIGHBOURS = 3
 # A deep gap has at most one recipient in 200, and holds at least 100 patients and a hundredth of all.
 _DEEP_RATE = 1 / 200
 _DEEP_PATIENTS = 100
@@ -56,11 +61,28 @@ def find_gaps(stage: Stage, received: Tensor, ruled_out: Tensor, *, scores: bool
             # Boxes are easier to read, so a score must hold more patients than its freedom would find by chance.
             plainer = _Search(stage, arm, received, ruled_out, scores=False)
             boxes = plainer.gaps()
-            left = [plainer.surprise_against_drift(gap.region) - cost_of_slopes(gap.region) for gap in found]
+            left = [plainer.surprise_against_others(gap.region) - cost_of_slopes(gap.region) for gap in found]
             if max(left) < LEAST_EVIDENCE:
                 found = boxes
         gaps += found
     return gaps
+
+
+def _least_rate_at_an_edge(region: Region, patients: Patients, size: float) -> float:
+    """The share who had the arm, plus its standard error, just beyond the edge where that is least.
+
+    The emptiest slice of a region where the arm is merely uncommon has such an edge.
+    """
+    rates = [1.0]
+    for j, condition in enumerate(region):
+        beyond = inside(region[:j] + region[j + 1 :], patients.x) & ~condition.holds(patients.x)
+        values, n_beyond = condition.values(patients.x), float(patients.tally(beyond)[0])
+        if n_beyond:
+            level = np.array([max(1 - _NEIGHBOURS * size / n_beyond, 0)])
+            farthest = patients.group.quantiles(np.sort(host(values[beyond]).numpy()), level)[0]
+            count, recipients = patients.tally(beyond & (values >= farthest)).tolist()
+            rates.append((recipients + math.sqrt(recipients * (1 - recipients / count) + 1)) / count)
+    return min(rates)
 
 
 class _Search:
@@ -108,17 +130,18 @@ class _Search:
         patients, recipients = pool.tally(inside(region, pool.x))
         return float(pool.group.agreed(surprise(patients, recipients, pool.share)))
 
-    def surprise_against_drift(self, region: Region) -> float:
-        """The same, where their chances are those that the drift among the patients outside the region gives them."""
+    def surprise_against_others(self, region: Region) -> float:
+        """The same, where their chances are those that the patients outside the region suggest."""
         sample = self.everyone.take(self.pool & self.sampled)
         members = inside(region, sample.x)
         patients, recipients = sample.tally(members)
         expected = sample.group.sum(Drift(sample.take(~members), region).chances(sample.x[members]).sum())
+        expected = expected.clamp(max=float(patients) * _least_rate_at_an_edge(region, sample, float(patients)))
         found = surprise(patients, recipients, expected / patients.clamp(min=1)) * (recipients * RARER <= expected)
         return float(sample.group.agreed(found))
 
     def _if_sudden(self, region: Region) -> Region | None:
-        if self.surprise_against_drift(region) - self.everyone.cost(region) < LEAST_EVIDENCE:
+        if self.surprise_against_others(region) - self.everyone.cost(region) < LEAST_EVIDENCE:
             return None
         return self._confirmed(region, self.everyone.take(self.eligible))
 

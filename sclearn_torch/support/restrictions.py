@@ -52,6 +52,11 @@ class Restrictions:
     def flags(self) -> list[str]:
         return list(dict.fromkeys(name for names in self.contraindications for name in names))
 
+    @property
+    def arms(self) -> set[int]:
+        """Those that some patient may not get."""
+        return {arm for arm, names in enumerate(self.contraindications) if names} | {gap.arm for gap in self.gaps}
+
     def ruled_out(self, frame: pd.DataFrame) -> Tensor:
         return torch.from_numpy(ruled_out_arms(self.contraindications, frame, Group()))
 

@@ -75,18 +75,18 @@ class ColumnCoding:
         if_missing = if_missing if any_missing else larger_is_left
         if self.ordered:
             return self.cut_at(sum(left) - 1, if_missing)
-        levels = [level for level, goes in zip(self.levels, left, strict=True) if goes]
-        yes = [feature for feature, goes in zip(self.features, left[self._skipped :], strict=True) if goes]
+        return self.among(left, if_missing)
+
+    def among(self, chosen: list[bool], if_missing: bool) -> Question:
+        """Whether the category is one of the ``chosen`` levels."""
         return Question(
             self.column.name,
             if_missing,
             self.features,
             self.missing_feature,
-            None,
-            None,
-            levels,
-            yes,
-            bool(self._skipped and left[0]),
+            levels=[level for level, is_chosen in zip(self.levels, chosen, strict=True) if is_chosen],
+            yes_features=[j for j, is_chosen in zip(self.features, chosen[self._skipped :], strict=True) if is_chosen],
+            otherwise=bool(self._skipped and chosen[0]),
         )
 
 

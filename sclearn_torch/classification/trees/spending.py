@@ -1,4 +1,4 @@
-"""Move a tree's cuts until it just spends a budget.
+"""Move a tree's cuts, and its categories from side to side, until it just spends a budget.
 
 A price alone cannot always do that: as it rises, the best tree may jump from treating too many to treating nobody.
 """
@@ -46,7 +46,7 @@ class Ledger(NamedTuple):
 
 
 def spend(root: Node, ledger: Ledger, budget: float) -> Node:
-    """The tree nearest to ``root`` that keeps to the budget, as far as moving numeric cuts can find one."""
+    """The tree nearest to ``root`` that keeps to the budget, as far as moving cuts and categories can find one."""
     everyone = torch.ones_like(ledger.weight, dtype=torch.bool)
     for remaining in reversed(range(_MOVES)):
         cost = float(ledger.at(root)[1].sum())
@@ -56,20 +56,37 @@ def spend(root: Node, ledger: Ledger, budget: float) -> Node:
     return root
 
 
+def _best_within(gain: Tensor, extra: Tensor, allowance: float) -> int | None:
+    affordable = extra <= allowance
+    return int(gain.masked_fill(~affordable, -torch.inf).argmax()) if affordable.any() else None
+
+
+def _levels_to_move(change: Tensor, allowance: float) -> Iterator[Tensor]:
+    """From what moving each level adds to the reward and the cost, (2, levels): the best to buy, and to give up."""
+    gain, extra = change
+    for sign in (1, -1):
+        levels = (sign * extra > 0).nonzero()[:, 0]
+        order = levels[(gain[levels] / extra[levels].abs()).argsort(descending=True)]
+        if (last := _best_within(gain[order].cumsum(dim=0), extra[order].cumsum(dim=0), allowance)) is not None:
+            yield torch.zeros_like(gain, dtype=torch.bool).index_fill(0, order[: last + 1], True)
+
+
 def _moved(node: Node, here: Tensor, ledger: Ledger, allowance: float) -> Iterator[Node]:
-    """For each numeric cut, the tree with that one at its best place among those that add at most ``allowance``."""
+    """For each question, the tree with that one at its best among the changes that add at most ``allowance``."""
     question, yes, no = node.question, node.yes, node.no
     if question is None or yes is None or no is None:
         return
     answers, coding = question.answers(ledger.x), ledger.codings[question.name]
+    # What a "yes" adds to each row's reward and cost, and then to each code's.
+    change = (ledger.at(yes) - ledger.at(no)) * (here & (coding.codes < coding.size))
+    by_code = histogram(coding.codes, change, coding.size + 1)[:, :-1]
     if coding.ordered and coding.size > 1:
-        change = (ledger.at(yes) - ledger.at(no)) * (here & (coding.codes < coding.size))
-        gain, extra = (
-            histogram(coding.codes, change, coding.size + 1)[:, :-2].cumsum(dim=1)
-            - (change @ answers.double())[:, None]
-        )
-        if (extra <= allowance).any():
-            position = int(gain.masked_fill(extra > allowance, -torch.inf).argmax())
+        gain, extra = by_code[:, :-1].cumsum(dim=1) - (change @ answers.double())[:, None]
+        if (position := _best_within(gain, extra, allowance)) is not None:
             yield replace(node, question=coding.cut_at(position, question.if_missing))
+    elif not coding.ordered:
+        chosen = torch.tensor([level in question.levels for level in coding.levels], device=by_code.device)
+        for moved in _levels_to_move(by_code * torch.where(chosen, -1, 1), allowance):
+            yield replace(node, question=coding.among((chosen ^ moved).tolist(), question.if_missing))
     yield from (replace(node, yes=tree) for tree in _moved(yes, here & answers, ledger, allowance))
     yield from (replace(node, no=tree) for tree in _moved(no, here & ~answers, ledger, allowance))

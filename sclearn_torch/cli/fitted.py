@@ -1,0 +1,100 @@
+"""A table read for a rule that is already fitted: its columns must be of the kinds that they had in fit."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from sclearn_torch.cli.study import names_in, read, spellings, study_of
+from sclearn_torch.data.encoder import Encoder
+from sclearn_torch.data.inputs import listed
+from sclearn_torch.files.header import ROW_NAMES
+from sclearn_torch.files.tables import Table
+from sclearn_torch.rules.fitted import Fit
+from sclearn_torch.runtime.display import exact
+from sclearn_torch.runtime.reporting import muted
+
+
+def read_for(
+    encoder: Encoder,
+    options: Namespace,
+    identifiers: list[str],
+    only: Collection[str] | None,
+    codes: Collection[str] = (),
+) -> Table:
+    """The rule's categories and marks for missing hold here too. ``codes`` are further categorical columns."""
+    options.missing = [*encoder.missing_marks, *options.missing]
+    categorical = {column.name for column in encoder.columns if column.levels is not None}
+    return read(options, identifiers, {*categorical, *codes}, only)
+
+
+def as_fitted(table: Table, encoder: Encoder, options: Namespace) -> pd.DataFrame:
+    levels = {column.name: column.levels for column in encoder.columns if column.levels is not None}
+    X = table.typed(encoder.names, levels, options.missing, numeric=set(encoder.names) - set(levels))
+    for name, known in levels.items():
+        codes, cells = pd.factorize(table.cells[name])
+        parsed = X[name].astype(object).groupby(codes).first()
+        categories = [
+            _category(exact(cell).strip(), parsed[code], known, options.missing, encoder.codes_as_typed)
+            for code, cell in enumerate(cells)
+        ]
+        X[name] = pd.Series([*categories, None], dtype=object).to_numpy()[codes]
+    return X
+
+
+def _category(text: str, parsed: Any, known: list[str], missing: list[str], codes_as_typed: bool) -> Any:
+    """The category of a cell that reads ``text``, and that would be ``parsed`` so if nothing were known."""
+    if parsed in known:
+        return parsed
+    # A cell that spells a known category is that category, even if it looks like a number, a label's code or NA.
+    if text in known and text not in missing:
+        return text
+    if isinstance(parsed, str):
+        number = pd.to_numeric(parsed.replace(",", "."), errors="coerce")
+        # Where fit had numbers, 2.50 is 2.5. Codes that it had as typed must match as typed, but for a whole number.
+        is_number = not codes_as_typed or not any("." in level or "," in level for level in known)
+        has_leading_zero = text.isdigit() and text.startswith("0")
+        if is_number and exact(number) in known and not has_leading_zero:
+            return exact(number)
+    return parsed
+
+
+class Evaluated(NamedTuple):
+    """What ``evaluate`` needs of a table: X, the study's other arguments, and further columns to adjust for."""
+
+    table: Table
+    X: pd.DataFrame
+    study: dict[str, Any]
+    adjust_for: list[str]
+
+
+def read_for_evaluation(fit: Fit, options: Namespace) -> Evaluated:
+    """Where the propensity is estimated X also has the unused columns, so that the evaluation can name them."""
+    rule = fit.rules[0]
+    is_estimated = options.propensity is None
+    only = None if is_estimated else {*rule.fitted_on.names, *spellings(options.adjust_for)}
+    table = read_for(rule.fitted_on, options, options.exclude, only, spellings(options.categorical))
+    study, roles = study_of(table, options, fit.labels)
+    adjust_for = names_in(options.adjust_for, table.columns)
+    exclude = names_in(options.exclude, table.columns)
+    categorical = names_in(options.categorical, table.columns)
+    if absent := [name for name in (*exclude, *categorical) if name not in table.columns]:
+        table.require(absent)
+    if clash := [name for name in adjust_for if name in exclude or (name in roles and name != options.groups)]:
+        raise ValueError(f"--adjust-for names {listed(clash)}, which has another role. Leave it out.")
+
+    # In a trial, the columns that were only adjusted for may be absent.
+    optional = set() if is_estimated or options.cross else set(rule.fitted_on.names) - set(rule.encoder.names)
+    own = [column for column in rule.fitted_on.columns if column.name in table.columns or column.name not in optional]
+    parts = [as_fitted(table, replace(rule.fitted_on, columns=own), options)]
+    parts.append(table.typed([name for name in adjust_for if name not in parts[0]], categorical, options.missing))
+    taken = {*parts[0], *adjust_for, *exclude, *roles, ROW_NAMES}
+    for name in (name for name in table.columns if is_estimated and name not in taken):
+        with suppress(ValueError), muted(UserWarning):  # A column that is not used cannot stop a run.
+            parts.append(table.typed([name], categorical, options.missing))
+    return Evaluated(table, pd.concat([part for part in parts if len(part.columns)], axis=1), study, adjust_for)

@@ -1,0 +1,76 @@
+"""The library's errors and warnings in terms of this command's options and the user's columns."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Mapping
+
+from sclearn_torch.runtime.messages import Part, Remedy, Setting
+
+# The API's name for an input, and the option that gives its column.
+_INPUTS = {
+    "y": "outcome",
+    "treatment": "treatment",
+    "event": "event",
+    "sample_weight": "weight",
+    "groups": "groups",
+    "by": "by",
+}
+_OPTIONS = {
+    "adjust_for": "--adjust-for",
+    "budget": "--budget",
+    "device": "--device",
+    "extrapolate": "--extrapolate",
+    "floor": "--floor",
+    "kernel": "--kernel",
+    "max_depth": "--tree",
+    "missing_outcome": "--missing-outcome",
+    "odds_ratio": "--odds-ratio",
+    "outcome": "--outcome-type",
+    "penalty": "--penalty",
+    "propensity": "--propensity",
+    "random_state": "--seed",
+    "rule_columns": "--rule-columns",
+    "ruled_out": "--ruled-out",
+    "tau": "--tau",
+    "treatment_cost": "--cost",
+}
+_REMEDIES = {
+    Remedy.DROP_IT: "Leave it out with --exclude",
+    Remedy.DROP_OTHERS: "the others in --exclude",
+    Remedy.LEAVE_MISSING: "declare them missing with --missing",
+    Remedy.DECLARE_CATEGORICAL: "name it in --categorical",
+    Remedy.ORDER_CATEGORIES: "--outcome-levels lowest,...,highest",
+    Remedy.CROSS_EVALUATE: "Add --cross",
+    Remedy.NAME_ARMS: "write --propensity A=0.6,B=0.4",
+    Remedy.NAME_GROUPS: "--groups",
+    Remedy.NAME_EVENT: "--event COLUMN",
+    Remedy.REVERSE_EVENT: "add --censored 1; if not, add --censored 0",
+    Remedy.SAVE_MEMORY: "or allow the job more memory",
+}
+# Characters of a message, beyond which its middle is left out: it is only so long if it quotes a huge name.
+_LONGEST = 2000
+
+
+def in_terms_of_options(problem: object, options: Namespace) -> str:
+    """One line. A message that was not built from parts stays as it is."""
+    parts = getattr(getattr(problem, "message", None), "parts", [str(problem)])
+    line = " ".join("".join(_worded(part, options) for part in parts).splitlines())
+    return line if len(line) <= _LONGEST else f"{line[: _LONGEST // 2]} ... {line[-_LONGEST // 2 :]}"
+
+
+def _worded(part: Part, options: Namespace) -> str:
+    if isinstance(part, Remedy):
+        return _REMEDIES[part]
+    if not isinstance(part, Setting):
+        return str(part)
+    if column := getattr(options, _INPUTS.get(part.name, ""), None):
+        return f"Column {column!r} (--{_INPUTS[part.name]})"
+    if part.name not in _OPTIONS:
+        return str(part)
+    option, value = _OPTIONS[part.name], part.value
+    if value is None or value is True:
+        return option
+    if isinstance(value, Mapping):
+        return f"{option} {','.join(f'{arm}={entry}' for arm, entry in value.items())}"
+    return f"{option} {value:.12g}" if isinstance(value, float) else f"{option} {value}"

@@ -1,0 +1,85 @@
+"""What tables, verdicts, bounds and plots ask of a measure."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sclearn_torch.evaluation.curves import Curves, Policy
+from sclearn_torch.evaluation.intervals import Interval
+from sclearn_torch.rules.outcome_words import OutcomeWords
+from sclearn_torch.rules.scale import Scale
+from sclearn_torch.runtime.display import number
+
+
+class Curve(NamedTuple):
+    """A policy's P(Y > threshold) at some ``thresholds``. Beyond the last of them a quantile is ``beyond``."""
+
+    thresholds: NDArray[np.float64]
+    survival: NDArray[np.float64]
+    beyond: float
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A number that sums up the outcome under a policy. It holds nothing about any one patient.
+
+    ``name`` is its column in the table, ``unit`` follows a difference in a sentence, and ``span`` is its range.
+    """
+
+    outcome: OutcomeWords
+    name: ClassVar[str]
+    unit: ClassVar[str] = ""
+    span: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+
+    def estimate(self, curves: Curves, policy: Policy) -> Any:
+        """Something with a ``value``, ``low`` and ``high``, and whatever ``difference`` needs."""
+        raise NotImplementedError
+
+    def difference(self, first: Any, second: Any) -> Interval:
+        """Of two estimates, the first minus the second."""
+        raise NotImplementedError
+
+    def moved(self, value: float, curve: Curve, move: NDArray[np.float64]) -> float:
+        """What the estimate ``value`` would be, if its ``curve`` were higher by ``move`` at each threshold."""
+        raise NotImplementedError
+
+    @property
+    def subject(self) -> str:
+        """Such as "mean of walk"."""
+        raise NotImplementedError
+
+    @property
+    def heading(self) -> str:
+        return self.name
+
+    @property
+    def sign(self) -> int:
+        """Of a difference that is an improvement."""
+        return 1 if self.outcome.greater_is_better else -1
+
+    @property
+    def columns(self) -> list[str]:
+        """The table's columns for the estimate and its limits."""
+        return [self.name, f"{self.name}_low", f"{self.name}_high"]
+
+    @property
+    def difference_columns(self) -> list[str]:
+        return [f"{self.name}_difference{end}" for end in ("", "_low", "_high")]
+
+    def show(self, value: float) -> str:
+        return number(value)
+
+    def show_difference(self, difference: float) -> str:
+        return number(difference)
+
+    def scale(self) -> Scale:
+        """For an axis of its values."""
+        return Scale(self.subject)
+
+    def explanation(self) -> str:
+        """For a reader who has not met it."""
+        return ""

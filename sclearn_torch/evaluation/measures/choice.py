@@ -1,0 +1,38 @@
+"""Which measures a study reports, and which of them its verdict is about."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from sclearn_torch.evaluation.measures.base import Measure
+from sclearn_torch.evaluation.measures.mean import Mean
+from sclearn_torch.evaluation.measures.quantile import Quantile
+from sclearn_torch.evaluation.measures.share import AtOrAbove, Risk
+
+
+class Measures(NamedTuple):
+    """The table has ``every`` one. The report has those ``shown``, in that order, and the verdict is about one.
+
+    A ``gloss`` puts the verdict in terms that a reader may find plainer.
+    """
+
+    quantile: Quantile
+    every: list[Measure]
+    shown: list[Measure]
+    verdict: Measure
+    gloss: Measure | None = None
+
+
+def measures_for(quantile: Quantile, value: float, *, seeks_mean: bool) -> Measures:
+    """``value`` is the rule's quantile, whose category an ordinal outcome reports the share at or above."""
+    outcome, mean = quantile.outcome, Mean(quantile.outcome)
+    sought = [mean, quantile] if seeks_mean else [quantile, mean]
+    if outcome.support is None or not outcome.levels:
+        return Measures(quantile, [quantile, mean], sought, sought[0])
+    if outcome.kind == "binary":
+        risk = Risk(outcome, outcome.levels[-1])
+        return Measures(quantile, [quantile, mean, risk], [risk], risk, risk)
+    # Everyone is at or above the lowest category.
+    share = AtOrAbove(outcome, max(outcome.support.bracket(value)[1], outcome.levels[:2][-1]))
+    shown = [mean, share, quantile] if seeks_mean else [share, quantile, mean]
+    return Measures(quantile, [quantile, mean, share], shown, sought[0], share)

@@ -1,0 +1,41 @@
+"""The mean, which is the area under S(q) = P(Y > q). For a censored time it is restricted to follow-up."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sclearn_torch.evaluation.curves import Curves, Policy
+from sclearn_torch.evaluation.intervals import Average, Interval, difference_of
+from sclearn_torch.evaluation.measures.base import Curve, Measure
+
+
+@dataclass(frozen=True)
+class Mean(Measure):
+    name = "mean"
+    unit = " in the mean"
+
+    def estimate(self, curves: Curves, policy: Policy) -> Average:
+        final, outcome = curves.scorer.mean, curves.cohort.outcome
+        average = curves.average(final, policy, retune=True)
+        if outcome.kind == "binary":
+            return average.between(*curves.extremes(final))
+        # An unseen patient's outcome would lie on the side of the long tail, by about the third moment over the second.
+        rows = curves.cohort.rows
+        deviations = final.honest - rows.mean(final.honest)
+        skew = float(rows.mean(deviations**3) / rows.mean(deviations**2).clamp(min=np.finfo(float).tiny))
+        return average.with_jumps(down=max(-skew, 0.0), up=max(skew, 0.0))
+
+    def difference(self, first: Average, second: Average) -> Interval:
+        return difference_of(first, second)
+
+    def moved(self, value: float, curve: Curve, move: NDArray[np.float64]) -> float:
+        # A discrete outcome's curve is a staircase.
+        heights = (move[:-1] + move[1:]) / 2 if self.outcome.support is None else move[:-1]
+        return value + float(heights @ np.diff(curve.thresholds))
+
+    @property
+    def subject(self) -> str:
+        return f"mean of {self.outcome.name}"

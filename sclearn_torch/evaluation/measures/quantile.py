@@ -1,0 +1,148 @@
+"""The tau-quantile: the threshold q at which S(q) = P(Y > q) falls to 1 - tau. For a discrete outcome S is smoothed.
+
+Its limits are where the curve crosses the limits for S there (Woodruff), so no density is estimated.
+
+References
+----------
+Woodruff (1952). Confidence intervals for medians and other position measures. JASA 47, 635-646.
+Zou and Donner (2008). Construction of confidence limits about effect measures: a general approach. Stat. Med. 27.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sclearn_torch.evaluation.curves import Curves, Policy
+from sclearn_torch.evaluation.intervals import Average, Interval, correlation, difference_of
+from sclearn_torch.evaluation.measures.base import Curve, Measure
+from sclearn_torch.rules.scale import Scale
+from sclearn_torch.scores.outcomes import smoothed_root
+
+# A curve within this of its level has reached it.
+_ROUNDING = 1e-12
+# A smoothed quantile stays this share of its step above the value below, to which it does not belong.
+_ABOVE_THE_STEP = 1e-6
+
+
+class Estimate(NamedTuple):
+    """``survival`` is the estimate of S at the quantile, and ``shifted`` gives the quantile had S been higher.
+
+    A value beyond follow-up is infinite.
+    """
+
+    value: float
+    low: float
+    high: float
+    survival: Average
+    shifted: Callable[[float], float]
+
+
+@dataclass(frozen=True)
+class Quantile(Measure):
+    tau: float
+    name = "quantile"
+
+    def estimate(self, curves: Curves, policy: Policy) -> Estimate:
+        points = curves.points
+        curve = lru_cache(None)(lambda index: curves.survival(float(points[index]), policy))
+        if curves.scorer.regressions:
+            pooled = float(np.quantile(curves.cohort.outcome.ordered, self.tau))
+            curves.survival(min(pooled, points[-1]), policy, retune=True)
+
+        def shifted(amount: float) -> float:
+            return _crossing(curves, curve, 1 - self.tau - amount)
+
+        value = shifted(0.0)
+        final = curves.scorer.final(float(np.clip(value, points[0], points[-1])))
+        survival = curves.average(final, policy).of_a_chance(1 - self.tau)
+        low = shifted(survival.low - survival.value)
+        high = shifted(survival.high - survival.value)
+        return Estimate(value, min(low, value), max(high, value), survival, shifted)
+
+    def difference(self, first: Estimate, second: Estimate) -> Interval:
+        """From each one's own limits and their correlation (the MOVER method of Zou and Donner).
+
+        Where two rules nearly coincide, their difference is a few steps of the curve, which that method would take for
+        signal. So the interval also spans what the paired error of the two curves could move the second quantile by.
+        """
+        if math.isinf(first.value) or math.isinf(second.value):  # Beyond the data, so nothing can be said.
+            return Interval(0.0 if first.value == second.value else first.value - second.value, -math.inf, math.inf)
+        likeness = correlation(first.survival, second.survival)
+
+        def combined(one: float, other: float) -> float:
+            if math.isinf(one + other):
+                return math.inf
+            return math.sqrt(max(one**2 + other**2 - 2 * likeness * one * other, 0))
+
+        first_below, first_above = _reaches(first)
+        second_below, second_above = _reaches(second)
+        gap = first.value - second.value
+        paired = difference_of(first.survival, second.survival)
+        low = min(gap - combined(first_below, second_above), first.value - second.shifted(paired.value - paired.low))
+        high = max(gap + combined(first_above, second_below), first.value - second.shifted(paired.value - paired.high))
+        return Interval(gap, low, high)
+
+    def moved(self, value: float, curve: Curve, move: NDArray[np.float64]) -> float:
+        def crossing(survival: NDArray[np.float64]) -> float:
+            # Doubly robust curves need not be monotone; sorting is the usual rearrangement.
+            return float(np.interp(1 - self.tau, np.sort(survival), curve.thresholds[::-1], left=curve.beyond))
+
+        before, after = crossing(curve.survival), crossing(curve.survival + move)
+        if math.isinf(value) or math.isinf(before):
+            return after
+        return float(np.clip(value + after - before, curve.thresholds[0], curve.beyond))
+
+    @property
+    def subject(self) -> str:
+        return f"{self.tau:g}-quantile of {self.outcome.name}"
+
+    @property
+    def heading(self) -> str:
+        return "quantile" if self.outcome.support is None else "smoothed quantile"
+
+    @property
+    def columns(self) -> list[str]:
+        return ["value", "low", "high"]
+
+    @property
+    def difference_columns(self) -> list[str]:
+        return ["difference", "difference_low", "difference_high"]
+
+    def scale(self) -> Scale:
+        return Scale.of_smoothed(self.subject, self.outcome)
+
+    def explanation(self) -> str:
+        return f"The {self.tau:g}-quantile is the value that {100 * self.tau:g}% of patients fall below."
+
+
+def _reaches(estimate: Estimate) -> tuple[float, float]:
+    """Below and above. Most of an interval's asymmetry is noise in the curve, so two finite sides are pooled."""
+    below = estimate.value - estimate.low
+    above = estimate.high - estimate.value
+    return (below, above) if math.isinf(below + above) else ((below + above) / 2,) * 2
+
+
+def _crossing(curves: Curves, curve: Callable[[int], float], level: float) -> float:
+    """Where the ``curve``, by number of the threshold, falls to ``level``."""
+    points, outcome = curves.points, curves.cohort.outcome
+    index = bisect_left(range(len(points)), True, key=lambda j: curve(j) <= level + _ROUNDING)
+    is_graded = outcome.kind in ("binary", "ordinal")
+    if index == len(points):
+        # The curve ends above its level, so the data do not bound the quantile unless its scale does.
+        may_lie_beyond = level < 0 or curves.assumption == "highest" or math.isfinite(curves.scorer.exact.ceiling)
+        return math.inf if may_lie_beyond and not is_graded else float(points[-1])
+    if index == 0 and (level >= 1 or curves.assumption == "lowest") and not is_graded:
+        return -math.inf if outcome.kind == "continuous" else min(float(points[0]), 0.0)
+    if outcome.support is None or index == 0:
+        return float(points[index])
+    low, high = points[index - 1 : index + 1].tolist()
+    root = smoothed_root(low, high, curve(index - 1), curve(index), level, curves.scorer.smoothing)
+    return max(float(root), low + _ABOVE_THE_STEP * (high - low))

@@ -1,0 +1,38 @@
+"""Gaps in support that a rule found when it was fitted, and that a small evaluation could not find again."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+
+from sclearn_torch.evaluation.case import Case
+from sclearn_torch.evaluation.curves import Curves
+from sclearn_torch.support.evidence import ENOUGH_RECIPIENTS, RARER
+from sclearn_torch.support.regions import Gap, inside
+
+# A gap needs no remembering if the evaluation has found at least this share of its patients to lack support.
+_FOUND_AGAIN = 0.5
+
+
+def remember_gaps(case: Case, curves: Curves, t: int) -> list[Gap]:
+    """Mark them as unsupported in ``curves``, unless these rows have experience there; return them, recounted."""
+    rule = None if case.fit is None else case.fit.rules[t]
+    if rule is None or rule.restrictions is None or not rule.restrictions.gaps:
+        return []
+    stage, received = case.cohort.stages[t], curves.scorer.weights[t].experience.received
+    frame = rule.select(case.as_the_rule_sees(t))
+    x = rule.encoder.encode(frame if isinstance(stage.index, slice) else frame.iloc[stage.index.numpy()])
+    arms, unsupported, remembered = stage.arms.tolist(), curves.unsupported[t].clone(), []
+    for gap in (gap for gap in rule.restrictions.gaps if rule.arms[gap.arm] in arms):
+        arm = arms.index(rule.arms[gap.arm])
+        members = inside(gap.region, x) & ~stage.ruled_out[:, arm]
+        n_patients = int(members.sum())
+        n_recipients = int((members & received[:, arm]).sum())
+        expected = n_patients * float(received[:, arm].double().mean())
+        is_borne_out = n_recipients < ENOUGH_RECIPIENTS and n_recipients * RARER <= expected
+        if is_borne_out and int(torch.count_nonzero(unsupported[members, arm])) < _FOUND_AGAIN * n_patients:
+            unsupported[:, arm] |= members
+            remembered.append(replace(gap, arm=arm, n_patients=n_patients, n_recipients=n_recipients))
+    curves.unsupported[t] = unsupported
+    return remembered

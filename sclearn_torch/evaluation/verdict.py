@@ -1,0 +1,150 @@
+"""The verdict: what to do and by how much it wins, and then whether personalising adds to that."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from sclearn_torch.evaluation.adjustment import unused_note
+from sclearn_torch.evaluation.context import Context
+from sclearn_torch.evaluation.intervals import Interval
+from sclearn_torch.evaluation.measures.base import Measure
+from sclearn_torch.rules.names import LOTTERY, RULE, WHERE_SUPPORTED
+from sclearn_torch.runtime.display import number, percent
+
+_NO_GAIN = "These data show no gain from personalising"
+
+
+def as_gain(difference: Interval, measure: Measure) -> Interval:
+    """Positive where the difference is an improvement."""
+    value, one_end, other_end = (measure.sign * each + 0.0 for each in difference)
+    return Interval(value, min(one_end, other_end), max(one_end, other_end))
+
+
+class Verdict:
+    def __init__(self, table: pd.DataFrame, context: Context, confidence: float) -> None:
+        self.table, self.context, self.confidence = table, context, confidence
+        self.measure, self.admissible = context.measures.verdict, context.admissible
+
+    def gains(self, table: pd.DataFrame | None = None, measure: Measure | None = None) -> dict[str, Interval]:
+        """The rule's over each rival."""
+        table, measure = self.table if table is None else table, measure or self.measure
+        differences = table.loc[self.admissible.rivals, measure.difference_columns].astype(float)
+        return {name: as_gain(Interval(*row), measure) for name, *row in differences.itertuples()}
+
+    @property
+    def helps(self) -> bool:
+        if not self.admissible.rivals:
+            return self.admissible.has_the_rule and self.admissible.floors.get(RULE) == "holds"
+        return self.admissible.has_the_rule and all(gain.low > 0 for gain in self.gains().values())
+
+    @property
+    def best_rival(self) -> str | None:
+        return None if self.context.standings is None else self.context.standings.best
+
+    def __str__(self) -> str:
+        sentences = [self._for_the_rule()] if self.helps else [self._for_a_rival(), self._against_the_rule()]
+        sentences += [self._gloss(), "" if self.helps else self.context.caveat, *self._limits(), *self._support()]
+        sentences.append(unused_note(self.context.unused) if self.context.unused else "")
+        return " ".join(filter(None, sentences))
+
+    def _amount(self, gain: Interval) -> str:
+        value, low, high = map(self.measure.show_difference, gain)
+        return f"{value}{self.measure.unit} ({self.confidence:.0%} interval {low} to {high})"
+
+    @property
+    def _best(self) -> str:
+        if self.admissible.floors:
+            return "the best alternative within the limits"
+        return "the best single choice" if self.context.budget is None else "the best affordable alternative"
+
+    def _for_the_rule(self) -> str:
+        if self.best_rival is None:
+            return "Personalising helps: the rule keeps the limits, and no single arm does."
+        gain = self._amount(self.gains()[self.best_rival])
+        return f"Personalising helps: the rule beats {self._best}, {_named(self.best_rival)}, by {gain}."
+
+    def _for_a_rival(self) -> str:
+        """What to do without personalising."""
+        standings, measure = self.context.standings, self.measure
+        if standings is None:
+            return "No single arm keeps the limits."
+        best = standings.best
+        if not standings.leads:
+            return f"{_capital(_named(best))} is the only alternative within the limits."
+        leads = {name: as_gain(lead, measure) for name, lead in standings.leads.items()}
+        doubtful = [name for name, lead in leads.items() if lead.low <= 0]
+        other = (doubtful or list(leads))[0]
+        values = [measure.show(float(self.table.at[name, measure.columns[0]])) for name in (best, other)]
+        numbers = f"{measure.subject} is {values[0]}, against {values[1]} with {_named(other)}"
+        if doubtful:
+            return (
+                f"No choice is clearly best. With {_named(best)} the {numbers}: a lead of {self._amount(leads[other])}."
+            )
+        direction = "higher" if measure.sign > 0 else "lower"
+        return f"The data favour {_named(best)}: the {numbers}, which is {direction} by {self._amount(leads[other])}."
+
+    def _against_the_rule(self) -> str:
+        rival = self.best_rival
+        if not self.admissible.has_the_rule:
+            limit = "budget" if self.admissible.far_over_budget else "floor" if self.measure.sign > 0 else "ceiling"
+            return f"The rule breaks the {limit}, so it shows no gain from personalising within it."
+        if rival is None:
+            return f"{_NO_GAIN}: the rule may not keep them either."
+        gains = self.gains()
+        gain = gains[rival]
+        if gain.low == gain.high == 0:
+            return f"{_NO_GAIN}: the rule gives the same result as {_named(rival)}."
+        if gain.high < 0:
+            loss = Interval(-gain.value, -gain.high, -gain.low)
+            return f"{_NO_GAIN}: the rule does worse than {_named(rival)}, by {self._amount(loss)}."
+        if gain.low > 0:
+            return f"{_NO_GAIN}: the rule cannot be told from {_named(min(gains, key=lambda name: gains[name].low))}."
+        return f"{_NO_GAIN}: against {self._best}, {_named(rival)}, the rule gains {self._amount(gain)}."
+
+    def _gloss(self) -> str:
+        """The same in risks or categories, where the outcome has them."""
+        measure, rival = self.context.measures.gloss, self.best_rival
+        if measure is None or (measure == self.measure and self.context.same_as == rival):
+            return ""
+        values = self.table[measure.columns[0]]
+        text = f"Under the rule the {measure.subject} is {measure.show(values[RULE])}"
+        if rival is None or values[rival] == values[RULE]:
+            return f"{text}."
+        return f"{text}, against {measure.show(values[rival])} with {_named(rival)}."
+
+    def _limits(self) -> list[str]:
+        sentences, floors = [], self.admissible.floors
+        if self.admissible.over_budget:
+            spent = number(float(self.table.at[RULE, "cost"]))
+            sentences.append(f"It spends {spent} per patient, against a budget of {self.context.budget:g}.")
+        limit = "floor" if self.measure.sign > 0 else "ceiling"
+        if broken := [name for name, finding in floors.items() if finding == "is broken" and name.startswith("every")]:
+            sentences.append(f"Left out for breaking the {limit}: {'; '.join(broken)}.")
+        advised = RULE if self.helps else self.best_rival
+        if advised is not None and floors.get(advised) == "may or may not hold":
+            under = "the rule" if advised == RULE else _named(advised)
+            sentences.append(f"With {under} the {limit} may or may not hold.")
+        return sentences
+
+    def _support(self) -> list[str]:
+        shares, sentences = self.table["unsupported"], []
+        if shares[RULE] > 0:
+            sentences.append(
+                f"The rule gives {percent(shares[RULE])} of patients an arm that has no support for them in these "
+                "data, and its limits allow for any outcome of theirs."
+            )
+        for name in self.context.unknowable:
+            if f"{name} {WHERE_SUPPORTED}" in self.admissible.rivals:
+                sentences.append(
+                    f"{_capital(name)} cannot be judged, for lack of support for {percent(shares[name])} of patients; "
+                    f"the rule was compared with {name} {WHERE_SUPPORTED}."
+                )
+        return sentences
+
+
+def _named(policy: str) -> str:
+    return f"a {policy}" if policy == LOTTERY else policy
+
+
+def _capital(text: str) -> str:
+    return text[:1].upper() + text[1:]

@@ -1,0 +1,46 @@
+"""How an outcome and its values are spoken of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from sclearn_torch.data.outcomes import Support
+from sclearn_torch.runtime.display import exact, number
+
+
+@dataclass(frozen=True)
+class OutcomeWords:
+    """``labels`` are its categories where it was given as such, and ``value_labels`` a file's words for its codes."""
+
+    name: str
+    kind: str
+    support: Support | None
+    labels: list[Any] | None
+    value_labels: list[list[Any]] | None
+    greater_is_better: bool
+
+    @property
+    def levels(self) -> list[float]:
+        """The values of a binary or ordinal outcome; of any other, none."""
+        is_graded = self.kind in ("binary", "ordinal") and self.support is not None
+        return (self.support.values or []) if is_graded and self.support else []
+
+    @property
+    def chance(self) -> str:
+        """The word for the probability of a high value. Only a bad outcome is a risk."""
+        return "chance" if self.greater_is_better else "risk"
+
+    def level(self, value: float) -> str:
+        """One of the outcome's own values, with its label."""
+        if self.labels is not None:
+            return exact(self.labels[int(value)])
+        label = next((label for code, label in self.value_labels or [] if code == value), None)
+        shown = exact(value) if self.levels else number(value)
+        return shown if label is None else f"{shown} ({label})"
+
+    def ordinary(self, quantile: float) -> str:
+        """The value that the outcome takes at a smoothed quantile."""
+        if self.support is None or abs(quantile) == float("inf"):
+            return number(quantile)
+        return self.level(self.support.bracket(quantile)[1])

@@ -1,0 +1,26 @@
+"""How to label an axis. It is plain data, which a table can carry in its ``attrs``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sclearn_torch.rules.outcome_words import OutcomeWords
+
+# More categories than this would crowd an axis, and are shown as the numbers that they are.
+_MOST_BANDS = 12
+
+
+class Scale(NamedTuple):
+    """Each of the ``bands`` is a lower end, an upper end, and the category that the values between stand for."""
+
+    label: str
+    is_share: bool = False
+    bands: Sequence[tuple[float, float, str]] = ()
+
+    @classmethod
+    def of_smoothed(cls, label: str, outcome: OutcomeWords) -> Scale:
+        """For smoothed quantiles. Those of a category lie between it and the category below."""
+        if outcome.support is None or (outcome.labels is None and len(outcome.levels) > _MOST_BANDS):
+            return cls(label)
+        return cls(label, bands=[(*outcome.support.bracket(value), outcome.level(value)) for value in outcome.levels])

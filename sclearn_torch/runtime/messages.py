@@ -1,0 +1,92 @@
+"""Errors and warnings that carry the setting and the column that they are about.
+
+A message is built from parts. As text it speaks of Python's arguments; the command line words the same parts as its
+options, and so never has to search finished text, in which a user's own name could be mistaken for one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Setting:
+    """An argument or setting by its name in Python, with a ``value`` where the message quotes one."""
+
+    name: str
+    value: Any = None
+
+    def __str__(self) -> str:
+        if self.value is None:
+            return self.name
+        return f"{self.name}={self.value:.12g}" if isinstance(self.value, float) else f"{self.name}={self.value!r}"
+
+
+@dataclass(frozen=True)
+class ColumnName:
+    """Opens a sentence about one of the user's columns."""
+
+    name: Any
+
+    def __str__(self) -> str:
+        return f"Column {self.name!r}"
+
+
+class Remedy(StrEnum):
+    """What to do, where that is done in another way on the command line."""
+
+    DROP_IT = "Drop it"
+    DROP_OTHERS = "drop the others from X"
+    LEAVE_MISSING = "leave them missing"
+    DECLARE_CATEGORICAL = "declare it categorical"
+    ORDER_CATEGORIES = "pandas.Categorical(y, categories=[lowest, ..., highest], ordered=True)"
+    CROSS_EVALUATE = "Use cross_evaluate"
+    NAME_ARMS = "pass a dict from arm to probability"
+    NAME_GROUPS = "groups="
+    NAME_EVENT = "event="
+    REVERSE_EVENT = "reverse it, and give it another name"
+    SAVE_MEMORY = "lower memory_budget, or allow the job more memory"
+
+
+Part = str | Setting | ColumnName
+
+
+class Message(str):
+    """Text that remembers its ``parts``. ``setting`` and ``column`` are the first of each that it names, or None."""
+
+    parts: tuple[Part, ...]
+
+    def __new__(cls, *parts: Part) -> Message:
+        message = super().__new__(cls, "".join(map(str, parts)))
+        message.parts = tuple(each for part in parts for each in getattr(part, "parts", [part]))
+        return message
+
+    @property
+    def setting(self) -> str | None:
+        return next((part.name for part in self.parts if isinstance(part, Setting)), None)
+
+    @property
+    def column(self) -> Any:
+        return next((part.name for part in self.parts if isinstance(part, ColumnName)), None)
+
+
+class _WithMessage(Exception):
+    def __init__(self, *parts: Part) -> None:
+        self.message = Message(*parts)
+        self.setting = self.message.setting
+        self.column = self.message.column
+        super().__init__(str(self.message))
+
+
+class InputError(_WithMessage, ValueError):
+    """The data or a setting cannot be used."""
+
+
+class StudyWarning(_WithMessage, UserWarning):
+    """The result may not be what the user thinks."""
+
+
+class MemoryShortError(_WithMessage, MemoryError):
+    """Memory ran out, or would, and the message names a remedy."""
