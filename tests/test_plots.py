@@ -63,7 +63,7 @@ def test_flags_do_not_pile_patients_up_and_axes_name_the_outcome():
     X = X.assign(marker=X["marker"] > 0, flag=X.index % 2, weight=np.sin(X.index))
     model = SCLearner.published(kernel="linear").fit(X, y.rename("cd4"), arm)
     ax = plots.decision_boundary(model, X)
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("age", "weight")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("marker", "flag")
     assert (
         len(np.unique(plots.decision_boundary(model, X, ["marker", "flag"]).collections[0].get_offsets(), axis=0))
         == 400
@@ -92,7 +92,7 @@ def test_plots_of_a_tree_a_budget_and_a_floor():
 
 def test_wrong_arguments_are_explained():
     model = SCLearner().fit(*labelled())
-    with pytest.raises(ValueError, match="two of the rule's numeric columns: 'marker', 'age'"):
-        plots.decision_boundary(model, labelled()[0], ["marker", "site"])
+    with pytest.raises(ValueError, match="'marker', 'age', 'site'"):
+        plots.decision_boundary(model, labelled()[0], ["marker", "height"])
     with pytest.raises(ValueError, match="what evaluate or cross_evaluate returns"):
         plots.outcome_curves(model)

@@ -67,8 +67,8 @@ def fit(options: Namespace) -> None:
 
 def _show(report: Report, more: list[str | pd.DataFrame]) -> None:
     """Without its warnings, which go to standard error."""
-    count = len(report._warnings())
-    print(as_text([*report._parts(), *more, *([f"{count} warning(s) follow, on standard error."] if count else [])]))
+    pointer = ["Warnings follow, on standard error."] if report._warnings() else []
+    print(as_text([*report._parts(), *more, *pointer]))
 
 
 def _set_named_columns(model: Any, options: Namespace, table: Table, treatment: pd.Series) -> dict[str, list[str]]:

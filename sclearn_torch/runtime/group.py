@@ -6,6 +6,7 @@ All processes must make the same calls in the same order, so code may branch onl
 from __future__ import annotations
 
 import atexit
+import importlib
 import os
 import pickle
 from collections.abc import Iterator
@@ -59,6 +60,8 @@ class Group:
                 torch.cuda.set_device(device)
             # NCCL refuses processes that share a GPU; gloo takes their sums through the host.
             own_gpu = device.type == "cuda" and int(os.environ.get("LOCAL_WORLD_SIZE", 1)) <= torch.cuda.device_count()
+            # If imported later, this module would keep the group as a default argument, and so its threads alive.
+            importlib.import_module("torch.distributed.nn")
             dist.init_process_group("nccl" if own_gpu else "gloo", timeout=_PATIENCE)
             atexit.register(_leave)
         return cls(device if dist.get_backend() == "nccl" else CPU)

@@ -31,7 +31,7 @@ def test_the_commands_give_the_apis_results(table, capsys):
     data = table[["marker", "age"]], table["score"], table["arm"]
     model = SCLearner(0.25).fit(*data, propensity=0.5)
     assert main([*FIT, "--propensity", "None=0.5,drug=0.5"]) == 0
-    assert str(model.summary()) in capsys.readouterr().out
+    assert str(model.summary()).removesuffix("No warnings.") in capsys.readouterr().out
 
     assert main(["predict", "rule", "trial.csv", "--id", "patient"]) == 0
     expected = {"patient": table["patient"].tolist(), "recommended": model.predict(table).tolist()}

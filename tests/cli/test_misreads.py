@@ -211,7 +211,10 @@ def test_study_designs_and_learners_on_the_command_line(table, run, tmp_path, le
     assert share == pytest.approx(0.25 if budget else 0.5, abs=0.08)
     table.assign(site=table.index // 6, old=table["age"] > 60).to_csv("t.csv", index=False)
     output = run("evaluate", "rule", *data, "--by", "old", "--odds-ratio", "2", "--report", "r.html", "-o", "r.csv")[0]
-    assert all(words in output for words in ("By old", "odds ratio 2", "lottery" if budget else "floor of 9"))
+    assert all(
+        words in " ".join(output.split())
+        for words in ("By old", "factor of up to 2", "lottery" if budget else "floor of 9")
+    )
     assert "Personalising helps" in (tmp_path / "r.html").read_text("utf-8")
     assert set(pd.read_csv("r.csv")["old"]) == {"(all)", "False", "True"}
 

@@ -64,7 +64,7 @@ def test_variants_give_the_clean_table(tmp_path, content):
         (CLEAN + "012,2\n", "line 5: 2 cells where the header has 4"),
         (CLEAN + CLEAN, "line 5: the header stands there again"),
         (CLEAN.replace("Zürich", '"Zürich'), "stray quotation mark"),
-        (CLEAN.replace("site", "y"), "more than one column named 'y'"),
+        (CLEAN.replace("site", "y"), "'y' stands in the header more than once"),
         ("a;b\n1,234;1\n2,500;2\n", "'a' holds '1,234'.*--decimal"),
         (b"PK\x03\x04", "workbook"),
     ],

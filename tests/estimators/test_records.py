@@ -177,4 +177,5 @@ def test_plots_show_a_contraindication():
     X, y, arm = registry(400)
     model = TreeLearner(ruled_out={"drug": "pregnant"}).fit(X, y, arm)
     assert "never give drug if pregnant" in plots.tree(model).get_title("left")
-    assert plots.decision_boundary(model, X).get_ylabel() == "marker"
+    ax = plots.decision_boundary(model, X)
+    assert {ax.get_xlabel(), ax.get_ylabel()} == {"marker", "pregnant"}

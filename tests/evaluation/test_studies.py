@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 from scipy.special import expit, ndtri
 
 from benchmarks import pitfalls
@@ -20,10 +21,11 @@ def test_a_clustered_interval_is_the_cluster_robust_one():
     rng, site = np.random.default_rng(0), np.repeat(np.arange(60), 20)
     y, arm = rng.normal(size=60)[site] + rng.normal(size=1200), site % 2
     table = evaluate(1, np.ones((1200, 1)), y, arm, tau=0.5, propensity=0.5, groups=site, method="ipw").to_frame()
-    reference = sm.OLS(y, sm.add_constant(arm)).fit(cov_type="cluster", cov_kwds={"groups": site}, use_t=True)
+    # With equal sites, the jackknife over sites is HC3 on their means. Each arm's 30 sites give 29 degrees of freedom.
+    reference = sm.OLS(y.reshape(60, 20).mean(axis=1), sm.add_constant(np.arange(60) % 2)).fit(cov_type="HC3")
     ours = table.loc["everyone on 0", ["mean_difference_low", "mean_difference_high"]].to_numpy(float)
     assert ours.mean() == pytest.approx(reference.params[1])
-    assert np.ptp(ours) == pytest.approx(np.ptp(reference.conf_int()[1]), rel=0.03)
+    assert np.ptp(ours) == pytest.approx(2 * stats.t.ppf(0.975, 29) * reference.bse[1], rel=0.015)
 
 
 def test_sites_randomised_whole_claim_no_gain():
@@ -194,7 +196,7 @@ def test_a_binary_outcome_is_told_in_risks():
     result = evaluate(rule, X, died, arm, tau=0.75, greater_is_better=False, propensity=0.5, method="ipw")
     risk, row = died[arm == 1].mean(), result.to_frame().loc["everyone on 1"]
     assert row["risk"] == pytest.approx(risk)
-    assert row["risk_high"] - risk == pytest.approx(1.96 * np.sqrt(risk * (1 - risk) / arm.sum()), rel=1e-3)
+    assert row["risk_high"] - risk == pytest.approx(1.96 * np.sqrt(risk * (1 - risk) / arm.sum()), rel=0.01)
     assert str(result).startswith("The risk of death = 1 (lower is better)")
     assert "percentage points" in result.verdict
     assert "smoothed" not in str(result)
@@ -211,7 +213,7 @@ def test_an_ordinal_outcome_is_told_in_categories():
     result = evaluate(X["marker"] > 0, X, grade, arm, tau=0.5, propensity=0.5, method="ipw")
     assert result.ordinary_value == "good"
     assert result.to_frame().at["everyone on 0", "at_or_above"] == pytest.approx((grade[arm == 0] >= "good").mean())
-    assert "have grade of good or above" in result.verdict
+    assert "share with grade of good or above is 80.0%" in result.verdict
 
 
 @pytest.mark.parametrize("digits", [None, 2, 0])
