@@ -216,7 +216,11 @@ def test_they_work_with_everything_else(model, design, tmp_path):
     y = cohort.y.astype(float).mask(np.arange(600) % 9 == 0)
     data = {"X": cohort.X, "y": y, "treatment": cohort.treatment, "event": cohort.event, "groups": groups}
     result = cross_evaluate(model, **data, missing_outcome="model", n_folds=2, stability_repeats=0)
-    assert result.to_frame()["mean"].iloc[0] > result.to_frame()["mean"].iloc[1:].min()
+    table = result.to_frame()
+    rivals = table.drop(["learned rule", "observed care"])
+    if model.budget is not None:
+        rivals = rivals[rivals["cost"] <= table.at["learned rule", "cost"] + 1e-6]
+    assert rivals["mean_difference"].min() > 0.03
     fit(model, cohort).save(tmp_path / "rule")
     loaded = load(tmp_path / "rule")
     assert (loaded.get_params(), str(loaded.summary())) == (model.get_params(), str(model.summary()))

@@ -159,3 +159,17 @@ def test_the_job_programme_is_not_judged_on_high_earners():
     row = result.to_frame().loc["everyone on 1"]
     assert row["unsupported"] > 0.6
     assert (row["low"], row["high"]) == (-np.inf, np.inf)
+
+
+def test_a_gap_that_the_fit_found_holds_in_a_test_set_too_small_to_show_it():
+    model = SCLearner(kernel="linear").fit(*renal())
+    X, y, arm = renal(80, share=0.05)
+    assert evaluate(1, X, y, arm, tau=0.5).to_frame().at["everyone on 1", "unsupported"] == 0
+    assert evaluate(model, X, y, arm).to_frame().at["everyone on 1", "unsupported"] == pytest.approx(0.05)
+
+
+def test_dates_that_go_unused_are_named():
+    X, y, arm = useless_drug(300)
+    model = SCLearner(kernel="linear").fit(X, y, arm)
+    with pytest.warns(UserWarning, match="'admitted'"):
+        evaluate(model, X.assign(admitted=pd.Timestamp("2020") + pd.to_timedelta(X.index % 90, "D")), y, arm)

@@ -28,10 +28,16 @@ def test_a_clustered_interval_is_the_cluster_robust_one():
     assert np.ptp(ours) == pytest.approx(2 * stats.t.ppf(0.975, 29) * reference.bse[1], rel=0.015)
 
 
-def test_sites_randomised_whole_claim_no_gain():
-    runs = pd.DataFrame([pitfalls.clustered(30, np.random.default_rng(seed)) for seed in range(6)])
-    assert not runs["claimed"].any()
-    assert runs["covered"].sum() >= 5
+def test_sites_randomised_whole_are_covered_and_claim_no_gain():
+    """At 75% coverage, 55 of 60 has a chance below one in a thousand."""
+    covered, claimed, truth = 0, 0, stats.norm.ppf(0.25) * np.hypot(1, 0.6)
+    for seed in range(60):
+        data = pitfalls.sites(30, np.random.default_rng(seed))
+        result = evaluate(data["X"][:, 2] > 0, **data, tau=0.25, propensity=0.5)
+        covered += result.interval[0] <= truth <= result.interval[1]
+        claimed += result.personalising_helps
+    assert covered >= 55
+    assert claimed <= 1
 
 
 def test_no_group_is_predicted_by_a_copy_that_saw_it():

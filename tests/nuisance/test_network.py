@@ -5,10 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import expit, ndtr, softmax
+from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.linear_model import Ridge
 
-from sclearn_torch import SCLearner
+from sclearn_torch import SCLearner, evaluate
 from sclearn_torch.nuisance.choice import fit_outcome, fit_propensity, fit_time
 from sclearn_torch.nuisance.network.batches import Batches
 from sclearn_torch.nuisance.network.grid import make_axes
@@ -137,7 +138,19 @@ def test_noise_grows_no_effect_and_a_smooth_truth_keeps_smooth_terms():
 def test_a_scikit_learn_outcome_model(binary):
     X, y, arm = planted(600)
     own = (HistGradientBoostingClassifier if binary else HistGradientBoostingRegressor)(max_iter=20)
-    model = SCLearner(outcome_model=own).fit(X, y > 10 if binary else y, arm)
+    y = y > 10 if binary else y
+    # The drug goes to those whom it suits and the propensity model is wrong, so only the outcome model can be right.
+    kept = (arm == (X["marker"] > 0)) | (np.arange(len(X)) % 3 == 0)
+    data, truth = (X[kept], y[kept], arm[kept]), y[arm == 1].mean()
+    errors = [
+        abs(
+            evaluate(1, *data, tau=0.5, outcome_model=each, propensity_model="constant").to_frame()["mean"].iloc[0]
+            - truth
+        )
+        for each in (own, DummyClassifier() if binary else DummyRegressor())
+    ]
+    assert errors[0] < errors[1] / 3
+    model = SCLearner(outcome_model=own).fit(X, y, arm)
     assert np.mean(model.predict(X) == (X["marker"] > 0)) > 0.9
     assert type(own).__name__ in str(model.summary())
 

@@ -1,0 +1,122 @@
+"""Codes, labels and marks that must reach the rule as the user meant them."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+from sclearn_torch import load
+from sclearn_torch.cli.main import main
+from tests.helpers import planted
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    X, y, arm = planted(240)
+    return X.round(2).assign(walk=y.round(2), arm=arm.map({0: "placebo", 1: "drug"}))
+
+
+@pytest.fixture
+def run(capsys):
+    def call(command, status=0):
+        found, (output, errors) = main(command.split()), capsys.readouterr()
+        assert found == status, errors
+        return " ".join(output.split()), errors
+
+    return call
+
+
+FIT = "fit t.csv --outcome walk --treatment arm -o rule"
+
+
+def test_value_labels_stand_beside_codes_and_seeking_yes_is_questioned(table, run):
+    died = table.assign(walk=np.where(table["walk"] < 10, 1, 2))
+    pyreadstat.write_dta(died, "t.dta", variable_value_labels={"walk": {1: "yes", 2: "no"}})
+    output, errors = run(f"{FIT} --lower-is-better".replace("csv", "dta"))
+    assert "walk = 2 (no)" in output
+    assert "seeks 'yes'" in errors
+    assert "walk = 2 (no)" in str(load("rule").summary())
+    output, errors = run(FIT.replace("csv", "dta"))
+    assert "risk" not in output
+    assert not errors
+
+
+def test_codes_that_are_equal_as_numbers_stay_apart(table, run, capsys):
+    table = table.assign(dx=np.where(table["marker"] > 0, "250.1", "250.10")).drop(columns="marker")
+    table.to_csv("t.csv", index=False)
+    run(f"{FIT} --categorical dx --tree")
+    assert main(["predict", "rule", "t.csv"]) == 0
+    advice = pd.read_csv(io.StringIO(capsys.readouterr().out))["recommended"]
+    assert ((advice == "drug") == (table["dx"] == "250.1")).all()
+
+
+def test_long_codes_are_never_shortened(table, run):
+    sites = table.assign(
+        site=1000001.0 + (table["marker"] > 0), marker=np.where(table.index < 30, 9999999, 1.0 + table.index)
+    )
+    pyreadstat.write_sav(sites, "t.sav", variable_value_labels={"marker": {9999999: "Refused"}})
+    output, errors = run(f"{FIT} --categorical site --tree".replace("csv", "sav"))
+    assert "--missing 9999999" in errors
+    assert "site is 1000002" in output
+
+
+def test_ditto_marks_swallow_no_rows(table, run, tmp_path):
+    lines = table.assign(note="seen").to_csv(index=False).splitlines()
+    for line in (50, 150):
+        lines[line] = lines[line].replace("seen", '"')
+    (tmp_path / "t.csv").write_text("\n".join(lines) + "\n")
+    assert "line 51: a quotation mark opens a cell" in run(f"{FIT} --exclude note", status=1)[1]
+
+
+def test_unused_columns_may_share_a_name(table, run):
+    pd.concat([table, *[pd.DataFrame({"Complete?": "yes"}, index=table.index)] * 2], axis=1).to_csv(
+        "t.csv", index=False
+    )
+    assert "240 patients" in run(f"{FIT} --covariates marker,age")[0]
+    assert "'Complete?' stands in the header more than once" in run(FIT, status=1)[1]
+
+
+def test_the_one_decimal_point_among_commas_is_named_with_its_line(table, run, tmp_path):
+    lines = table.to_csv(index=False, sep=";", decimal=",").splitlines()
+    lines[100] = "9.5;" + lines[100].split(";", 1)[1]
+    (tmp_path / "t.csv").write_text("\n".join(lines) + "\n")
+    assert "'9.5' on line 101" in run(FIT, status=1)[1]
+
+
+def test_a_flag_for_censoring_is_questioned_and_can_be_declared(table, run):
+    table = table.assign(CNSR=(table.index % 4 == 0).astype(int))
+    table.to_csv("t.csv", index=False)
+    assert "--censored 1" in run(f"{FIT} --event CNSR --tau 0.1")[1]
+    output, errors = run(f"{FIT} --event CNSR --censored 1 --tau 0.25")
+    flags = table.loc[table["arm"] == "drug", "CNSR"]
+    counts = f"On drug: {(flags == 0).sum()} events and {flags.sum()} censored times."
+    assert counts in output
+    assert "CNSR" not in errors
+    assert counts in run("evaluate rule t.csv --outcome walk --treatment arm --event CNSR --censored 1")[0]
+
+
+def test_a_code_for_missing_is_no_group(table, run):
+    table.assign(site=np.where(table.index < 20, -9, table.index // 4)).to_csv("t.csv", index=False)
+    assert "'site'" in run(f"{FIT} --groups site --missing=-9", status=1)[1]
+
+
+def test_a_users_name_is_never_taken_for_a_setting(table, run):
+    table.assign(treatment_cost=np.where(table.index == 0, np.inf, table.index)).to_csv("t.csv", index=False)
+    errors = run(FIT, status=1)[1]
+    assert "treatment_cost" in errors
+    assert "--cost" not in errors
+
+
+def test_a_propensity_as_a_fraction_or_an_arms_column(table, run):
+    table.assign(chance=0.5).to_csv("t.csv", index=False)
+    assert run(f"{FIT} --propensity drug=chance")[0] == run(f"{FIT} --propensity 1/2 --exclude chance")[0]
+
+
+def test_a_warning_is_printed_once(table, run):
+    table.assign(age=table["age"].mask(table.index % 48 == 0, 9999)).to_csv("t.csv", index=False)
+    assert "".join(run(FIT)).count("far outside") == 1
+    printed = "".join(run("evaluate rule t.csv --outcome walk --treatment arm --cross"))
+    assert printed.count("count as those limits") == 1

@@ -1,0 +1,99 @@
+"""What must hold for every learner, kind of outcome and option."""
+
+import io
+from itertools import combinations, product
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sclearn_torch import evaluate, load
+from sclearn_torch.cli.main import main
+from tests.combinations import card, disguises
+from tests.combinations.cases import CASES, LEVELS, REFUSED, pairs_of, plainest
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+# Shares of patients whose advice may change. New units only round differently. New names and orders change the seeded
+# folds and features, which moves a boundary by its noise; the genetic search then takes another path altogether.
+ROUNDING, RELABELLING, GENETIC = 0.01, 0.1, 0.15
+
+
+def test_every_two_levels_meet_or_are_refused():
+    met = set().union(*map(pairs_of, CASES))
+    levels = [[(name, level) for level in each] for name, each in LEVELS.items()]
+    wanted = {pair for two in combinations(levels, 2) for pair in product(*two)}
+    unmet = {tuple(name if level is True else level for name, level in pair) for pair in wanted - met}
+    assert unmet == set(REFUSED)
+
+
+@pytest.mark.parametrize("pair", REFUSED, ids=str)
+def test_a_combination_that_makes_no_sense_is_refused_by_name(pair):
+    with pytest.raises((ValueError, TypeError), match=REFUSED[pair]):
+        plainest(*pair).study().fitted()
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_what_always_holds(case, tmp_path, capsys):
+    """One test, so that the checks share a fit wherever they run."""
+    study = case.study()
+    model = study.fitted()
+    advice = study.advice(model)
+    check_the_advice(case, study.data["X"], advice)
+    check_disguises(case, study, advice)
+    check_copies(study, model, advice, tmp_path, capsys)
+    check_the_evaluation(case, model)
+
+
+def check_the_advice(case, X, advice):
+    given = advice == "drug"
+    is_comparator = case.learner in ("qiq", "value search", "published")
+    barred = np.asarray(X.get("pregnant", 0) + X.get("renal", 0) + np.zeros(len(X))) > 0
+    assert not given[X.get("pregnant", np.zeros(len(X))) > 0].any()
+    assert is_comparator or not given[barred].any()
+    assert given[X["marker"] < -0.75].mean() < 0.1
+    assert given[(X["marker"] > 0.75) & ~barred].mean() > (0.6 if "budget" in case.options else 0.9)
+    if "budget" in case.options:
+        assert (X["price"] * given).mean() < 0.3 * 1.1  # Weights move the mean a little.
+
+
+def check_disguises(case, study, advice):
+    rescaled = disguises.in_single_precision(disguises.in_other_units(study))
+    assert np.mean(rescaled.advice(rescaled.fitted()) != advice) <= ROUNDING
+    relabelled = disguises.negated(disguises.arms_renamed(disguises.columns_reversed(study)))
+    old_names = {new: old for old, new in disguises.NEW_NAMES.items()}
+    other = pd.Series(relabelled.advice(relabelled.fitted())).map(old_names).to_numpy()
+    assert np.mean(other != advice) <= (GENETIC if study.learner == "value search" else RELABELLING)
+    check_the_advice(case, study.data["X"], other)
+
+
+def check_copies(study, model, advice, folder, capsys):
+    X, rule, table = study.data["X"], str(folder / "rule"), str(folder / "table.csv")
+    model.save(rule)
+    assert (study.advice(load(rule)) == advice).all()
+    assert str(load(rule).summary()) == str(model.summary())
+    X.to_csv(table, index=False)
+    assert main(["predict", rule, table, *(["--stage", "1"] if study.learner == "stages" else [])]) == 0
+    assert (pd.read_csv(io.StringIO(capsys.readouterr().out))["recommended"] == advice).all()
+    if study.learner == "tree":
+        assert [card.follow(model.to_text(), patient) for patient in X.to_dict("records")] == advice.tolist()
+
+
+def check_the_evaluation(case, model):
+    fresh = case.study(seed=1)
+    data, advice = fresh.arguments(), fresh.advice(model)
+    result = evaluate(model, **data)
+    table = result.to_frame()
+    assert table.drop(columns="ordinary", errors="ignore").notna().all(axis=None)
+    for prefix in ("", "mean_", "difference_", "mean_difference_"):
+        value = table[prefix.rstrip("_") or "value"]
+        assert ((table[f"{prefix}low"] <= value) & (value <= table[f"{prefix}high"])).all()
+    gain = table.at["everyone on usual" if case.learner != "stages" else "everyone on 0 then usual", "mean_difference"]
+    assert gain < 0 if "lower" in case.options else gain > 0
+
+    told = {name: value for name, value in fresh.settings.items() if name not in ("rule_columns", "floor")}
+    if case.learner == "stages":
+        advice = [model.predict(data["X"][0], stage=0), advice]
+    as_array = evaluate(advice, **data, **told)
+    pd.testing.assert_frame_equal(as_array.to_frame(), table)
+    if case.learner not in ("mean", "floor"):  # Their verdict is about the mean.
+        assert as_array.personalising_helps == result.personalising_helps

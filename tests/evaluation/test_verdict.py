@@ -1,0 +1,123 @@
+"""One measure, one set of admissible rules, and limits that hold in small samples."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.dummy import DummyRegressor
+from sklearn.linear_model import LinearRegression
+
+from benchmarks import small_samples
+from sclearn_torch import MeanLearner, SCLearner, TreeLearner, evaluate, plots
+from tests.helpers import planted
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def deaths(n=1200):
+    """The drug halves a risk of 30%."""
+    X, _, arm = planted(n)
+    died = pd.Series(np.random.default_rng(1).random(n) < 0.3 - 0.15 * arm, name="died").astype(int)
+    return X, died, arm.map({0: "placebo", 1: "drug"})
+
+
+def test_the_verdict_leads_with_the_better_arm_and_its_margin():
+    X, died, arm = deaths()
+    result = evaluate("placebo", X, died, arm, tau=0.5, greater_is_better=False, propensity=0.5, method="ipw")
+    risks = 100 * died.groupby(arm).mean()
+    assert result.verdict.startswith(f"The data favour everyone on drug: the risk of died = 1 is {risks['drug']:.1f}%")
+    assert f"lower by {risks['placebo'] - risks['drug']:.1f} percentage points" in result.verdict
+    assert "learned rule" not in str(result)
+    assert "risk" not in str(evaluate("drug", X, (1 - died).rename("cured"), arm, tau=0.5))
+
+
+def test_bounds_subgroups_and_plots_are_all_in_risks():
+    X, died, arm = deaths()
+    old = (X["age"] > 60).rename("old")
+    result = evaluate("drug", X, died, arm, tau=0.5, greater_is_better=False, method="ipw", by=old)
+    risk, bounds = result.to_frame()["risk"], result.sensitivity(1.5)
+    assert ((bounds["risk_low"] > 0) & (bounds["risk_low"] <= risk) & (risk <= bounds["risk_high"])).all()
+    among_old = 100 * died[old].groupby(arm).mean()
+    assert f"{among_old['drug'] - among_old['placebo']:.1f} (" in str(result).split("drug minus everyone on placebo")[1]
+    ax = plots.outcome_curves(result)
+    assert "risk of died" in ax.get_xlabel() + ax.get_ylabel()
+
+
+def test_an_arm_that_breaks_the_floor_is_no_rival():
+    def trial(seed):
+        rng = np.random.default_rng(seed)
+        X, arm = pd.DataFrame({"frail": rng.normal(size=3000)}), rng.integers(2, size=3000)
+        return X, 10 + arm + rng.normal(size=3000) * np.where(arm * (X["frail"] > 0), 4, 1), arm
+
+    result = evaluate(MeanLearner(floor=8.5).fit(*trial(0)), *trial(1))
+    assert result.to_frame().at["everyone on 1", "mean_difference_high"] < 0
+    assert result.personalising_helps
+    assert "Left out for breaking the floor: everyone on 1" in result.verdict
+
+
+def test_a_rule_far_over_its_budget_does_not_help_and_a_subgroups_lottery_costs_what_the_rule_does():
+    X, y, arm = planted(1000)
+    priced = {"tau": 0.5, "treatment_cost": {1: 1}, "by": X["marker"] > 0.5}
+    assert evaluate(X["marker"] > 0, X, y, arm, budget=0.5, **priced).personalising_helps
+    result = evaluate(X["marker"] > 0, X, y, arm, budget=0.15, **priced)
+    assert not result.personalising_helps
+    assert "breaks the budget" in result.verdict
+    costs = result.subgroups["cost"].unstack()
+    np.testing.assert_allclose(costs["lottery of the same cost"], costs["learned rule"], atol=1e-6)
+
+
+@pytest.mark.parametrize("n", [7, 50])
+def test_no_events_give_the_exact_binomial_limit(n):
+    arm = (np.arange(200) < n).astype(int)
+    died = (1 - arm) * (np.arange(200) % 3 == 0)
+    row = evaluate(1, np.ones((200, 1)), died, arm, tau=0.5, propensity=n / 200, method="ipw").to_frame().iloc[0]
+    assert row[["risk_low", "risk_high"]].tolist() == pytest.approx(stats.binomtest(0, n).proportion_ci(), abs=0.002)
+
+
+def test_two_treated_sites_give_students_interval_on_their_two_means():
+    rng, site = np.random.default_rng(0), np.repeat(np.arange(40), 25)
+    y, arm = rng.normal(size=40)[site] + rng.normal(size=1000), (site < 2).astype(int)
+    row = (
+        evaluate(1, np.ones((1000, 1)), y, arm, tau=0.5, groups=site, propensity=0.05, method="ipw").to_frame().iloc[0]
+    )
+    student = np.ptp(stats.ttest_1samp(y[:50].reshape(2, 25).mean(axis=1), 0).confidence_interval())
+    assert student <= row["mean_high"] - row["mean_low"] <= 1.5 * student
+
+
+def test_no_credit_is_taken_for_an_adjustment_that_was_not_made():
+    runs = [small_samples.trial("weights alone, propensity estimated", "normal", seed) for seed in range(20)]
+    assert sum(run["mean difference"] for run in runs) >= 17
+
+
+def test_errors_and_warnings_carry_their_setting_and_column():
+    X, y, arm = planted()
+    with pytest.raises(ValueError, match="budget") as refusal:
+        SCLearner(budget=1).fit(X, y, arm)
+    assert refusal.value.setting == "budget"
+    with pytest.warns(UserWarning, match="far outside") as caught:
+        SCLearner().fit(X.assign(age=X["age"].mask(X.index == 0, 9999)), y, arm)
+    assert caught[0].message.column == "age"
+    with pytest.warns(UserWarning, match="propensity_model has no effect"):
+        SCLearner(propensity_model="linear").fit(X, y, arm, propensity=0.5)
+    with pytest.warns(UserWarning, match="You probably mean tau=0.9"):
+        MeanLearner(floor=12, greater_is_better=False).fit(X, y, arm)
+
+
+@pytest.mark.parametrize("fitted_as", [np.float32, np.float64])
+def test_a_card_reads_a_value_at_its_cut_alike_in_either_precision(fitted_as):
+    rng = np.random.default_rng(0)
+    X, arm = pd.DataFrame({"hba1c": rng.normal(6.4, 0.5, 600).round(1)}), rng.integers(2, size=600)
+    model = TreeLearner(max_depth=1).fit(
+        X.astype(fitted_as), 3.0 * (arm == (X["hba1c"] > 6.35)) + rng.normal(size=600), arm
+    )
+    assert "hba1c <= 6.3" in model.to_text()
+    for width in (np.float32, np.float64):
+        assert model.predict({"hba1c": np.array([6.3, 6.4], dtype=width)}).tolist() == [0, 1]
+
+
+def test_the_mean_is_learned_with_the_users_outcome_model():
+    X, y, arm = planted(400)
+    y = y + X["age"]  # Noise to a model that ignores it.
+    models = [MeanLearner(outcome_model=own).fit(X, y, arm) for own in (LinearRegression(), DummyRegressor())]
+    good, poor = (np.mean(model.predict(X) == (X["marker"] > 0)) for model in models)
+    assert good > max(poor, 0.9)
