@@ -17,6 +17,7 @@ from benchmarks.timing import fit_watching_memory
 
 LEARNERS: dict[str, Any] = {
     "default": lambda: METHODS["default"](TAU),
+    "extrapolating": lambda: METHODS["default"](TAU, extrapolate=True),
     "LightGBM": BoostedTrees,
     "causal forest": CausalForest,
 }

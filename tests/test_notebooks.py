@@ -8,7 +8,7 @@ from tests.notebooks import NOTEBOOKS, executed
 # What each notebook's prose relies on its output to say.
 CONCLUSIONS = {
     "1_first_rule": "Personalising helps",
-    "2_observational_study": "cannot be judged, for lack of support",
+    "2_observational_study": "in whom it lacks support",
     "3_actg175": "tau 0.75: These data show no gain from personalising",
     "4_survival_and_two_stages": "Personalising helps",
     "5_large_cohort": " kB",

@@ -74,7 +74,7 @@ def render(
     }
     aim = "highest" if wording.measure.sign > 0 else "lowest"
     heading = html.escape(f"Which way of treating gives the {aim} {wording.measure.subject}?")
-    pointer = as_html(f"Read the {len(warnings)} warning(s) below before relying on this.") if warnings else ""
+    pointer = as_html("Read the warnings below before relying on this.") if warnings else ""
     body = "\n".join(f"<h2>{name}</h2>\n" + "\n".join(parts) for name, parts in sections.items() if parts)
     return (
         f'<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'

@@ -78,7 +78,11 @@ def lottery(curves: Curves, rule: list[Tensor]) -> list[Tensor]:
     costs = shares.new_tensor([cost_of(curves, [arms]) for arms in single_arms])
     drawn_cost, wanted_cost = float(shares @ costs), cost_of(curves, rule)
     if not (is_within(drawn_cost, wanted_cost) and is_within(wanted_cost, drawn_cost)):
-        extreme = costs.argmin() if wanted_cost < drawn_cost else costs.argmax()
+        reaches = (costs - wanted_cost) * (1 if wanted_cost > drawn_cost else -1)
+        is_given = shares > 0
+        if (reaches[is_given] >= 0).any():  # An arm that the rule shuns may be a poor one, and would flatter the rule.
+            reaches = reaches.masked_fill(~is_given, -torch.inf)
+        extreme = reaches.argmax()
         way = ((wanted_cost - drawn_cost) / (costs[extreme] - drawn_cost)).nan_to_num().clamp(0, 1)
         shares = torch.lerp(shares, one_hot(extreme, n_arms).double(), way)
     chances = shares.new_zeros(len(rule[0]), n_arms)

@@ -75,13 +75,16 @@ class Verdict:
         doubtful = [name for name, lead in leads.items() if lead.low <= 0]
         other = (doubtful or list(leads))[0]
         values = [measure.show(float(self.table.at[name, measure.columns[0]])) for name in (best, other)]
-        numbers = f"{measure.subject} is {values[0]}, against {values[1]} with {_named(other)}"
+        lead = self._amount(leads[other])
         if doubtful:
             return (
-                f"No choice is clearly best. With {_named(best)} the {numbers}: a lead of {self._amount(leads[other])}."
+                f"No choice is clearly best. With {_named(best)} the {measure.subject} is {values[0]}, against "
+                f"{values[1]} with {_named(other)}: a lead of {lead}."
             )
-        direction = "higher" if measure.sign > 0 else "lower"
-        return f"The data favour {_named(best)}: the {numbers}, which is {direction} by {self._amount(leads[other])}."
+        return (
+            f"The data favour {_named(best)}. It {'raises' if measure.sign > 0 else 'lowers'} the {measure.subject} "
+            f"from {values[1]}, with {_named(other)}, to {values[0]}: a gain of {lead}."
+        )
 
     def _against_the_rule(self) -> str:
         rival = self.best_rival
@@ -136,8 +139,8 @@ class Verdict:
         for name in self.context.unknowable:
             if f"{name} {WHERE_SUPPORTED}" in self.admissible.rivals:
                 sentences.append(
-                    f"{_capital(name)} cannot be judged, for lack of support for {percent(shares[name])} of patients; "
-                    f"the rule was compared with {name} {WHERE_SUPPORTED}."
+                    f"{_capital(name)} cannot be judged for the {percent(shares[name])} of patients in whom it lacks "
+                    f"support; the rule was compared with {name} {WHERE_SUPPORTED}."
                 )
         return sentences
 

@@ -78,10 +78,11 @@ class Wording:
         """Each way of treating within each level, their differences, and where the rule does worse than some rival."""
         measure, by = self.measure, subgroups.index.names[0]
         own = subgroups.xs(RULE, level=1)
+        leading = self.context.measures.shown[0]
         values = {"patients": own["patients"].map("{:,}".format)}
         for name in self.table.index.drop([OBSERVED] if self.context.same_as is None else [OBSERVED, RULE]):
             heading = self.context.rule_name if name == RULE else name
-            values[heading] = with_limits(subgroups.xs(name, level=1)[measure.columns], measure.show)
+            values[heading] = with_limits(subgroups.xs(name, level=1)[leading.columns], leading.show)
         contrasts = self.subgroup_contrasts(subgroups)
         cells = {_in_points(k, measure): with_limits(rows, measure.show_difference) for k, rows in contrasts.items()}
         differences = pd.DataFrame(cells, index=own.index)
@@ -98,7 +99,8 @@ class Wording:
         if np.isinf(subgroups[measure.columns].to_numpy(dtype=float)).any():
             caution += " A limit is infinite where too few patients bear on it."
         tables = [table for table in (pd.DataFrame(values), differences) if len(table.columns)]
-        return [f"By {by}: the {measure.subject} under each way of treating.", *tables, caution]
+        then = "" if leading == measure else f" Then the differences in the {measure.heading}."
+        return [f"By {by}: the {leading.subject} under each way of treating.{then}", *tables, caution]
 
     def bounds(self, bounds: pd.DataFrame, odds_ratio: float) -> list[Part]:
         """What ``sensitivity`` gives, in the verdict's measure."""

@@ -43,7 +43,7 @@ class Weights(nn.Module):
         thin = (self.chances < least) & (models.gaps is not None)
         self.unsupported = (self.experience.in_gap | thin) & ~stage.ruled_out
         if count := int(group.sum((clipped & ~closed).any(dim=1).sum())):
-            _warn_of_clipping(count, stage, models)
+            _warn_of_clipping(count, stage, models, beside_gaps=count < self.n_clipped)
 
     def extremes(self, stage: Stage) -> list[list[float]]:
         """Each arm's smallest and largest propensity."""
@@ -67,12 +67,13 @@ def _with_indicators(stage: Stage, closed: Tensor) -> Stage:
     return replace(stage, x=torch.cat([stage.x, indicators[:, varies].float()], dim=1))
 
 
-def _warn_of_clipping(count: int, stage: Stage, models: Models) -> None:
+def _warn_of_clipping(count: int, stage: Stage, models: Models, *, beside_gaps: bool) -> None:
+    rows = "rows, not counting those in a gap of support," if beside_gaps else "rows"
     consequence = "the rule rests on the outcome model"
     if models.gaps is not None and models.min_propensity <= Models.min_propensity:
         consequence = "that arm has no support, so a rule is steered away from it and intervals are widened"
     warn(
-        f"Poor overlap: in {count} of {stage.rows.total} rows an arm's propensity is below "
+        f"Poor overlap: in {count} of {stage.rows.total} {rows} an arm's propensity is below "
         f"min_propensity={models.min_propensity:g} and was clipped. For such patients {consequence}; consider keeping "
         "only patients who could have had every arm.",
         category=SupportWarning,

@@ -96,7 +96,7 @@ def test_an_unknowable_arm_neither_blocks_nor_makes_a_verdict():
     assert "same result as everyone on 1 where supported" in plain.verdict
     tailored = evaluate((X["marker"] > 0) * (1 - X["renal"]), X, y + arm * (3 * X["marker"] - 1), arm, tau=0.25)
     assert tailored.personalising_helps
-    assert "Everyone on 1 cannot be judged, for lack of support for 40.0%" in tailored.verdict
+    assert "Everyone on 1 cannot be judged for the 40.0% of patients" in tailored.verdict
     bounds = tailored.sensitivity(1)
     assert bounds.at["everyone on 1", "high"] - bounds.at["everyone on 1", "low"] > 2
     assert bounds.at["learned rule", "high"] == bounds.at["learned rule", "low"] == pytest.approx(tailored.value)

@@ -9,6 +9,7 @@ from sklearn.linear_model import LinearRegression
 
 from benchmarks import small_samples
 from sclearn_torch import MeanLearner, SCLearner, TreeLearner, evaluate, plots
+from tests.combinations.cases import plainest
 from tests.helpers import planted
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -25,8 +26,10 @@ def test_the_verdict_leads_with_the_better_arm_and_its_margin():
     X, died, arm = deaths()
     result = evaluate("placebo", X, died, arm, tau=0.5, greater_is_better=False, propensity=0.5, method="ipw")
     risks = 100 * died.groupby(arm).mean()
-    assert result.verdict.startswith(f"The data favour everyone on drug: the risk of died = 1 is {risks['drug']:.1f}%")
-    assert f"lower by {risks['placebo'] - risks['drug']:.1f} percentage points" in result.verdict
+    assert result.verdict.startswith(
+        f"The data favour everyone on drug. It lowers the risk of died = 1 from {risks['placebo']:.1f}%, with everyone "
+        f"on placebo, to {risks['drug']:.1f}%: a gain of {risks['placebo'] - risks['drug']:.1f} percentage points"
+    )
     assert "learned rule" not in str(result)
     assert "risk" not in str(evaluate("drug", X, (1 - died).rename("cured"), arm, tau=0.5))
 
@@ -64,6 +67,14 @@ def test_a_rule_far_over_its_budget_does_not_help_and_a_subgroups_lottery_costs_
     assert "breaks the budget" in result.verdict
     costs = result.subgroups["cost"].unstack()
     np.testing.assert_allclose(costs["lottery of the same cost"], costs["learned rule"], atol=1e-6)
+
+
+def test_a_lottery_saves_money_on_the_rules_own_arms():
+    data = plainest("budget", "three arms").study().data
+    rule = np.where(data["X"]["price"] == 1, "drug", "usual")
+    table = evaluate(rule, **data, tau=0.5, treatment_cost={"drug": "price"}).to_frame()
+    assert table.at["lottery of the same cost", "cost"] == pytest.approx(table["cost"].iloc[0])
+    assert table.at["lottery of the same cost", "share on surgery"] == 0
 
 
 @pytest.mark.parametrize("n", [7, 50])

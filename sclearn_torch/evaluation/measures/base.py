@@ -27,12 +27,11 @@ class Curve(NamedTuple):
 class Measure:
     """A number that sums up the outcome under a policy. It holds nothing about any one patient.
 
-    ``name`` is its column in the table, ``unit`` follows a difference in a sentence, and ``span`` is its range.
+    ``name`` is its column in the table, and ``span`` is its range.
     """
 
     outcome: OutcomeWords
     name: ClassVar[str]
-    unit: ClassVar[str] = ""
     span: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
 
     def estimate(self, curves: Curves, policy: Policy) -> Any:
@@ -55,6 +54,11 @@ class Measure:
     @property
     def heading(self) -> str:
         return self.name
+
+    @property
+    def unit(self) -> str:
+        """What follows a difference in a sentence."""
+        return f" in the {self.heading}"
 
     @property
     def sign(self) -> int:

@@ -15,7 +15,6 @@ from sclearn_torch.evaluation.measures.base import Curve, Measure
 @dataclass(frozen=True)
 class Mean(Measure):
     name = "mean"
-    unit = " in the mean"
 
     def estimate(self, curves: Curves, policy: Policy) -> Average:
         final, outcome = curves.scorer.mean, curves.cohort.outcome

@@ -109,6 +109,10 @@ class Quantile(Measure):
         return "quantile" if self.outcome.support is None else "smoothed quantile"
 
     @property
+    def unit(self) -> str:
+        return "" if self.outcome.support is None else super().unit
+
+    @property
     def columns(self) -> list[str]:
         return ["value", "low", "high"]
 

@@ -18,7 +18,6 @@ from sclearn_torch.runtime.display import percent
 class AtOrAbove(Measure):
     category: float
     name = "at_or_above"
-    unit = " percentage points"
     span = (0.0, 1.0)
 
     @property
@@ -42,6 +41,10 @@ class AtOrAbove(Measure):
     @property
     def heading(self) -> str:
         return f"{self.outcome.level(self.category)} or above"
+
+    @property
+    def unit(self) -> str:
+        return " percentage points"
 
     def show(self, value: float) -> str:
         return percent(value)
