@@ -16,7 +16,6 @@ from sclearn_torch.evaluation.balance import NEGLIGIBLE
 from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.figures import boundary, rules, values
 from sclearn_torch.rules.fitted import Fit
-from sclearn_torch.rules.names import RULE
 from sclearn_torch.rules.scale import Scale
 
 # isort: split
@@ -104,7 +103,7 @@ def outcome_curves(result: Evaluation, *, ax: Axes | None = None) -> Axes:
     ax, table, context = _axes(ax), result.to_frame(), result._context
     quantile, leading = context.measures.quantile, context.measures.shown[0]
     if quantile in context.measures.shown:
-        values.draw_curves(ax, result.curves, result.tau, quantile.outcome, context.rule_name, table["unsupported"])
+        values.draw_curves(ax, result.curves, result.tau, quantile.outcome, context.names, table["unsupported"])
     else:
         rows = result._wording.for_readers(table[leading.columns])
         values.draw_intervals(ax, rows, leading.scale(), "Outcome under each rule", zero=False)
@@ -119,14 +118,13 @@ def value_across_tau(results: Iterable[Evaluation] | Mapping[Any, Evaluation], *
     ordered.sort(key=lambda result: result.tau)
     measures, ax = ordered[0]._context.measures, _axes(ax)
     measure = measures.quantile if measures.quantile in measures.shown else measures.verdict
-    rule_names = {result._context.rule_name for result in ordered}
-    rule_name = rule_names.pop() if len(rule_names) == 1 else RULE
     taus = np.array([result.tau for result in ordered])
     table = pd.concat([result.to_frame().assign(tau=result.tau) for result in ordered])
     names = table.index.unique()
     spacing = _SPACING * np.diff(np.unique([0, *taus, 1])).min() / len(names)
     for number, name in enumerate(names):
-        rows, style = table.loc[[name]], values.policy_style(name, number, rule_name)
+        labels = {result._context.names.get(name) for result in ordered}
+        rows, style = table.loc[[name]], values.policy_style(name, number, labels.pop() if len(labels) == 1 else name)
         at = rows["tau"] + spacing * (number - (len(names) - 1) / 2)
         ax.plot(at, rows[measure.columns[0]], marker="o", **{**style, "linestyle": ""})
         values.draw_limits(ax, at, rows[measure.columns], style["color"])

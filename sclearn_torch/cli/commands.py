@@ -26,6 +26,7 @@ from sclearn_torch.data.inputs import listed
 from sclearn_torch.files.header import ROW_NAMES
 from sclearn_torch.files.tables import Table
 from sclearn_torch.runtime.display import Report, as_text
+from sclearn_torch.runtime.reporting import reporting
 
 
 def fit(options: Namespace) -> None:
@@ -57,10 +58,13 @@ def fit(options: Namespace) -> None:
     if options.floor is not None:
         model.set_params(floor=options.floor.strip() if options.outcome_levels else _floor(options.floor))
     labels = value_labels(table, options, study["y"])
-    warn_if_seeking_yes(options, study["y"], labels)
+    with reporting(progress=False) as doubts:
+        warn_if_seeking_yes(options.outcome, study["y"], labels, options.lower_is_better)
     model.fit(X, **study).set_params(progress=True)
     rules = [rule.from_file(tuple(table.codes_for(options.missing))) for rule in model._fit.rules]
-    model._fit = replace(model._fit, rules=rules, value_labels=labels)
+    censored_as = None if options.censored is None else [options.event, options.censored]
+    warnings = [*doubts, *model._fit.warnings]
+    model._fit = replace(model._fit, rules=rules, value_labels=labels, censored_as=censored_as, warnings=warnings)
     model.save(options.output)
     _show(model.summary(), [f"Covariates, all taken to be measured before treatment: {', '.join(X.columns)}"])
 
@@ -170,9 +174,13 @@ def evaluate(options: Namespace) -> None:
     model = sclearn_torch.load(options.rule)
     if len(model._result.rules) > 1:
         raise ValueError("A rule with several stages is not supported by this command. Use evaluate in Python.")
+    event_in_fit, censored_in_fit = model._fit.censored_as or (None, None)
+    if options.censored is None and options.event == event_in_fit:
+        options.censored = censored_in_fit
     table, X, study, adjust_for = read_for_evaluation(model._result, options)
     if labels := value_labels(table, options, study["y"]):
         model._fit = replace(model._fit, outcome_name=options.outcome, value_labels=labels)
+    warn_if_seeking_yes(options.outcome, study["y"], labels, not model._fit.greater_is_better)
     if options.by is not None:
         study["by"] = table.typed([options.by], [options.by], options.missing)[options.by]
     if hasattr(model, "progress"):

@@ -94,20 +94,20 @@ def value_labels(table: Table, options: Namespace, y: pd.Series) -> list[list[An
     return [[plain(code), labels[code]] for code in sorted(y.dropna().unique()) if code in labels] or None
 
 
-def warn_if_seeking_yes(options: Namespace, y: pd.Series, labels: list[list[Any]] | None) -> None:
+def warn_if_seeking_yes(name: str, y: pd.Series, labels: list[list[Any]] | None, lower_is_better: bool) -> None:
     """Files often code yes as 1 and no as 2, so a lower value need not mean fewer deaths."""
     is_graded = isinstance(y.dtype, pd.CategoricalDtype)
     names = list(y.cat.categories) if is_graded else [label for _, label in labels or []]
-    if sorted(str(name).strip().casefold() for name in names) != ["no", "yes"]:
+    if sorted(str(each).strip().casefold() for each in names) != ["no", "yes"]:
         return
-    sought = names[0 if options.lower_is_better else -1]
-    if sought.strip().casefold() == "yes" and (options.lower_is_better or _ADVERSE.search(options.outcome)):
+    sought = names[0 if lower_is_better else -1]
+    if sought.strip().casefold() == "yes" and (lower_is_better or _ADVERSE.search(name)):
         order = "its codes" if not is_graded else "--outcome-levels"
-        remedy = "leave out" if options.lower_is_better else "add"
+        remedy = "without" if lower_is_better else "with"
         warn(
-            ColumnName(options.outcome),
+            ColumnName(name),
             f" runs from {names[0]!r} to {names[1]!r} by {order}, so the rule seeks {sought!r}. If that is the bad "
-            f"outcome, {remedy} --lower-is-better.",
+            f"outcome, fit it {remedy} --lower-is-better.",
         )
 
 

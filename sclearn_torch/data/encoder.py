@@ -16,6 +16,7 @@ from sclearn_torch.data.inputs import as_array, as_frame, as_pandas, has_names, 
 from sclearn_torch.data.marks import is_marked
 from sclearn_torch.data.tails import Tails
 from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.messages import InputError
 from sclearn_torch.runtime.reporting import warn
 
 
@@ -89,7 +90,9 @@ class Encoder:
             return frame.add_prefix("x")[self.names]
         if self.named and has_names(X):
             if absent := [name for name in self.names if name not in frame.columns]:
-                raise ValueError(f"X lacks columns that the rule was fitted on: {listed(absent, most=20)}. Add them.")
+                error = InputError(f"X lacks columns that the rule was fitted on: {listed(absent, most=20)}. Add them.")
+                error.column = absent[0]
+                raise error
             return frame if list(frame.columns) == self.names else frame[self.names]
         if frame.shape[1] != len(self.columns):
             raise ValueError(

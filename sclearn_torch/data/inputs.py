@@ -37,17 +37,19 @@ def plain(value: Any) -> Any:
 
 def check_tau(tau: Any) -> float:
     if isinstance(tau, bool) or not isinstance(tau, Real) or not 0 < float(tau) < 1:
+        several = " For several levels, use fit_quantiles." if np.ndim(tau) else ""
         raise InputError(
             Setting("tau"),
-            f" must be one number strictly between 0 and 1 (0.25 is the lower quartile), not {tau!r}. For several "
-            "levels, use fit_quantiles.",
+            f" must be one number strictly between 0 and 1 (0.25 is the lower quartile), not {tau!r}." + several,
         )
     return float(tau)
 
 
-def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+def check_choice(name: str, value: Any, choices: tuple[Any, ...], unless: str = "") -> None:
+    """``unless`` says what else the setting may be."""
+    exception = f" (unless {unless})" if unless else ""
     if not (value is None or isinstance(value, str | bool | np.bool_)) or value not in choices:
-        raise InputError(Setting(name), f" must be one of {listed(choices, most=10)}, not {value!r}.")
+        raise InputError(Setting(name), f"{exception} must be one of {listed(choices, most=10)}, not {value!r}.")
 
 
 def _library(values: Any) -> str | None:

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from sclearn_torch.runtime.display import number
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.messages import ColumnName
 from sclearn_torch.runtime.reporting import warn
@@ -79,9 +80,10 @@ def learn_transform(values: NDArray[np.float64], name: str, tails: Tails, group:
     ):
         return None
     effect = "swamp the rest" if tails == "keep" else "count as those limits"
+    low, high = number(float(limit.first)), number(float(limit.second))
     warn(
         ColumnName(name),
-        f" has {n_wild:.0f} values far outside {limit.first:.4g} to {limit.second:.4g}, which {effect}. If they "
+        f" has {n_wild:.0f} values far outside {low} to {high}, which {effect}. If they "
         "are codes for missing, make them missing; if they are real, consider a logarithm.",
     )
     return None if tails == "keep" else limit

@@ -33,7 +33,7 @@ def read_hinge_rules(settings: Mapping[str, Any], algorithm: Algorithm) -> Hinge
     check_choice("penalty", penalty, (None, "lasso", "scad"))
     check_choice("soft_rule", settings.get("soft_rule"), (None, True, False))
     if not isinstance(kernel, nn.Module):
-        check_choice("kernel (unless a torch module)", kernel, tuple(_POWERS))
+        check_choice("kernel", kernel, tuple(_POWERS), unless="a torch module")
     if kernel == "exponential_power":
         if not isinstance(power, Real) or not _LEAST_POWER <= float(power) <= 1:
             raise InputError(
@@ -52,7 +52,7 @@ def read_hinge_rules(settings: Mapping[str, Any], algorithm: Algorithm) -> Hinge
             Setting("penalty", penalty),
             " needs ",
             Setting("kernel", "linear"),
-            ". For a kernel rule use select_variables=True.",
+            ". For a kernel rule use select_variables=True, in Python.",
         )
     if settings.get("select_variables") and (kernel == "linear" or isinstance(kernel, nn.Module)):
         raise InputError(

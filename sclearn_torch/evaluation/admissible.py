@@ -10,8 +10,6 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
-
 from sclearn_torch.data.costs import is_within
 from sclearn_torch.evaluation.comparison import Comparison
 from sclearn_torch.evaluation.measures.quantile import Quantile
@@ -30,11 +28,12 @@ FloorFinding = Literal["is broken", "may or may not hold", "holds"]
 class Admissible:
     """The verdict sets the rule against its ``rivals``. ``floors`` say how each policy fares against the floor.
 
-    The rule's spending is ``over_budget`` if chance does not explain the excess, and ``far_over_budget`` if the
-    difference between cohorts does not either.
+    A rival is ``advisable`` only if its estimate keeps the floor. The rule's spending is ``over_budget`` if the excess
+    is beyond either chance or the slack, and ``far_over_budget`` if it is beyond both together.
     """
 
     rivals: list[str]
+    advisable: list[str]
     floors: dict[str, FloorFinding]
     over_budget: bool
     far_over_budget: bool
@@ -45,15 +44,21 @@ class Admissible:
     ) -> Admissible:
         curves, policies = comparison.curves, comparison.policies
         rivals = [name for name in policies if name not in (RULE, OBSERVED, *unknowable)]
-        excess, floors = 0.0, {}
+        is_over = is_far_over = False
         if budget is not None:
-            rivals = [name for name in rivals if name == LOTTERY or is_within(cost_of(curves, policies[name]), budget)]
-            excess = _least_spending(comparison) - budget * (1 + float(np.finfo(np.float32).eps))
-        if floor is not None:
-            floors = {name: _against_floor(comparison, name, quantile, floor) for name in policies}
-            # A rival that may keep the floor stays, so that doubt never makes a case for personalising.
-            rivals = [name for name in rivals if floors[name] != "is broken"]
-        return cls(rivals, floors, bool(excess > 0), bool(excess > _SLACK * (budget or 0.0)))
+            spent, least = cost_of(curves, policies[RULE]), _least_spending(comparison)
+            is_over = not is_within(least, budget) or not is_within(spent, (1 + _SLACK) * budget)
+            is_far_over = not is_within(least, (1 + _SLACK) * budget)
+            # The lottery costs what the rule does, so it stands or falls with it.
+            affordable = {name: is_within(cost_of(curves, policies[name]), budget) for name in rivals}
+            rivals = [name for name in rivals if affordable[name] or (name == LOTTERY and not is_far_over)]
+        if floor is None:
+            return cls(rivals, rivals, {}, is_over, is_far_over)
+        keeps = {name: _keeps_floor(comparison, name, quantile, floor) for name in policies}
+        floors = {name: _finding(limits) for name, (_, *limits) in keeps.items()}
+        # A rival that may keep the floor stays, so that doubt never makes a case for personalising.
+        rivals = [name for name in rivals if floors[name] != "is broken"]
+        return cls(rivals, [name for name in rivals if keeps[name][0]], floors, is_over, is_far_over)
 
     @property
     def breaks_floor(self) -> bool:
@@ -65,20 +70,26 @@ class Admissible:
 
 
 def _least_spending(comparison: Comparison) -> float:
-    """The lowest mean cost of the rule that these patients leave plausible."""
+    """The lowest mean cost of the rule that these patients leave plausible.
+
+    Groups are ignored: among few of them any excess could be chance, and doubt must not favour the rule.
+    """
     rows, costs, rule = comparison.curves.rows, comparison.curves.cohort.stages[0].costs, comparison.policies[RULE]
     assert costs is not None and rule is not None
     spent = cost_of(comparison.curves, rule)
     deviations = (chosen(costs.amounts, rule[0]) - spent) * rows.weight
-    return spent - _OVERSPENT * math.sqrt(float(rows.squares(deviations))) / rows.total
+    return spent - _OVERSPENT * float(deviations.norm()) / rows.total
 
 
-def _against_floor(comparison: Comparison, name: str, quantile: Quantile, floor: Any) -> FloorFinding:
-    """A floor bounds the ordinary quantile; where lower is better, from above."""
+def _keeps_floor(comparison: Comparison, name: str, quantile: Quantile, floor: Any) -> list[bool]:
+    """Of the estimate and each limit. A floor bounds the ordinary quantile; where lower is better, from above."""
     outcome = comparison.curves.cohort.outcome
     bound = floor if outcome.labels is None else outcome.labels.index(floor)
-    limits = list(comparison.interval(quantile, name)[1:])
+    values = list(comparison.interval(quantile, name))
     if outcome.support is not None:
-        limits = [limit if math.isinf(limit) else outcome.support.bracket(limit)[1] for limit in limits]
-    holding = [quantile.sign * (limit - bound) >= 0 for limit in limits]
-    return "holds" if all(holding) else "may or may not hold" if any(holding) else "is broken"
+        values = [value if math.isinf(value) else outcome.support.bracket(value)[1] for value in values]
+    return [quantile.sign * (value - bound) >= 0 for value in values]
+
+
+def _finding(limits_keep_it: list[bool]) -> FloorFinding:
+    return "holds" if all(limits_keep_it) else "may or may not hold" if any(limits_keep_it) else "is broken"

@@ -151,6 +151,11 @@ class Case:
         )
         return Quantile(words, self.options.tau)
 
+    @property
+    def floored(self) -> Quantile:
+        """The quantile that the floor is under, whichever one is evaluated."""
+        return replace(self.quantile, tau=getattr(self.fit or self.learner, "tau", self.options.tau))
+
     def as_the_rule_sees(self, t: int) -> Any:
         """Stage ``t``'s table, after the steps of any Pipeline."""
         return transformed(self.given, self.study.histories[t], self.study.y)

@@ -28,7 +28,7 @@ from sclearn_torch.scores.censored import too_short
 _CURVE_LEVELS = np.linspace(0.01, 0.99, 41)
 # With fewer patients whose care matched a policy, its interval is rough.
 _FEW_FOLLOWERS = 20
-# With fewer, nothing can be said: in the whole cohort, and in a subgroup, whose models were fitted to others.
+# With fewer patients or groups, nothing can be said. A subgroup, whose models fit others, needs more patients.
 _LEAST_FOLLOWERS = 2
 _LEAST_IN_SUBGROUP = 5
 
@@ -45,12 +45,16 @@ class Comparison:
     """Estimates are made when they are first asked for, and kept."""
 
     def __init__(self, curves: Curves, policies: dict[str, Policy], least_followers: int = _LEAST_FOLLOWERS) -> None:
-        self.curves, self.policies, self._least_followers = curves, policies, least_followers
+        self.curves, self.policies = curves, policies
         self.unsupported = {name: curves.unsupported_share(policy) for name, policy in policies.items()}
-        self.followers = {
-            name: int(torch.count_nonzero(curves.path_weights(policy) * curves.rows.weight))
-            for name, policy in policies.items()
-        }
+        self.followers: dict[str, int] = {}
+        self._is_unbounded: dict[str, bool] = {}
+        for name, policy in policies.items():
+            weights = curves.path_weights(policy) * curves.rows.weight
+            self.followers[name] = int(torch.count_nonzero(weights))
+            units = weights if curves.rows.clusters is None else curves.rows.by_cluster(weights)
+            is_one_unit = int(torch.count_nonzero(units)) < _LEAST_FOLLOWERS
+            self._is_unbounded[name] = self.followers[name] < least_followers or is_one_unit
         self._estimates: dict[tuple[str, str], _Extremes] = {}
 
     def check(self, quantile: Quantile, needed: Collection[str]) -> None:
@@ -71,7 +75,7 @@ class Comparison:
 
     def interval(self, measure: Measure, name: str) -> Interval:
         extremes, (least, most) = self._extremes(measure, name), measure.span
-        if self.followers[name] < self._least_followers:
+        if self._is_unbounded[name]:
             return Interval(extremes.estimate.value, least, most)
         low = min(each.low for each in extremes)
         high = max(each.high for each in extremes)
@@ -84,7 +88,7 @@ class Comparison:
         one, other = self._extremes(measure, first), self._extremes(measure, second)
         gap, low, high = measure.difference(one.estimate, other.estimate)
         widest = measure.span[1] - measure.span[0]
-        if min(self.followers[first], self.followers[second]) < self._least_followers:
+        if self._is_unbounded[first] or self._is_unbounded[second]:
             return Interval(gap, -widest, widest)
         if self.unsupported[first] or self.unsupported[second]:
             low = min(low, measure.difference(one.lowest, other.highest).low)
@@ -92,14 +96,15 @@ class Comparison:
         return Interval(gap, max(low, -widest), min(high, widest))
 
     def _extremes(self, measure: Measure, name: str) -> _Extremes:
-        if (measure.name, name) not in self._estimates:
+        key = (measure.subject, name)
+        if key not in self._estimates:
             policy = self.policies[name]
             estimate = lowest = highest = measure.estimate(self.curves, policy)
             if self.unsupported[name]:
                 lowest = measure.estimate(self.curves.assuming("lowest"), policy)
                 highest = measure.estimate(self.curves.assuming("highest"), policy)
-            self._estimates[measure.name, name] = _Extremes(estimate, lowest, highest)
-        return self._estimates[measure.name, name]
+            self._estimates[key] = _Extremes(estimate, lowest, highest)
+        return self._estimates[key]
 
     def table(self, measures: Measures) -> pd.DataFrame:
         """A row per policy, the rule first. Every difference is the rule minus the row."""

@@ -42,8 +42,10 @@ class Context:
     """
     Attributes
     ----------
-    rule_name : str
-        What a reader is to call the rule.
+    names : dict
+        What a reader is to call each row of the table.
+    glossed : dict
+        Each row's value of the measure that glosses the verdict, if there is one.
     same_as : str or None
         The single arm that the rule is, if it is one.
     unknowable, unused : list of str
@@ -59,7 +61,8 @@ class Context:
     measures: Measures
     admissible: Admissible
     standings: Standings | None
-    rule_name: str
+    names: dict[str, str]
+    glossed: dict[str, float]
     same_as: str | None
     budget: float | None
     n_groups: int | None

@@ -21,8 +21,8 @@ from torch import Tensor
 
 from sclearn_torch.runtime.rows import Rows
 
-# No unit counts as more than half of an estimate, so that one which is nearly all of it does not blow up the error.
-_MOST_LEVERAGE = 0.5
+# No unit counts as more than this share of an estimate, so that the error stays finite.
+_MOST_LEVERAGE = 0.9
 _TINY = 1e-300
 
 

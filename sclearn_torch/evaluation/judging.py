@@ -48,7 +48,7 @@ def judge(
     comparison = Comparison(curves, lineup.policies)
     measures = settle_measures(case, comparison, [name for name in lineup.policies if name not in lineup.unknowable])
     table = comparison.table(measures)
-    admissible = Admissible.of(comparison, lineup.unknowable, measures.quantile, options.budget, case.floor)
+    admissible = Admissible.of(comparison, lineup.unknowable, case.floored, options.budget, case.floor)
     caveat = _warn_of_quantile(case, curves, float(table.at[RULE, "value"]))
     _warn_of_spending(case, admissible, table)
 
@@ -62,11 +62,13 @@ def judge(
 
     same_as = next((n for n, p in lineup.policies.items() if n not in (RULE, LOTTERY) and same_policy(p, rule)), None)
     stages = [_overlap(case, curves, t) for t in range(len(cohort.stages))]
+    gloss = measures.gloss
     context = Context(
         measures=measures,
         admissible=admissible,
-        standings=_standings(comparison, parts, measures.verdict, admissible.rivals),
-        rule_name=f"rule ({same_as})" if same_as else "given rule" if case.learner is None else RULE,
+        standings=_standings(comparison, parts, measures.verdict, admissible.advisable or admissible.rivals),
+        names=_names_for_readers(case, lineup, same_as),
+        glossed={name: comparison.interval(gloss, name).value for name in lineup.policies} if gloss else {},
         same_as=same_as,
         budget=options.budget,
         n_groups=cohort.rows.n_clusters,
@@ -77,7 +79,7 @@ def judge(
         fit=case.fit,
         refitted=refitting is not None,
         caveat=caveat,
-        remarks=[*_outcome_remarks(case, curves), *_limit_remarks(case, table, measures, admissible)],
+        remarks=[*_outcome_remarks(case, curves), *_limit_remarks(case, comparison, table, admissible)],
         assumed=_missing_outcomes(case),
         warnings=list(notes),
     )
@@ -100,6 +102,12 @@ def settle_measures(case: Case, comparison: Comparison, needed: list[str]) -> Me
     """Unless the mean is sought, the ``needed`` policies must have a quantile within follow-up."""
     comparison.check(case.quantile, [] if case.seeks_mean else needed)
     return measures_for(case.quantile, comparison.interval(case.quantile, RULE).value, seeks_mean=case.seeks_mean)
+
+
+def _names_for_readers(case: Case, lineup: Lineup, same_as: str | None) -> dict[str, str]:
+    names = {name: f"{name} unless ruled out" if name in lineup.restricted else name for name in lineup.policies}
+    names[RULE] = f"rule ({names[same_as]})" if same_as else "given rule" if case.learner is None else RULE
+    return names
 
 
 def _standings(
@@ -179,15 +187,16 @@ def _missing_outcomes(case: Case) -> list[str]:
     return [missing_note(first.arms.tolist(), np.subtract(sizes, case.cohort.seen_per_arm(0)).tolist(), sizes)]
 
 
-def _limit_remarks(case: Case, table: pd.DataFrame, measures: Measures, admissible: Admissible) -> list[str]:
-    remarks, quantile = [], measures.quantile
+def _limit_remarks(case: Case, comparison: Comparison, table: pd.DataFrame, admissible: Admissible) -> list[str]:
+    remarks, quantile = [], case.floored
     if case.options.budget is not None:
+        lottery = ", and a lottery that costs as much as it does" if LOTTERY in admissible.rivals else ""
         remarks.append(
             f"The budget is {case.options.budget:g} per patient, and the rule spends {number(table['cost'].iloc[0])}. "
-            "It is judged against the arms within the budget, and a lottery that costs as much as it does."
+            f"It is judged against the arms within the budget{lottery}."
         )
     if case.floor is not None:
-        value, low, high = map(quantile.outcome.ordinary, table.loc[RULE, quantile.columns].astype(float))
+        value, low, high = map(quantile.outcome.ordinary, comparison.interval(quantile, RULE))
         remarks.append(
             f"The {'floor' if quantile.sign > 0 else 'ceiling'} of {number(case.floor)} {admissible.floors[RULE]} on "
             f"these patients: the {quantile.tau:g}-quantile is {value} ({low} to {high})."

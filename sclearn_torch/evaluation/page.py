@@ -145,7 +145,7 @@ def _plots(wording: Wording, curves: pd.DataFrame, subgroups: pd.DataFrame | Non
     values = wording.for_readers(table[measure.columns])
     pictures = [intervals(values, measure.scale(), "Under each way of treating", zero=False)]
     if context.admissible.rivals:
-        differences = table.loc[context.admissible.rivals, measure.difference_columns]
+        differences = wording.for_readers(table.loc[context.admissible.rivals, measure.difference_columns])
         pictures.append(
             intervals(differences, of_differences("the rule"), "The rule minus each alternative", zero=True)
         )
@@ -157,7 +157,7 @@ def _plots(wording: Wording, curves: pd.DataFrame, subgroups: pd.DataFrame | Non
             curves=curves,
             tau=quantile.tau,
             outcome=quantile.outcome,
-            rule_name=context.rule_name,
+            names=context.names,
             unsupported=table["unsupported"],
         )
         pictures.append(_picture("The share of patients above each value of the outcome", draw))

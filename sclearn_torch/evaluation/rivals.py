@@ -24,10 +24,12 @@ class Lineup:
     """``policies`` are the rows of the table, the rule first.
 
     A single arm without support for everyone is ``unknowable``, and its version for those with support stands in.
+    The ``restricted`` rows give another arm to patients for whom their own is ruled out.
     """
 
     policies: dict[str, Policy]
     unknowable: list[str]
+    restricted: list[str]
 
     @classmethod
     def of(cls, curves: Curves, rule: list[Tensor], *, with_lottery: bool) -> Lineup:
@@ -35,7 +37,7 @@ class Lineup:
         closed = [_closed(curves, t) for t in range(len(stages))]
         policies: dict[str, Policy] = {RULE: rule}
         further: dict[str, Policy] = {}
-        unknowable = []
+        unknowable, restricted = [], []
         for arms in product(*(range(stage.n_arms) for stage in stages)):
             labels = (str(stage.arms[arm]) for stage, arm in zip(stages, arms, strict=True))
             name = f"everyone on {' then '.join(labels)}"
@@ -45,13 +47,15 @@ class Lineup:
             if can_be_mended and curves.unsupported_share(policies[name]) > 0:
                 unknowable.append(name)
                 further[f"{name} {WHERE_SUPPORTED}"] = supported
+            if any(stage.ruled_out[:, arm].any() for stage, arm in zip(stages, arms, strict=True)):
+                restricted += [name, f"{name} {WHERE_SUPPORTED}"]
             if len(stages) == 1:
                 for other in _other_substitutes(arms[0], rule[0], closed[0]):
                     substituted = _where_open(arms[0], torch.full_like(rule[0], other), closed[0])
                     further[f"{name}, else {stages[0].arms[other]}"] = [substituted]
         if with_lottery:
             further[LOTTERY] = lottery(curves, rule)
-        return cls({**policies, **further, OBSERVED: None}, unknowable)
+        return cls({**policies, **further, OBSERVED: None}, unknowable, restricted)
 
 
 def same_policy(first: Policy, second: Policy) -> bool:

@@ -47,6 +47,9 @@ class Verdict:
         sentences.append(unused_note(self.context.unused) if self.context.unused else "")
         return " ".join(filter(None, sentences))
 
+    def _named(self, policy: str) -> str:
+        return f"a {policy}" if policy == LOTTERY else self.context.names[policy]
+
     def _amount(self, gain: Interval) -> str:
         value, low, high = map(self.measure.show_difference, gain)
         return f"{value}{self.measure.unit} ({self.confidence:.0%} interval {low} to {high})"
@@ -61,29 +64,30 @@ class Verdict:
         if self.best_rival is None:
             return "Personalising helps: the rule keeps the limits, and no single arm does."
         gain = self._amount(self.gains()[self.best_rival])
-        return f"Personalising helps: the rule beats {self._best}, {_named(self.best_rival)}, by {gain}."
+        return f"Personalising helps: the rule beats {self._best}, {self._named(self.best_rival)}, by {gain}."
 
     def _for_a_rival(self) -> str:
         """What to do without personalising."""
         standings, measure = self.context.standings, self.measure
-        if standings is None:
-            return "No single arm keeps the limits."
+        if standings is None or not self.admissible.advisable:
+            return "On these patients no single arm keeps the limits."
         best = standings.best
         if not standings.leads:
-            return f"{_capital(_named(best))} is the only alternative within the limits."
+            return f"{_capital(self._named(best))} is the only alternative within the limits."
         leads = {name: as_gain(lead, measure) for name, lead in standings.leads.items()}
         doubtful = [name for name, lead in leads.items() if lead.low <= 0]
         other = (doubtful or list(leads))[0]
-        values = [measure.show(float(self.table.at[name, measure.columns[0]])) for name in (best, other)]
+        values = [measure.tell(float(self.table.at[name, measure.columns[0]])) for name in (best, other)]
         lead = self._amount(leads[other])
         if doubtful:
             return (
-                f"No choice is clearly best. With {_named(best)} the {measure.subject} is {values[0]}, against "
-                f"{values[1]} with {_named(other)}: a lead of {lead}."
+                f"No choice is clearly best. With {self._named(best)} the {measure.subject} is {values[0]}, against "
+                f"{values[1]} with {self._named(other)}: a lead of {lead}."
             )
+        moves = "raises" if measure.sign > 0 else "lowers"
         return (
-            f"The data favour {_named(best)}. It {'raises' if measure.sign > 0 else 'lowers'} the {measure.subject} "
-            f"from {values[1]}, with {_named(other)}, to {values[0]}: a gain of {lead}."
+            f"The data favour {self._named(best)}. It {moves} the {measure.subject} "
+            f"from {values[1]}, with {self._named(other)}, to {values[0]}: a gain of {lead}."
         )
 
     def _against_the_rule(self) -> str:
@@ -96,24 +100,28 @@ class Verdict:
         gains = self.gains()
         gain = gains[rival]
         if gain.low == gain.high == 0:
-            return f"{_NO_GAIN}: the rule gives the same result as {_named(rival)}."
+            return f"{_NO_GAIN}: the rule gives the same result as {self._named(rival)}."
         if gain.high < 0:
             loss = Interval(-gain.value, -gain.high, -gain.low)
-            return f"{_NO_GAIN}: the rule does worse than {_named(rival)}, by {self._amount(loss)}."
+            return f"{_NO_GAIN}: the rule does worse than {self._named(rival)}, by {self._amount(loss)}."
         if gain.low > 0:
-            return f"{_NO_GAIN}: the rule cannot be told from {_named(min(gains, key=lambda name: gains[name].low))}."
-        return f"{_NO_GAIN}: against {self._best}, {_named(rival)}, the rule gains {self._amount(gain)}."
+            closest = min(gains, key=lambda name: gains[name].low)
+            return (
+                f"{_NO_GAIN}: the rule beats {self._named(rival)} by {self._amount(gain)}, but is not shown "
+                f"to beat {self._named(closest)}."
+            )
+        return f"{_NO_GAIN}: against {self._best}, {self._named(rival)}, the rule gains {self._amount(gain)}."
 
     def _gloss(self) -> str:
         """The same in risks or categories, where the outcome has them."""
         measure, rival = self.context.measures.gloss, self.best_rival
         if measure is None or (measure == self.measure and self.context.same_as == rival):
             return ""
-        values = self.table[measure.columns[0]]
+        values = self.context.glossed
         text = f"Under the rule the {measure.subject} is {measure.show(values[RULE])}"
         if rival is None or values[rival] == values[RULE]:
             return f"{text}."
-        return f"{text}, against {measure.show(values[rival])} with {_named(rival)}."
+        return f"{text}, against {measure.show(values[rival])} with {self._named(rival)}."
 
     def _limits(self) -> list[str]:
         sentences, floors = [], self.admissible.floors
@@ -122,10 +130,14 @@ class Verdict:
             sentences.append(f"It spends {spent} per patient, against a budget of {self.context.budget:g}.")
         limit = "floor" if self.measure.sign > 0 else "ceiling"
         if broken := [name for name, finding in floors.items() if finding == "is broken" and name.startswith("every")]:
-            sentences.append(f"Left out for breaking the {limit}: {'; '.join(broken)}.")
+            sentences.append(f"Left out for breaking the {limit}: {'; '.join(map(self._named, broken))}.")
+        if doubtful := [name for name in self.admissible.rivals if name not in self.admissible.advisable]:
+            sentences.append(
+                f"Likely to break the {limit}, but not certain to: {'; '.join(map(self._named, doubtful))}."
+            )
         advised = RULE if self.helps else self.best_rival
-        if advised is not None and floors.get(advised) == "may or may not hold":
-            under = "the rule" if advised == RULE else _named(advised)
+        if advised is not None and advised not in doubtful and floors.get(advised) == "may or may not hold":
+            under = "the rule" if advised == RULE else self._named(advised)
             sentences.append(f"With {under} the {limit} may or may not hold.")
         return sentences
 
@@ -143,10 +155,6 @@ class Verdict:
                     f"support; the rule was compared with {name} {WHERE_SUPPORTED}."
                 )
         return sentences
-
-
-def _named(policy: str) -> str:
-    return f"a {policy}" if policy == LOTTERY else policy
 
 
 def _capital(text: str) -> str:

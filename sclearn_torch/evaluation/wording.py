@@ -31,8 +31,7 @@ class Wording:
         self.verdict = Verdict(table, context, confidence)
 
     def for_readers(self, table: pd.DataFrame) -> pd.DataFrame:
-        """With the rule under the name that fits it."""
-        return table.rename(index={RULE: self.context.rule_name}).rename_axis(None)
+        return table.rename(index=self.context.names).rename_axis(None)
 
     def title(self, n_rows: int, method: str) -> str:
         groups = f" in {self.context.n_groups:,} groups" if self.context.n_groups else ""
@@ -66,12 +65,12 @@ class Wording:
 
     def subgroup_contrasts(self, subgroups: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """By what is compared: in each level, a difference and its limits."""
-        standings, contrasts = self.context.standings, {}
+        standings, names, contrasts = self.context.standings, self.context.names, {}
         if standings is not None and standings.by_level is not None:
-            contrasts[f"{standings.best} minus {next(iter(standings.leads))}"] = standings.by_level
+            contrasts[f"{names[standings.best]} minus {names[next(iter(standings.leads))]}"] = standings.by_level
         if standings is not None and self.context.same_as is None:
             against_best = subgroups.xs(standings.best, level=1)[self.measure.difference_columns]
-            contrasts[f"rule minus {standings.best}"] = against_best
+            contrasts[f"rule minus {names[standings.best]}"] = against_best
         return contrasts
 
     def subgroups(self, subgroups: pd.DataFrame) -> list[Part]:
@@ -81,8 +80,7 @@ class Wording:
         leading = self.context.measures.shown[0]
         values = {"patients": own["patients"].map("{:,}".format)}
         for name in self.table.index.drop([OBSERVED] if self.context.same_as is None else [OBSERVED, RULE]):
-            heading = self.context.rule_name if name == RULE else name
-            values[heading] = with_limits(subgroups.xs(name, level=1)[leading.columns], leading.show)
+            values[self.context.names[name]] = with_limits(subgroups.xs(name, level=1)[leading.columns], leading.show)
         contrasts = self.subgroup_contrasts(subgroups)
         cells = {_in_points(k, measure): with_limits(rows, measure.show_difference) for k, rows in contrasts.items()}
         differences = pd.DataFrame(cells, index=own.index)
@@ -93,13 +91,16 @@ class Wording:
         for level in own.index:
             gains = self.verdict.gains(subgroups.xs(level, level=0))
             if better := [name for name, gain in gains.items() if gain.high < 0]:
-                losing.append(f"{level} (than {min(better, key=lambda name: gains[name].high)})")
-        finding = f"The rule does worse in {listed(losing, len(losing))}." if losing else "No level is shown to lose."
+                winner = self.context.names[min(better, key=lambda name: gains[name].high)]
+                losing.append(f"in {listed([level])} than {winner}")
+        finding = f"The rule does worse {'; '.join(losing)}." if losing else "No level is shown to lose."
         caution = f"{finding} Each interval stands alone, so among many levels some exclude zero by chance."
         if np.isinf(subgroups[measure.columns].to_numpy(dtype=float)).any():
-            caution += " A limit is infinite where too few patients bear on it."
+            caution += " A limit is infinite where too few patients or groups bear on it, or follow-up is too short."
         tables = [table for table in (pd.DataFrame(values), differences) if len(table.columns)]
         then = "" if leading == measure else f" Then the differences in the {measure.heading}."
+        if leading == self.context.measures.quantile and leading.outcome.support is not None:
+            then += " Quantiles are smoothed."
         return [f"By {by}: the {leading.subject} under each way of treating.{then}", *tables, caution]
 
     def bounds(self, bounds: pd.DataFrame, odds_ratio: float) -> list[Part]:

@@ -20,14 +20,14 @@ from sclearn_torch.runtime.display import number, percent
 _ROOM = 0.08
 
 
-def policy_style(name: str, position: int, rule_name: str = RULE) -> dict[str, Any]:
+def policy_style(name: str, position: int, label: str | None = None) -> dict[str, Any]:
     """Single arms follow the rule in an evaluation, and keep the colours that they have in the other figures."""
     special: dict[str, dict[str, Any]] = {
-        RULE: {"color": "black", "label": text(rule_name)},
+        RULE: {"color": "black"},
         LOTTERY: {"color": "0.3", "linestyle": ":"},
         OBSERVED: {"color": "0.5", "linestyle": "--"},
     }
-    return {"label": text(name), **special.get(name, {"color": arm_colour(max(position - 1, 0))})}
+    return {"label": text(label or name), **special.get(name, {"color": arm_colour(max(position - 1, 0))})}
 
 
 def label_axis(axis: Axis, scale: Scale) -> None:
@@ -45,7 +45,7 @@ def label_axis(axis: Axis, scale: Scale) -> None:
 
 
 def draw_curves(
-    ax: Axes, curves: pd.DataFrame, tau: float, outcome: OutcomeWords, rule_name: str, unsupported: pd.Series
+    ax: Axes, curves: pd.DataFrame, tau: float, outcome: OutcomeWords, names: dict[str, str], unsupported: pd.Series
 ) -> None:
     """A scale's curves are the shares at or above each category; any other's, those above each value."""
     if outcome.levels and outcome.support is not None:
@@ -54,7 +54,7 @@ def draw_curves(
     elif outcome.support is not None:  # The first threshold lies below every value that the outcome can take.
         curves = curves.iloc[1:]
     for position, (name, curve) in enumerate(curves.items()):
-        style = policy_style(str(name), position, rule_name)
+        style = policy_style(str(name), position, names[str(name)])
         if unsupported[name]:
             style["label"] += f" ({percent(unsupported[name])} extrapolated)"
         # The rule is a broad band beneath the rest, so that an arm which it equals shows within it.

@@ -30,7 +30,7 @@ _FIT_2 = ("outcome_name", "labels", "n_missing", "n_groups", "costs", "budget", 
 _RULE = ("arms", "kind", "shares", "importance", "models", "overlap", "propensity_range", "n_clipped")
 _COLUMN = ("name", "levels", "n_missing", "features")
 # Added by version 3, with "spent" and each stage's "covariates" and "codes_as_typed".
-_FIT_3 = ("n_events", "value_labels")
+_FIT_3 = ("n_events", "value_labels", "censored_as")
 _RESTRICTIONS = ("contraindications", "second_choices", "first_shares")
 _GAP = ("arm", "words", "columns", "n_patients", "n_recipients")
 _CONDITION = ("features", "weights", "cut")

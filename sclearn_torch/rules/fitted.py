@@ -245,6 +245,8 @@ class Fit:
     n_events: list[int] | None = None
     # What a file calls the outcome's codes, as pairs of code and label.
     value_labels: list[list[Any]] | None = None
+    # On the command line: the name of the event's column, and the values of it that were declared to mean censored.
+    censored_as: list[str] | None = None
 
     @property
     def outcome_words(self) -> OutcomeWords:

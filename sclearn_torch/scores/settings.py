@@ -74,9 +74,10 @@ def read_models(
         if not isinstance(value, nn.Module) and not (method and hasattr(value, method)):
             own = "a torch module" + (f" or a scikit-learn model with {method}" if method else "")
             check_choice(
-                f"{name}_model (unless {own})",
+                f"{name}_model",
                 value,
                 TIME_FORMS if survival and name in ("outcome", "censoring") else FORMS,
+                unless=own,
             )
     smoothing, floor = settings.get("smoothing") or "linear", settings.get("min_propensity", Models.min_propensity)
     check_choice("smoothing", smoothing, SMOOTHINGS)

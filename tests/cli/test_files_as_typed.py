@@ -1,6 +1,7 @@
 """Codes, labels and marks that must reach the rule as the user meant them."""
 
 import io
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,8 @@ def test_value_labels_stand_beside_codes_and_seeking_yes_is_questioned(table, ru
     assert "walk = 2 (no)" in output
     assert "seeks 'yes'" in errors
     assert "walk = 2 (no)" in str(load("rule").summary())
+    assert "seeks 'yes'" in run("evaluate rule t.dta --outcome walk --treatment arm --cross --report r.html")[1]
+    assert "If that is the bad outcome" in Path("r.html").read_text("utf-8")
     output, errors = run(FIT.replace("csv", "dta"))
     assert "risk" not in output
     assert not errors
@@ -95,7 +98,7 @@ def test_a_flag_for_censoring_is_questioned_and_can_be_declared(table, run):
     counts = f"On drug: {(flags == 0).sum()} events and {flags.sum()} censored times."
     assert counts in output
     assert "CNSR" not in errors
-    assert counts in run("evaluate rule t.csv --outcome walk --treatment arm --event CNSR --censored 1")[0]
+    assert counts in run("evaluate rule t.csv --outcome walk --treatment arm --event CNSR")[0]
 
 
 def test_a_code_for_missing_is_no_group(table, run):

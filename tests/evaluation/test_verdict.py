@@ -52,10 +52,21 @@ def test_an_arm_that_breaks_the_floor_is_no_rival():
         X, arm = pd.DataFrame({"frail": rng.normal(size=3000)}), rng.integers(2, size=3000)
         return X, 10 + arm + rng.normal(size=3000) * np.where(arm * (X["frail"] > 0), 4, 1), arm
 
-    result = evaluate(MeanLearner(floor=8.5).fit(*trial(0)), *trial(1))
+    model = MeanLearner(floor=8.5).fit(*trial(0))
+    result = evaluate(model, *trial(1))
     assert result.to_frame().at["everyone on 1", "mean_difference_high"] < 0
     assert result.personalising_helps
     assert "Left out for breaking the floor: everyone on 1" in result.verdict
+    assert evaluate(model, *trial(1), tau=0.5).verdict == result.verdict
+    # In a small test set the arm may not be shown to break it, but is still not advised.
+    verdicts = [evaluate(model, *(part[start : start + 150] for part in trial(1))) for start in range(0, 1500, 150)]
+    doubtful = [
+        each.verdict
+        for each in verdicts
+        if "Likely to break the floor, but not certain to: everyone on 1" in each.verdict
+    ]
+    assert doubtful
+    assert not any("favour everyone on 1" in verdict for verdict in doubtful)
 
 
 def test_a_rule_far_over_its_budget_does_not_help_and_a_subgroups_lottery_costs_what_the_rule_does():
@@ -65,6 +76,9 @@ def test_a_rule_far_over_its_budget_does_not_help_and_a_subgroups_lottery_costs_
     result = evaluate(X["marker"] > 0, X, y, arm, budget=0.15, **priced)
     assert not result.personalising_helps
     assert "breaks the budget" in result.verdict
+    assert "lottery" not in result.verdict
+    by_site = np.digitize(X["marker"], [-1, -0.5, 0, 0.5, 1])
+    assert "breaks the budget" in evaluate(X["marker"] > 0, X, y, arm, budget=0.15, groups=by_site, **priced).verdict
     costs = result.subgroups["cost"].unstack()
     np.testing.assert_allclose(costs["lottery of the same cost"], costs["learned rule"], atol=1e-6)
 
@@ -72,7 +86,7 @@ def test_a_rule_far_over_its_budget_does_not_help_and_a_subgroups_lottery_costs_
 def test_a_lottery_saves_money_on_the_rules_own_arms():
     data = plainest("budget", "three arms").study().data
     rule = np.where(data["X"]["price"] == 1, "drug", "usual")
-    table = evaluate(rule, **data, tau=0.5, treatment_cost={"drug": "price"}).to_frame()
+    table = evaluate(rule, **data, tau=0.5, treatment_cost={"drug": "price"}, budget=0.6).to_frame()
     assert table.at["lottery of the same cost", "cost"] == pytest.approx(table["cost"].iloc[0])
     assert table.at["lottery of the same cost", "share on surgery"] == 0
 
@@ -93,6 +107,39 @@ def test_two_treated_sites_give_students_interval_on_their_two_means():
     )
     student = np.ptp(stats.ttest_1samp(y[:50].reshape(2, 25).mean(axis=1), 0).confidence_interval())
     assert student <= row["mean_high"] - row["mean_low"] <= 1.5 * student
+
+
+def test_one_site_on_an_arm_bounds_nothing():
+    rng, site = np.random.default_rng(0), np.repeat(np.arange(24), 20)
+    X, y = rng.normal(size=(480, 1)), rng.normal(size=24)[site] + rng.normal(size=480)
+    result = evaluate(1, X, y, site % 2, tau=0.5, groups=site, propensity=0.5, by=site < 2, method="ipw")
+    row = result.subgroups.loc[(True, "everyone on 0")]
+    assert row[["mean_low", "mean_difference_high"]].tolist() == [-np.inf, np.inf]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_difference_has_the_same_limits_from_either_side(seed):
+    one, other = (
+        evaluate(arm, *planted(120, seed), tau=0.4).to_frame().loc[f"everyone on {1 - arm}"] for arm in (0, 1)
+    )
+    assert one["difference_low"] == pytest.approx(-other["difference_high"])
+
+
+def test_the_verdict_advises_no_arm_for_those_who_must_not_have_it():
+    X, died, arm = deaths()
+    X["pregnant"] = (X.index % 3 == 0) & (arm == "placebo")
+    result = evaluate("placebo", X, died, arm, tau=0.5, greater_is_better=False, ruled_out={"drug": "pregnant"})
+    assert "everyone on drug" in result.verdict
+    assert "everyone on drug" not in result.verdict.replace("everyone on drug unless ruled out", "")
+
+
+def test_a_score_is_told_in_its_own_values():
+    X, _, arm = planted(1000)
+    score = pd.Series(np.random.default_rng(1).binomial(4, 0.5 - 0.4 * arm), name="mrs")
+    verdict = evaluate(1, X, score, arm, tau=0.5, greater_is_better=False).verdict
+    assert "from 2 (smoothed, " in verdict
+    assert "to 0 (smoothed, " in verdict
+    assert "share with mrs of 1 or above" in verdict
 
 
 def test_no_credit_is_taken_for_an_adjustment_that_was_not_made():

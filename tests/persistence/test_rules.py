@@ -205,6 +205,25 @@ def test_version_2_files_open_with_their_recorded_results():
     assert all(words in summary for words in ("of walk", "300 groups", "budget of 0.8", "missing for"))
 
 
+def test_version_3_files_open_with_their_recorded_results():
+    """Nor are these."""
+    folder = FIXTURES.with_name("version3")
+    record = json.loads((folder / "expected.json").read_text())
+    X, models = pd.DataFrame(record.pop("X")), {name: load(folder / f"{name}.safetensors") for name in record}
+    for name, model in models.items():
+        with safe_open(folder / f"{name}.safetensors", "pt") as file:
+            assert file.metadata()["version"] == "3"
+        read = X[record[name]["reads"]]
+        np.testing.assert_allclose(model.decision_function(read), record[name]["margins"], atol=1e-4)
+        assert model.predict(read).tolist() == record[name]["advice"]
+        summary = " ".join(str(model.summary()).split())
+        assert [words for words in record[name]["says"] if words not in summary] == []
+    assert models["tree"].to_text() == record["tree"]["text"]
+    assert (models["tree"].ruled_out, models["mean"].treatment_cost) == ({"drug": "pregnant"}, {"drug": "price"})
+    assert "age" in models["tree"].feature_names_in_
+    assert models["codes"]._fit.censored_as == ["status", "1"]
+
+
 def test_a_version_1_rule_can_be_saved_again_and_questions_gross_values(tmp_path):
     X = pd.DataFrame(json.loads((FIXTURES / "expected.json").read_text())["X"])
     old = load(FIXTURES / "gaussian.safetensors")

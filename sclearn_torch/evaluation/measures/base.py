@@ -77,6 +77,10 @@ class Measure:
     def show(self, value: float) -> str:
         return number(value)
 
+    def tell(self, value: float) -> str:
+        """In a sentence, which has no heading to explain it."""
+        return self.show(value)
+
     def show_difference(self, difference: float) -> str:
         return number(difference)
 

@@ -35,4 +35,8 @@ def measures_for(quantile: Quantile, value: float, *, seeks_mean: bool) -> Measu
     # Everyone is at or above the lowest category.
     share = AtOrAbove(outcome, max(outcome.support.bracket(value)[1], outcome.levels[:2][-1]))
     shown = [mean, share, quantile] if seeks_mean else [share, quantile, mean]
-    return Measures(quantile, [quantile, mean, share], shown, sought[0], share)
+    if outcome.greater_is_better:
+        return Measures(quantile, [quantile, mean, share], shown, sought[0], share)
+    # Where lower is better, the rule keeps patients out of the categories above its own.
+    above = next((level for level in outcome.levels if level > outcome.support.bracket(value)[1]), outcome.levels[-1])
+    return Measures(quantile, [quantile, mean, share], shown, sought[0], AtOrAbove(outcome, above))

@@ -71,7 +71,7 @@ class Quantile(Measure):
         """From each one's own limits and their correlation (the MOVER method of Zou and Donner).
 
         Where two rules nearly coincide, their difference is a few steps of the curve, which that method would take for
-        signal. So the interval also spans what the paired error of the two curves could move the second quantile by.
+        signal. So the interval also spans what the paired error of the two curves could move the quantiles by.
         """
         if math.isinf(first.value) or math.isinf(second.value):  # Beyond the data, so nothing can be said.
             return Interval(0.0 if first.value == second.value else first.value - second.value, -math.inf, math.inf)
@@ -86,8 +86,13 @@ class Quantile(Measure):
         second_below, second_above = _reaches(second)
         gap = first.value - second.value
         paired = difference_of(first.survival, second.survival)
-        low = min(gap - combined(first_below, second_above), first.value - second.shifted(paired.value - paired.low))
-        high = max(gap + combined(first_above, second_below), first.value - second.shifted(paired.value - paired.high))
+
+        def gap_if_ahead_by(amount: float) -> float:
+            """Had the first curve been that much higher, or the second that much lower: the mean of the two."""
+            return (first.shifted(amount) - second.value + first.value - second.shifted(-amount)) / 2
+
+        low = min(gap - combined(first_below, second_above), gap_if_ahead_by(paired.low - paired.value))
+        high = max(gap + combined(first_above, second_below), gap_if_ahead_by(paired.high - paired.value))
         return Interval(gap, low, high)
 
     def moved(self, value: float, curve: Curve, move: NDArray[np.float64]) -> float:
@@ -119,6 +124,11 @@ class Quantile(Measure):
     @property
     def difference_columns(self) -> list[str]:
         return ["difference", "difference_low", "difference_high"]
+
+    def tell(self, value: float) -> str:
+        if self.outcome.support is None:
+            return self.show(value)
+        return f"{self.outcome.ordinary(value)} (smoothed, {self.show(value)})"
 
     def scale(self) -> Scale:
         return Scale.of_smoothed(self.subject, self.outcome)
