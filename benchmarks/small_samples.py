@@ -69,7 +69,7 @@ STUDIES: dict[str, Callable[[np.random.Generator], dict[str, Any]]] = {
         "method": "ipw",
     },
 }
-CELLS = grid(200, design=STUDIES, outcome=OUTCOMES)
+CELLS = grid(500, design=STUDIES, outcome=OUTCOMES)
 
 
 def trial(design: str, outcome: str, replication: int) -> Cell:

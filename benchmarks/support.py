@@ -51,7 +51,7 @@ def stepped_wedge(rng: np.random.Generator) -> dict[str, Any]:
 
 
 def intervals(design: str, n: int, seed: int) -> Cell:
-    """Of arm 1 for everyone against arm 0 for everyone, and of the rival that keeps to the support."""
+    """Of arm 1 for everyone against arm 0 for everyone."""
     if design == "stepped wedge":
         data, gaps = stepped_wedge(np.random.default_rng(seed)), (0.0, 0.0)
     else:

@@ -184,14 +184,21 @@ def test_version_1_files_open_with_their_recorded_results(name):
     assert "site (" in str(model.summary())
 
 
+def released(version):
+    """That version's fixtures: some patients, the rules, and what each gave when it was saved."""
+    folder = FIXTURES.with_name(f"version{version}")
+    record = json.loads((folder / "expected.json").read_text())
+    X = pd.DataFrame(record.pop("X"))
+    for name in record:
+        with safe_open(folder / f"{name}.safetensors", "pt") as file:
+            assert file.metadata()["version"] == str(version)
+    return X, {name: load(folder / f"{name}.safetensors") for name in record}, record
+
+
 def test_version_2_files_open_with_their_recorded_results():
     """These files are never regenerated either."""
-    folder = FIXTURES.with_name("version2")
-    record = json.loads((folder / "expected.json").read_text())
-    X, models = pd.DataFrame(record.pop("X")), {name: load(folder / f"{name}.safetensors") for name in record}
+    X, models, record = released(2)
     for name, model in models.items():
-        with safe_open(folder / f"{name}.safetensors", "pt") as file:
-            assert file.metadata()["version"] == "2"
         margins = model.decision_function(X.fillna(-9) if name == "marks" else X)
         np.testing.assert_allclose(margins, record[name]["margins"], atol=1e-4)
         assert model.predict(X).tolist() == record[name]["advice"]
@@ -207,12 +214,8 @@ def test_version_2_files_open_with_their_recorded_results():
 
 def test_version_3_files_open_with_their_recorded_results():
     """Nor are these."""
-    folder = FIXTURES.with_name("version3")
-    record = json.loads((folder / "expected.json").read_text())
-    X, models = pd.DataFrame(record.pop("X")), {name: load(folder / f"{name}.safetensors") for name in record}
+    X, models, record = released(3)
     for name, model in models.items():
-        with safe_open(folder / f"{name}.safetensors", "pt") as file:
-            assert file.metadata()["version"] == "3"
         read = X[record[name]["reads"]]
         np.testing.assert_allclose(model.decision_function(read), record[name]["margins"], atol=1e-4)
         assert model.predict(read).tolist() == record[name]["advice"]
