@@ -9,7 +9,7 @@ from tests.notebooks import NOTEBOOKS, executed
 CONCLUSIONS = {
     "1_first_rule": "Personalising helps",
     "2_observational_study": "in whom it lacks support",
-    "3_actg175": "tau 0.75: These data show no gain from personalising",
+    "3_actg175": "tau 0.75: The data favour everyone on AZT+ddI",
     "4_survival_and_two_stages": "Personalising helps",
     "5_large_cohort": " kB",
     "6_budget_and_tree": "the best affordable alternative, a lottery of the same cost",
