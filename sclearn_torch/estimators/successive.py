@@ -137,13 +137,14 @@ class SuccessiveLearner(Learner):
             found = search.solve(objective, replace(search.rules, subsets=subsets))
         if budget is not None:
             budget.warn_if_unspent(found.solved)
-        warn_of_support(search.scorer, search.arms(found.solved))
+        arms = search.arms(found.solved)
+        warn_of_support(search.scorer, arms)
         stages = [_rule(search, found, t) for t in range(len(cohort.stages))]
         fit = self._conclude(cohort, settings["tau"], found.quantile, stages, found.history, notes)
         fit = replace(fit, mean=found.mean, floor=settings.get("floor"), budget=settings.get("budget"))
         if (costs := cohort.stages[0].costs) is None:
             return fit
-        spent = float(cohort.rows.mean(chosen(costs.amounts, search.arms(found.solved)[0])))
+        spent = float(cohort.rows.mean(chosen(costs.amounts, arms[0])))
         return replace(fit, costs=costs.stated, spent=spent)
 
 

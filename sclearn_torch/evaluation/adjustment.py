@@ -81,8 +81,7 @@ def for_copies(model: Any, study: Study, adjust_for: Any, roles: list[Roles]) ->
 
 def with_lookup_table(roles: Roles, rule: Any, X: Any, own: Any, y: Any, t: int) -> Roles:
     """Columns are sought under the names by which the estimator knows them, and then in X."""
-    costs = roles.treatment_cost.values() if hasattr(roles.treatment_cost, "values") else []
-    if not roles.ruled_out and not any(isinstance(cost, str) for cost in costs):
+    if not roles.ruled_out and not _cost_columns(roles):
         return replace(roles, rule_columns=None)
     fit, inner = fit_of(rule), transformed(rule, own, y)
     if fit is not None and not (fit.rules[t].encoder.named and has_names(inner)):
@@ -162,12 +161,16 @@ def _fitted_columns(rule: Any, study: Study, t: int) -> Any:
     return replace(fitted.fitted_on, columns=present).select(X)
 
 
+def _cost_columns(roles: Roles) -> list[str]:
+    costs = roles.treatment_cost.values() if hasattr(roles.treatment_cost, "values") else []
+    return [cost for cost in costs if isinstance(cost, str)]
+
+
 def _named_by(roles: Roles, frame: pd.DataFrame) -> list[str]:
     """The columns that a fit with these settings cannot do without."""
     flags = roles.ruled_out.values() if hasattr(roles.ruled_out, "values") else []
-    costs = roles.treatment_cost.values() if hasattr(roles.treatment_cost, "values") else []
     names = [name for entry in flags for name in column_names(entry, frame.columns, "ruled_out")]
-    names += [cost for cost in costs if isinstance(cost, str)]
+    names += _cost_columns(roles)
     if roles.rule_columns is not None:
         names += column_names(roles.rule_columns, frame.columns, "rule_columns")
     return names

@@ -46,7 +46,8 @@ class Admissible:
         rivals = [name for name in policies if name not in (RULE, OBSERVED, *unknowable)]
         is_over = is_far_over = False
         if budget is not None:
-            spent, least = cost_of(curves, policies[RULE]), _least_spending(comparison)
+            spent = cost_of(curves, policies[RULE])
+            least = _least_spending(comparison, spent)
             is_over = not is_within(least, budget) or not is_within(spent, (1 + _SLACK) * budget)
             is_far_over = not is_within(least, (1 + _SLACK) * budget)
             # The lottery costs what the rule does, so it stands or falls with it.
@@ -69,14 +70,13 @@ class Admissible:
         return not (self.far_over_budget or self.breaks_floor)
 
 
-def _least_spending(comparison: Comparison) -> float:
-    """The lowest mean cost of the rule that these patients leave plausible.
+def _least_spending(comparison: Comparison, spent: float) -> float:
+    """The lowest mean cost of the rule that these patients, on whom it ``spent`` so much, leave plausible.
 
     Groups are ignored: among few of them any excess could be chance, and doubt must not favour the rule.
     """
     rows, costs, rule = comparison.curves.rows, comparison.curves.cohort.stages[0].costs, comparison.policies[RULE]
     assert costs is not None and rule is not None
-    spent = cost_of(comparison.curves, rule)
     deviations = (chosen(costs.amounts, rule[0]) - spent) * rows.weight
     return spent - _OVERSPENT * float(deviations.norm()) / rows.total
 

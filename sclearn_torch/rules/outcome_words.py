@@ -23,8 +23,9 @@ class OutcomeWords:
     @property
     def levels(self) -> list[float]:
         """The values of a binary or ordinal outcome; of any other, none."""
-        is_graded = self.kind in ("binary", "ordinal") and self.support is not None
-        return (self.support.values or []) if is_graded and self.support else []
+        if self.support is None or self.kind not in ("binary", "ordinal"):
+            return []
+        return self.support.values or []
 
     @property
     def chance(self) -> str:
