@@ -94,6 +94,12 @@ REGISTRIES = {
     "with exceptions": Registry(
         lambda X: np.where(_old_with_poor_kidneys(X), 0.01, _usual_chance(X)), _helps_most, _old_with_poor_kidneys
     ),
+    "two kinds": never_given(lambda X: _old_with_poor_kidneys(X) | X["pregnant"]),
+    "all the frailest had it": Registry(
+        lambda X: np.maximum(_usual_chance(X), X["frailty"] > 1.5) * ~_old_with_poor_kidneys(X),
+        _helps_most,
+        _old_with_poor_kidneys,
+    ),
     "rare, helps": Registry(_rarely, lambda X: 1.0, lambda X: _rarely(X) < 0.001),
     "rare, useless": Registry(_rarely, lambda X: 0.0, lambda X: _rarely(X) < 0.001),
     "rare at random": Registry(lambda X: 0.005, _helps_most, _nobody),

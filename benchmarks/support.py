@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from benchmarks.designs import DESIGNS
 from benchmarks.harness import Cell, grid, seed_of, study, summarised
 from benchmarks.records import CARD, CARDS, REGISTRIES, best_on_the_card, patients
 from benchmarks.tables import TAU
@@ -26,6 +27,7 @@ CELLS = [
     *grid(50, part=["intervals"], design=["rare at random"], n=[20_000]),
     *grid(200, part=["intervals"], design=["stepped wedge"], n=[600]),
     *grid(100, part=["trial"], design=TRIALS, n=[100, 1000]),
+    *grid(60, part=["steps"], design=["case 3, wrong propensity"], n=[250, 500, 1000]),
     *grid(10, part=LEARNERS, design=CARDS, n=[5000]),
 ]
 
@@ -85,6 +87,15 @@ def randomised(design: str, n: int, seed: int) -> Cell:
     return {"changed": results[0] != results[1]}
 
 
+def steps(design: str, n: int, seed: int) -> Cell:
+    """No chance is below 15%, so every gap is false."""
+    cohort = DESIGNS[design].sample(n, seed)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        SCLearner(TAU, progress=False).fit(cohort.X, cohort.y, cohort.treatment)
+    return {"false gap": any("no support:" in str(warning.message) for warning in caught)}
+
+
 def card(learner: str, design: str, n: int, seed: int) -> Cell:
     """The share of the way from the best single arm to the best rule on the card's columns."""
     registry = CARDS[design]
@@ -100,7 +111,7 @@ def trial(part: str, design: str, n: int, replication: int) -> Cell:
     seed = seed_of("support", design, n, replication)
     if part in LEARNERS:
         return card(part, design, n, seed)
-    return {"advice": advice, "intervals": intervals, "trial": randomised}[part](design, n, seed)
+    return {"advice": advice, "intervals": intervals, "trial": randomised, "steps": steps}[part](design, n, seed)
 
 
 def report(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -123,6 +134,7 @@ def report(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         "support, advice": table(["advice"], ["design", "n"], advised),
         "support, intervals": table(["intervals"], ["design", "n"], dict(covered)),
         "support, trials": table(["trial"], ["design", "n"], {"changed or warned": ("changed", "{:.0%}")}),
+        "support, steps": table(["steps"], ["n"], {"with a false gap": ("false gap", "{:.0%}")}),
         "rule columns": table(list(LEARNERS), ["part", "design"], dict(shares)),
     }
 

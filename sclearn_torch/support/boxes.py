@@ -6,6 +6,8 @@ time, with each edge placed exactly.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -30,6 +32,19 @@ def promising_boxes(patients: Patients, chances: Tensor) -> list[Region]:
     climber = _Climber(patients)
     boxes = [climber.improved(start) for start in [[], *_starts(patients, chances)]]
     return list({frozenset(box): box for box in boxes}.values())
+
+
+def is_uneven(patients: Patients, chances: Tensor) -> bool:
+    """Whether some pair of conditions has more recipients than ``chances`` predict, or fewer, beyond its cost."""
+    features, cuts = _grid(patients)
+    above = (patients.x[:, features] > cuts).float()
+    weights = torch.ones_like(above[:, 0]), chances.float(), patients.had.float()
+    everyone, expected, recipients = (_with_each_side(None, above, weight, patients) for weight in weights)
+    share = expected / everyone.clamp(min=1)
+    too_few = surprise(everyone, recipients, share)
+    too_many = surprise(everyone, everyone - recipients, 1 - share)
+    departure = torch.maximum(too_few, too_many) * (everyone >= 1)
+    return float(patients.group.agreed(departure.max())) > 2 * math.log(patients.n_conditions)
 
 
 class _Climber:

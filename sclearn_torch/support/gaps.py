@@ -6,6 +6,9 @@ close by. So an empty region is a gap only if it is also
 - sudden: both the drift among all other patients, and those just beyond each of its edges, predict many recipients; or
 - deep: it is large, and the arm is rarer in it than any weight could make up for.
 
+Where the chance moves in steps among the other patients too, a sudden fall is nothing special, and may be a step down
+to a chance that is low but usable. A small gap must then be too empty for such a chance as well.
+
 References
 ----------
 van der Laan and Petersen (2007). Causal effect models for realistic individualized treatment and intention to treat
@@ -24,7 +27,7 @@ from torch import Tensor
 from sclearn_torch.data.clusters import design_effect_within
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.runtime.devices import host
-from sclearn_torch.support.boxes import promising_boxes
+from sclearn_torch.support.boxes import is_uneven, promising_boxes
 from sclearn_torch.support.drift import Drift
 from sclearn_torch.support.evidence import (
     ENOUGH_RECIPIENTS,
@@ -35,7 +38,7 @@ from sclearn_torch.support.evidence import (
     count_conditions,
     surprise,
 )
-from sclearn_torch.support.regions import Gap, Region, inside
+from sclearn_torch.support.regions import Gap, Region, in_gaps, inside
 from sclearn_torch.support.words import in_words
 
 # The floor and growth of the sample that is searched; see Rows.sample. What it shows is confirmed on all rows.
@@ -46,6 +49,8 @@ _FEW_RECIPIENTS = 5000
 _MOST_GAPS = 8
 # So many times its own patients are looked at beyond each edge of a region.
 _NEIGHBOURS = 3
+# A low but usable chance, as a share of the arm's overall one: twice what the exceptions in a gap may reach.
+_USABLE = 2 / RARER
 # A deep gap has at most one recipient in 200, and holds at least 100 patients and a hundredth of all.
 _DEEP_RATE = 1 / 200
 _DEEP_PATIENTS = 100
@@ -65,7 +70,21 @@ def find_gaps(stage: Stage, received: Tensor, ruled_out: Tensor, *, scores: bool
             if max(left) < LEAST_EVIDENCE:
                 found = boxes
         gaps += found
-    return gaps
+    in_no_gap = ~in_gaps(gaps, stage.x, stage.n_arms).any(dim=1)
+    return [gap for gap in gaps if not _may_be_a_step(gap, stage, received, ruled_out, in_no_gap)]
+
+
+def _may_be_a_step(gap: Gap, stage: Stage, received: Tensor, ruled_out: Tensor, in_no_gap: Tensor) -> bool:
+    """Whether a usable chance could leave the gap so empty, and the arm's chance is uneven outside all gaps."""
+    if gap.n_patients >= _DEEP_PATIENTS:
+        return False
+    search = _Search(stage, gap.arm, received, ruled_out, scores=False)
+    usable = _USABLE * search.everyone.take(search.eligible).share
+    counts = stage.x.new_tensor([gap.n_patients, gap.n_recipients])
+    if float(stage.rows.group.agreed(surprise(counts[0], counts[1], usable))) >= LEAST_EVIDENCE:
+        return False
+    others = search.everyone.take(in_no_gap & search.sampled & ~ruled_out.any(dim=1))
+    return 0 < others.share < 1 and is_uneven(others, Drift(others, gap.region).chances(others.x))
 
 
 def _least_rate_at_an_edge(region: Region, patients: Patients, size: float) -> float:

@@ -9,6 +9,7 @@ import torch
 from scipy import stats
 from scipy.special import expit
 
+from benchmarks.designs import DESIGNS
 from benchmarks.records import REGISTRIES, patients
 from sclearn_torch import MeanLearner, SCLearner, TreeLearner, load
 from sclearn_torch.data.cohort import read_cohort
@@ -77,6 +78,11 @@ def test_trials_and_ordinary_confounding_show_no_gap():
         found += bool(gaps_of(X, rng.logistic(size=400) < X["frailty"])[0])
         found += bool(gaps_of(X.assign(beds=rng.normal(size=20)[site]), site % 2, groups=site)[0])
     assert found <= 2
+
+
+def test_a_chance_that_steps_down_to_fifteen_percent_is_seldom_taken_for_a_gap():
+    cohorts = [DESIGNS["case 3, wrong propensity"].sample(700, seed) for seed in range(12)]
+    assert sum(bool(gaps_of(cohort.X, cohort.treatment)[0]) for cohort in cohorts) <= 1
 
 
 def test_a_sample_of_a_large_cohort_finds_a_gap_whose_edges_come_from_all_rows():
