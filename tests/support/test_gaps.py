@@ -45,7 +45,8 @@ def test_a_gap_is_found_in_a_thousand_rows_and_holds_for_new_patients(design):
         gaps, encoder = gaps_of(data["X"], data["treatment"])
         found = in_gaps(gaps, encoder.encode(X), 2).numpy()
         caught.append(found[unsupported, 1].mean())
-        assert found[~unsupported].mean() < 0.02
+        had_both = ~unsupported & (np.asarray(registry.chance(X)) < 1)
+        assert found[had_both].mean() < 0.02
     assert np.median(caught) > 0.9
 
 
