@@ -103,14 +103,16 @@ def soft_shares(margins: Tensor, bandwidth: float) -> Tensor:
 
 
 def gradient_energy(decision: nn.Module, x: Tensor, rows: Rows) -> Tensor:
-    """The mean squared derivative of the margins along each column of ``x``.
-
-    Central differences, so that the decision function need not be one that autograd can follow.
-    """
+    """The mean squared derivative of the margins along each column of ``x``."""
     sample = rows.sample(_GRADIENT_ROWS, 0)
-    points, energy = x[sample], x.new_zeros(len(x[sample]), x.shape[1])
-    for column in decision.features.columns if isinstance(decision, Decision) else range(x.shape[1]):
-        step = x.new_zeros(x.shape[1]).index_fill_(0, torch.tensor(column, device=x.device), _STEP)
-        change = margins_of(decision, points + step) - margins_of(decision, points - step)
-        energy[:, column] = change.square().sum(dim=1)
-    return rows.take(sample).mean(energy) / (2 * _STEP) ** 2
+    points = x[sample]
+    energy = torch.zeros_like(points)
+    if isinstance(decision, Decision):
+        for weight in decision.weight.T:
+            energy[:, decision.features.columns] += decision.features.gradients(points, weight).square()
+    else:
+        # Central differences, so that the decision function need not be one that autograd can follow.
+        for column, step in enumerate(_STEP * torch.eye(x.shape[1], dtype=x.dtype, device=x.device)):
+            change = margins_of(decision, points + step) - margins_of(decision, points - step)
+            energy[:, column] = change.square().sum(dim=1) / (2 * _STEP) ** 2
+    return rows.take(sample).mean(energy)

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from sclearn_torch.classification.admm import Start
 from sclearn_torch.classification.decision import Decision, margins_of
-from sclearn_torch.classification.features import Features
+from sclearn_torch.classification.features import Features, LinearFeatures
 from sclearn_torch.classification.interface import Trained
 from sclearn_torch.classification.loss import Loss
 from sclearn_torch.classification.policy import Tuning
@@ -123,6 +123,18 @@ class Family:
         solution = self.solve(solver, loss, mean_weight.new_tensor([value]), mean_weight, space.tuning.tolerance)
         report = {**self.label, "cost": value, "iterations": solution.iterations, "gap": float(solution.gap)}
         return self._finish(basis, solution, report)
+
+    def draft(self, regret: Tensor, mean_weight: Tensor, choice: int) -> Decision:
+        """One point of the path, from a cold start. A kernel is fitted to the tuning sample alone, for its time."""
+        if isinstance(self.features, LinearFeatures):
+            basis = self._on_all_rows()[0]
+        else:
+            basis = self.tuning_basis
+            regret = regret[:, self.space.sample]
+        cost = mean_weight.new_tensor([self.path[choice]])
+        loss = Loss.hinge(regret, basis.rows)
+        solution = self.solve(self.space.solver(basis), loss, cost, mean_weight, self.space.tuning.tolerance)
+        return basis.decision(solution.theta[0, 0])
 
     def _finish(self, basis: Whitened, solution: Solution, report: dict[str, Any]) -> Trained:
         theta = solution.theta[0, 0]

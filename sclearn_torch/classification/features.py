@@ -25,6 +25,11 @@ FOURIER_WIDTH = 256
 _TOP_FREQUENCY = 1e3
 
 
+def _chosen(x: Tensor, columns: list[int]) -> Tensor:
+    """Picking thousands of columns takes far longer than seeing that all are wanted."""
+    return x if columns == list(range(x.shape[1])) else x[:, columns]
+
+
 class LinearFeatures(nn.Module):
     """The chosen ``columns`` themselves."""
 
@@ -36,7 +41,11 @@ class LinearFeatures(nn.Module):
         self.columns, self.width = columns, len(columns)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x[:, self.columns]
+        return _chosen(x, self.columns).clone()
+
+    def gradients(self, x: Tensor, weight: Tensor) -> Tensor:
+        """Of ``features(x) @ weight`` along the chosen columns: (rows, columns)."""
+        return weight.expand(len(x), -1)
 
 
 class FourierFeatures(nn.Module):
@@ -55,12 +64,18 @@ class FourierFeatures(nn.Module):
         self.register_buffer("frequencies", frequencies)
 
     def forward(self, x: Tensor) -> Tensor:
-        angles = self.frequencies.T @ x[:, self.columns].T
+        angles = self.frequencies.T @ _chosen(x, self.columns).T
         # Feature-major, so that both halves are written contiguously and in place.
         out = angles.new_empty(self.width, len(x))
         torch.cos(angles, out=out[: len(angles)])
         torch.sin(angles, out=out[len(angles) :])
         return out.T
+
+    def gradients(self, x: Tensor, weight: Tensor) -> Tensor:
+        """Of ``features(x) @ weight`` along the chosen columns: (rows, columns)."""
+        cosines, sines = self(x).chunk(2, dim=1)
+        of_cosines, of_sines = weight.chunk(2)
+        return (cosines * of_sines - sines * of_cosines) @ self.frequencies.T
 
 
 Features = LinearFeatures | FourierFeatures

@@ -13,7 +13,7 @@ from sclearn_torch.classification.features import FOURIER_WIDTH, Features, Linea
 from sclearn_torch.classification.interface import Classifier
 from sclearn_torch.classification.network import NetworkClassifier
 from sclearn_torch.classification.policy import Tuning
-from sclearn_torch.classification.sharpening import WithLearnedFrequencies, WithMoreRows
+from sclearn_torch.classification.sharpening import WithLearnedFrequencies
 from sclearn_torch.classification.shrinkage import Shrinkage, smooth_maps
 from sclearn_torch.classification.tuning import HingeClassifier
 from sclearn_torch.runtime.devices import FLOAT32_BYTES
@@ -26,7 +26,7 @@ _FIT_STATE, _COST_STATE, _FOLD_STATE = 10, 5, 6
 # In more columns than this, learned frequencies are both better and quicker than fixed ones. With more classes than
 # the second number they are so on a small cohort too.
 _MOST_FIXED_COLUMNS, _MOST_FIXED_CLASSES = 4, 4
-# The floor and growth of the sample on which an undecided choice is made again; see Rows.sample.
+# The user's own candidates have no learned rule to fall back on, and are tuned on this sample; see Rows.sample.
 _LARGER_SAMPLE = (25_000, 100.0)
 
 
@@ -76,10 +76,9 @@ class HingeRules:
         if self.tuning.learns_frequencies and own_choice and (is_large(x, rows) or n_classes > _MOST_FIXED_CLASSES):
             views = [focus, everything] if 0 < len(focus) < len(everything) else [everything]
             return WithLearnedFrequencies(self._fixed(space, focus, _MOST_FIXED_COLUMNS), views)
-        if isinstance(space.sample, slice):
-            return self._fixed(space, focus)
-        larger = replace(space, tuning=replace(self.tuning, sample=_LARGER_SAMPLE))
-        return WithMoreRows(self._fixed(space, focus), lambda: self._fixed(larger, focus))
+        if self.tuning.sample is not None and not own_choice:
+            space = replace(space, tuning=replace(self.tuning, sample=_LARGER_SAMPLE))
+        return self._fixed(space, focus)
 
     def _fixed(self, space: Workspace, focus: list[int], most_columns: float = math.inf) -> HingeClassifier:
         """The candidates with fixed features, leaving out kernels on more than ``most_columns``."""

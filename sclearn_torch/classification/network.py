@@ -13,7 +13,7 @@ from sclearn_torch.classification.interface import Classifier, Trained, constant
 from sclearn_torch.classification.loss import Loss
 from sclearn_torch.classification.policy import Tuning
 from sclearn_torch.classification.tuning import simplest_adequate
-from sclearn_torch.runtime.descent import descend, probe
+from sclearn_torch.runtime.own_modules import probe, train_with_early_stopping
 from sclearn_torch.runtime.rows import Rows
 
 # One of this many folds is held out.
@@ -45,7 +45,7 @@ class NetworkClassifier(Classifier):
         def loss(batch: Tensor) -> Tensor:
             return hinge.at(self.decision(self.x[batch]).T, batch).sum(dim=(0, 1))
 
-        steps = descend(self.decision, loss, self.training, self.validation, self.rows.seed, "kernel")
+        steps = train_with_early_stopping(self.decision, loss, self.training, self.validation, self.rows.seed, "kernel")
         margins = margins_of(self.decision, self.x)
         if self.tuning.simpler_rules:
             losses = torch.cat([regret.gather(0, winners(margins)[None]), regret[mean_regret.argmin()][None]])

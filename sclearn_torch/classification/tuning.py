@@ -15,7 +15,6 @@ from torch import Tensor, nn
 
 from sclearn_torch.classification.decision import winners
 from sclearn_torch.classification.families import Family, Workspace
-from sclearn_torch.classification.features import LinearFeatures
 from sclearn_torch.classification.interface import Classifier, Trained, constant_rule, is_trivial, regrets
 from sclearn_torch.classification.loss import Loss
 from sclearn_torch.classification.validation import CrossValidation
@@ -105,11 +104,12 @@ class HingeClassifier(Classifier):
         return left / most if most else 0.0
 
     def draft(self, regret: Tensor, mean_regret: Tensor) -> nn.Module:
-        """The chosen rule as tuning left it; a linear or constant one is cheap enough to fit to all rows."""
+        """The chosen candidate, fitted afresh, so that it owes nothing to the rows whose ``regret`` is zero."""
         candidate = None if self.chosen is None else self.candidates[self.chosen]
-        if candidate is None or self._validation is None or isinstance(candidate[0].features, LinearFeatures):
-            return self.fit(regret, mean_regret).decision
-        return candidate[0].tuning_basis.decision(self._validation.start(*candidate).theta)
+        if candidate is None:
+            return constant_rule(mean_regret, self.space.x).decision
+        family, choice = candidate
+        return family.draft(regret, _mean_weight(mean_regret), choice)
 
     def fit(self, regret: Tensor, mean_regret: Tensor) -> Trained:
         """Fit the chosen candidate to all rows."""

@@ -32,6 +32,15 @@ MIN_ROWS_PER_ARM = 5
 
 
 @dataclass(frozen=True)
+class Wide:
+    """A very wide table's ``leading`` columns, and its summaries (n, few) for each model; see ``nuisance.wide``."""
+
+    leading: list[str]
+    of_arm: Tensor
+    of_outcome: Tensor
+
+
+@dataclass(frozen=True)
 class Stage:
     """One decision. ``index`` picks, from the cohort, the patients who faced it; all else is for those rows.
 
@@ -49,6 +58,7 @@ class Stage:
     contraindications: list[list[str]]
     rule_columns: list[str] | None = None
     costs: Costs | None = None
+    wide: Wide | None = None
 
     @property
     def n_arms(self) -> int:
@@ -64,6 +74,32 @@ class Stage:
         """The columns of ``x`` that the rule may read."""
         return self.encoder.features_of(self.rule_columns or self.encoder.names)
 
+    @cached_property
+    def leading_features(self) -> list[int]:
+        return self.encoder.features_of(self.encoder.names if self.wide is None else self.wide.leading)
+
+    @property
+    def narrowed(self) -> Stage:
+        """The stage in which only a wide table's leading columns give features."""
+        if self.wide is None:
+            return self
+        leading = set(self.wide.leading)
+        columns = [each if each.name in leading else replace(each, features=[]) for each in self.encoder.columns]
+        return replace(self, x=self.x[:, self.leading_features], encoder=replace(self.encoder, columns=columns))
+
+    @property
+    def for_propensity(self) -> Stage:
+        """The stage as that model sees it: the leading features, and then any summaries."""
+        return self if self.wide is None else self._with_summaries(self.wide.of_arm)
+
+    @property
+    def for_outcome(self) -> Stage:
+        """The same for the models of the outcome, its censoring and its being seen."""
+        return self if self.wide is None else self._with_summaries(self.wide.of_outcome)
+
+    def _with_summaries(self, summaries: Tensor) -> Stage:
+        return replace(self, x=torch.cat([self.x[:, self.leading_features], summaries], dim=1), wide=None)
+
     @property
     def for_rule(self) -> Stage:
         """The stage as the rule sees it. Other columns that rule an arm out stay, but give no features."""
@@ -76,7 +112,8 @@ class Stage:
         by_name = {column.name: column for column in self.encoder.columns}
         columns = [by_name[name] for name in read] + [replace(by_name[name], features=[]) for name in flags]
         x = self.x[:, self.rule_features] if self.rule_features else self.x.new_zeros(len(self.x), 1)
-        return replace(self, x=x, encoder=replace(self.encoder, columns=columns), rule_columns=None)
+        encoder = replace(self.encoder, columns=columns)
+        return replace(self, x=x, encoder=encoder, rule_columns=None, wide=None)
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,7 @@ class Column:
 
     def check(self, series: pd.Series) -> None:
         """Warn if new patients' values are unlike those in fit."""
+        series = _written_out(series)
         n_missing = int(series.isna().sum())
         before = next((share for kind, _, share, _ in self.features if kind == "missing"), None)
         if before is not None and len(series) >= _ROWS_TO_JUDGE and n_missing / len(series) > (1 + before) / 2:
@@ -110,6 +111,7 @@ class Column:
         """Write the features into ``out``. What is missing or unseen takes the training mean, which is zero."""
         if not self.features:
             return
+        series = _written_out(series)
         if self.levels is None:
             values = _numbers(series, self.name)
             values = values if self.transform is None else self.transform(values)
@@ -128,6 +130,7 @@ class Column:
 
 
 def learn_column(series: pd.Series, name: str, tails: Tails, group: Group) -> Column:
+    series = _written_out(series)
     categorical = any(group.gather(_is_categorical(series, name)))
     n_rows, n_missing = group.add(len(series), int(series.isna().sum()))
     levels = transform = known = None
@@ -142,6 +145,11 @@ def learn_column(series: pd.Series, name: str, tails: Tails, group: Group) -> Co
     elif n_missing:
         features.append(_indicator("missing", "", n_missing / n_rows))
     return Column(name, levels, int(n_missing), features, transform, known)
+
+
+def _written_out(series: pd.Series) -> pd.Series:
+    """A sparse table is made dense one column at a time."""
+    return series.sparse.to_dense() if isinstance(series.dtype, pd.SparseDtype) else series
 
 
 def _indicator(kind: str, level: str, share: float) -> Feature:

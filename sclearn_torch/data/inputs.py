@@ -63,6 +63,8 @@ def _is_records(values: Any) -> bool:
 
 def as_pandas(values: Any) -> Any:
     """Other libraries' tables and columns, and a list of dicts, with their names and categories. The rest as it is."""
+    if scipy.sparse.issparse(values) and values.ndim == 2:
+        return _sparse_frame(values.tocsc())
     if _is_records(values):
         return pd.DataFrame(values)
     if _library(values) != "polars":
@@ -76,6 +78,13 @@ def as_pandas(values: Any) -> Any:
     if kind == "Enum":
         return series.astype(pd.CategoricalDtype(values.dtype.categories.to_list(), ordered=True))
     return series.astype("category") if kind == "Categorical" else series
+
+
+def _sparse_frame(matrix: Any) -> pd.DataFrame:
+    """pandas' own conversion reads the absent entries as missing in some releases, and here they are zeros."""
+    zero = matrix.dtype.type(0)
+    columns = (pd.arrays.SparseArray(matrix[:, [j]].toarray()[:, 0], fill_value=zero) for j in range(matrix.shape[1]))
+    return pd.DataFrame(dict(enumerate(columns)), index=range(matrix.shape[0]), copy=False)
 
 
 def as_array(values: Any, name: str) -> NDArray[Any]:

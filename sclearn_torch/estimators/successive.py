@@ -21,7 +21,7 @@ from sclearn_torch.data.study import Study
 from sclearn_torch.estimators.base import Learner
 from sclearn_torch.estimators.settings import read_algorithm, read_hinge_rules, read_range, wants_processes
 from sclearn_torch.estimators.support_notes import warn_of_support
-from sclearn_torch.nuisance.wide import screened
+from sclearn_torch.nuisance.wide import MAX_RULE_FEATURES, summarised
 from sclearn_torch.rules.fitted import Fit, Rule, column_importance
 from sclearn_torch.runtime.devices import CPU, FLOAT64_BYTES, GIB, full_precision, resolve_device
 from sclearn_torch.runtime.group import Group
@@ -50,6 +50,7 @@ class SuccessiveLearner(Learner):
     """A subclass may bring its own class of rules or objective. Not for direct use."""
 
     _gap_shapes: ClassVar[GapShapes] = "boxes and scores"
+    _most_features: ClassVar[int] = MAX_RULE_FEATURES
     # For an estimator that was pickled before it had these settings.
     rule_columns: Any = None
     ruled_out: Any = None
@@ -119,7 +120,8 @@ class SuccessiveLearner(Learner):
         ):
             tails = algorithm.linear_tails if settings.get("kernel") == "linear" else algorithm.tails
             cohort = self._read(study, device, group, tails, algorithm.groups_repeats)
-            cohort = screened(cohort) if algorithm.screens_columns else cohort
+            if algorithm.summarises_wide_tables:
+                cohort = summarised(cohort, most_read=self._most_features)
             rules, first = rule_class(cohort), cohort.stages[0]
             for variant in (each for each in variants if each.get("strict", True)):  # A sweep has checked its own.
                 check_budget(variant.get("budget"), first.costs, first.arms.tolist(), first.rows)

@@ -13,6 +13,7 @@ from sclearn_torch.data.cohort import Cohort
 from sclearn_torch.estimators.base import SingleStageLearner
 from sclearn_torch.estimators.settings import wants_processes
 from sclearn_torch.estimators.successive import SuccessiveLearner
+from sclearn_torch.nuisance.wide import MAX_FEATURES
 from sclearn_torch.rules.tree_text import tree_text
 from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.search.algorithms import Algorithm
@@ -46,6 +47,7 @@ class TreeLearner(SuccessiveLearner, SingleStageLearner):
     """
 
     _gap_shapes = "boxes"
+    _most_features = MAX_FEATURES
 
     def __init__(
         self,

@@ -21,7 +21,7 @@ from sclearn_torch.evaluation import adjustment
 from sclearn_torch.evaluation.curves import Curves
 from sclearn_torch.evaluation.measures.quantile import Quantile
 from sclearn_torch.evaluation.wrappers import fit_of, learner_of, transformed
-from sclearn_torch.nuisance.wide import screened
+from sclearn_torch.nuisance.wide import summarised
 from sclearn_torch.rules.fitted import Fit
 from sclearn_torch.rules.holder import RuleHolder
 from sclearn_torch.rules.outcome_words import OutcomeWords
@@ -169,7 +169,7 @@ class Case:
         columns = [stage.encoder.names for stage in cohort.stages]
         asked_for = [name for names in adjustment.further_columns(columns, options.adjust_for) for name in names]
         return Curves(
-            Scorer(screened(cohort, asked_for), models), options.method == "ipw", estimated, options.confidence
+            Scorer(summarised(cohort, asked_for), models), options.method == "ipw", estimated, options.confidence
         )
 
 

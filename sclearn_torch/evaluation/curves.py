@@ -170,7 +170,7 @@ class Curves:
             if estimated:
                 surprise = (weights.inverse > 0).double() - weights.chances
                 surprise = surprise * ~weights.unsupported.any(dim=1, keepdim=True)  # Nothing was left to chance there.
-                design = torch.cat([surprise.new_ones(len(surprise), 1), stage.x.double()], dim=1)
+                design = torch.cat([surprise.new_ones(len(surprise), 1), stage.for_propensity.x.double()], dim=1)
                 part = surprise.new_zeros(len(self.rows), design.shape[1] * (stage.n_arms - 1))
                 part[stage.index] = (design[:, :, None] * surprise[:, None, 1:]).flatten(1)
                 parts.append(part * self.rows.weight[:, None])

@@ -128,7 +128,10 @@ def fit_time(stage: Stage, time: Tensor, seen: Tensor, ties: list[float] | None,
     cuts = rows.group.quantiles(np.sort(host(time[seen]).numpy()), np.arange(1, n_pieces) / n_pieces)
     starts = time.new_tensor([0.0, *(np.unique(cuts) if ties is None else ties[:-1])])
     log_time = time.clamp(min=1e-3 * float(rows.mean(time))).log()
-    lognormal, piecewise = LogNormal(*_mean_and_spread(log_time, rows)), PiecewiseHazards(starts, stage.n_arms)
+    # Hazards that cross can reverse the advice. In a censoring model they would only refine a weight.
+    cross = setting == "auto" and name == "outcome_model"
+    lognormal = LogNormal(*_mean_and_spread(log_time, rows), cross=cross)
+    piecewise = PiecewiseHazards(starts, stage.n_arms, cross=cross)
     laws: list[Law] = [lognormal]
     if setting in ("piecewise", "constant") or (setting == "auto" and ties is not None):
         laws = [piecewise]
@@ -136,7 +139,9 @@ def fit_time(stage: Stage, time: Tensor, seen: Tensor, ties: list[float] | None,
         laws = [lognormal, piecewise]
     # Screening looks at martingale residuals of the covariate-free model.
     data = piecewise.observe(time, stage.arm, seen)
-    baseline = piecewise.survival(time.new_zeros(len(time), 1), piecewise.start(data, rows), time, stage.arm)
+    baseline = piecewise.survival(
+        time.new_zeros(len(time), len(piecewise.reach)), piecewise.start(data, rows), time, stage.arm
+    )
     signal = (seen.double() + baseline.log()).clamp(min=-3)
     form = "linear" if setting in ("lognormal", "piecewise") else setting
     return _fit_best(laws, form, name, stage, time, seen, signal)

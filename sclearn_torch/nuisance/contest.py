@@ -1,8 +1,9 @@
-"""Choose by held-out fit among laws, and between smooth terms and the network."""
+"""Choose by held-out likelihood among laws, and between smooth terms and adaptive splines."""
 
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,14 +15,14 @@ from sclearn_torch.nuisance.model import FittedLaw, fit_law
 from sclearn_torch.nuisance.network.batches import Batches
 from sclearn_torch.nuisance.network.fitting import LawNetwork
 from sclearn_torch.nuisance.network.grid import make_axes
-from sclearn_torch.nuisance.screening import ALWAYS_CURVED, MOST_CURVED
+from sclearn_torch.nuisance.screening import ALWAYS_CURVED
 from sclearn_torch.runtime.rows import Rows, is_large
 
-# The network's law is chosen on a pilot sample, and its units are grown on a far larger one; see Rows.sample.
-_PILOT_ROWS, GROWTH_ROWS = (8000, 0), (300_000, 500)
+# The splines' law is chosen on a pilot sample, and their products are grown on a far larger one; see Rows.sample.
+_PILOT_ROWS = (8000, 0)
+_GROWTH_ROWS = (300_000, 500)
 # A row's vote between two models, in log-likelihood, is bounded so that a wild one cannot decide.
 _MOST_GAIN = 10
-_FEW_ROWS = 3000
 
 
 class Response(NamedTuple):
@@ -40,80 +41,84 @@ class Response(NamedTuple):
         return law.observe(self.y, self.arm, self.seen)
 
 
-def terms_may_win(n_curved: int, rows: Rows) -> bool:
-    """Smooth terms follow few covariates. Beyond three they are slow, and only ahead where rows are few."""
-    return n_curved <= (MOST_CURVED if rows.n_fitted < _FEW_ROWS else ALWAYS_CURVED)
+def fit_form(laws: list[Law], form: str, response: Response) -> FittedLaw:
+    """The best of ``laws`` in a built-in form. On a large cohort, "auto" sets smooth terms against splines."""
+    rows = response.rows
+    if form != "auto" or not is_large(response.x, rows):
+        return _fit_terms(laws, form, response, None)
+    # A skewed likelihood gains efficiency, which matters little with many rows; the errors' shape is learned anyway.
+    skewed: list[Law] = [law for law in laws if isinstance(law, TwoPiece)]
+    splines, curved = _fit_splines([copy.deepcopy(law) for law in laws if law not in skewed], response)
+    if len(curved) > ALWAYS_CURVED:
+        return splines
+
+    focus = list(dict.fromkeys([*curved, *splines.covariates]))[:ALWAYS_CURVED]
+    same_law = [law for law in laws if type(law) is type(splines.law)]
+    terms = _fit_terms(same_law + skewed, form, response, focus)
+    terms.covariates = sorted({*terms.covariates, *splines.covariates})
+    of_splines = splines.fit_quality(response.observed(splines.law))
+    of_terms = terms.fit_quality(response.observed(terms.law))
+    gains = _gains(of_splines, of_terms, rows)
+    # The terms are the simpler model, so the splines must be better by a standard error.
+    return splines if float(rows.group.sum(gains.sum())) > math.sqrt(float(rows.squares(gains))) else terms
 
 
-def known_focus(curved: list[int], deciding: list[int], x: Tensor, rows: Rows) -> list[int] | None:
-    """With many rows the network has shown which covariates are worth curving, which spares the smooth terms most."""
-    if rows.n_fitted < _FEW_ROWS or x.shape[1] <= ALWAYS_CURVED:
-        return None
-    return list(dict.fromkeys([*curved, *deciding]))[:ALWAYS_CURVED]
+def _gains(first: Tensor, second: Tensor, rows: Rows) -> Tensor:
+    """Each row's weighted vote for the first model, from its log-likelihoods under both."""
+    return rows.weight * (first - second).nan_to_num().clamp(-_MOST_GAIN, _MOST_GAIN)
 
 
-def best_law(laws: list[Law], fit: Callable[[Law], tuple[FittedLaw, Observed]], rows: Rows) -> FittedLaw:
+def _best_law(laws: list[Law], fit: Callable[[Law], tuple[FittedLaw, Observed]], rows: Rows) -> FittedLaw:
     """A later law must repay its shared parameters as in AIC. ``fit`` also returns the data that it is to predict."""
     best, data = fit(laws[0])
     for law in laws[1:]:
-        if law.may_improve_on(best.law):
-            rival, its_data = fit(law)
-            if _gain(rival.fit_quality(its_data), best.fit_quality(data), rows) > len(rival.shared):
-                best, data = rival, its_data
+        if not law.may_improve_on(best.law):
+            continue
+        rival, rival_data = fit(law)
+        gains = _gains(rival.fit_quality(rival_data), best.fit_quality(data), rows)
+        if float(rows.group.sum(gains.sum())) > len(rival.shared):
+            best = rival
+            data = rival_data
     return best
 
 
-def fit_form(laws: list[Law], form: str, response: Response) -> FittedLaw:
-    """The best of ``laws`` in a built-in form. "auto" takes the network where that predicts held-out rows better."""
-    x, rows = response.x, response.rows
-    focus: list[int] | None = None
+def _fit_terms(laws: list[Law], form: str, response: Response, focus: list[int] | None) -> FittedLaw:
+    """With ``focus``, the covariates to curve are known, and the fit is a rival that must be judged out of fold."""
 
-    def with_terms(law: Law) -> tuple[FittedLaw, Observed]:
+    def fit(law: Law) -> tuple[FittedLaw, Observed]:
         data = response.observed(law)
-        return fit_law(law, form, x, data, response.signal, response.n_arms, rows, response.sample, focus), data
+        x, signal, n_arms, rows = response.x, response.signal, response.n_arms, response.rows
+        return fit_law(law, form, x, data, signal, n_arms, rows, response.sample, focus), data
 
-    if form != "auto" or not is_large(x, rows):
-        return best_law(laws, with_terms, rows)
-    # A skewed likelihood gains efficiency, which matters little with many rows; the errors' shape is learned anyway.
-    skewed: list[Law] = [law for law in laws if isinstance(law, TwoPiece)]
-    network, curved = _fit_network([copy.deepcopy(law) for law in laws if law not in skewed], response)
-    if not terms_may_win(len(curved), rows):
-        return network
-    focus = known_focus(curved, network.covariates, x, rows)
-    terms = best_law([law for law in laws if type(law) is type(network.law)] + skewed, with_terms, rows)
-    ours, theirs = (model.fit_quality(response.observed(model.law)) for model in (network, terms))
-    terms.covariates = sorted({*terms.covariates, *(network.covariates if focus is not None else [])})
-    return network if _gain(ours, theirs, rows) > 0 else terms
+    return _best_law(laws, fit, response.rows)
 
 
-def _gain(first: Tensor, second: Tensor, rows: Rows) -> float:
-    return float(rows.mean((first - second).nan_to_num().clamp(-_MOST_GAIN, _MOST_GAIN))) * rows.total
-
-
-def _fit_network(laws: list[Law], response: Response) -> tuple[FittedLaw, list[int]]:
+def _fit_splines(laws: list[Law], response: Response) -> tuple[FittedLaw, list[int]]:
     """The fitted law, and the covariates in which it is not linear."""
-    rows, axes = response.rows, make_axes(response.x, response.rows)
-    samples = rows.sample(*_PILOT_ROWS), rows.sample(*GROWTH_ROWS)
+    rows = response.rows
+    axes = make_axes(response.x, rows)
 
     def batches_of(sample: Tensor | slice) -> Batches:
         return Batches(response.x, response.arm, response.n_arms, rows, axes, sample)
 
-    batches, networks = batches_of(samples[0]), {}
+    batches = batches_of(rows.sample(*_PILOT_ROWS))
+    models = {law: LawNetwork(law, response.observed(law), response.signal, rows) for law in laws}
 
     def pilot(law: Law) -> tuple[FittedLaw, Observed]:
-        network = networks[law] = LawNetwork(law, response.observed(law), response.signal, rows)
-        network.learn(batches)
-        return network.finish(batches), network.data.take(batches.order)
+        models[law].learn(batches)
+        return models[law].finish(batches), models[law].data.take(batches.order)
 
     if len(laws) == 1:
-        network = LawNetwork(laws[0], response.observed(laws[0]), response.signal, rows)
-        network.learn(batches)
+        model = models[laws[0]]
+        model.learn(batches)
     else:
-        network = networks[best_law(laws, pilot, batches.rows).law]
+        model = models[_best_law(laws, pilot, batches.rows).law]
+    growth_sample = rows.sample(*_GROWTH_ROWS)
     if batches.rows.total < rows.n_fitted:
-        network.learn(batches := batches_of(samples[1]))
-    if not isinstance(samples[1], slice):
+        batches = batches_of(growth_sample)
+        model.learn(batches)
+    if not isinstance(growth_sample, slice):
         batches = batches_of(slice(None))
-    fitted = network.finish(batches, hidden=True)
+    fitted = model.finish(batches, with_perceptron=True)
     fitted.eta = batches.unsorted(fitted.eta)
-    return fitted, network.curved
+    return fitted, model.curved

@@ -17,9 +17,9 @@ from sclearn_torch.nuisance.contest import Response
 from sclearn_torch.nuisance.continuous import Gaussian
 from sclearn_torch.nuisance.laws import Law, Observed
 from sclearn_torch.nuisance.model import N_FOLDS, FittedLaw, fit_law
-from sclearn_torch.runtime.descent import apply_in_blocks, descend, probe
 from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.runtime.messages import InputError, Setting
+from sclearn_torch.runtime.own_modules import apply_in_blocks, probe, train_with_early_stopping
 from sclearn_torch.runtime.rows import Rows
 
 
@@ -55,7 +55,7 @@ def fit_module(module: nn.Module, name: str, law: Law, x: Tensor, data: Observed
             return -rows.weight[batch] * law.log_likelihood(index(x[batch], data.arm[batch]), shared, data.take(batch))
 
         training, validation = (((fold != k) & side).nonzero()[:, 0] for side in (~checked, checked))
-        descend(index, loss, training, validation, rows.seed + k, name)
+        train_with_early_stopping(index, loss, training, validation, rows.seed + k, name)
         held = (fold == k).nonzero()[:, 0]
         for arm in range(n_arms):
             eta[held, arm] = apply_in_blocks(lambda b, a=arm, f=index: f(x[b], torch.full_like(b, a)), held)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from sclearn_torch.runtime.devices import weighted_counts
+from sclearn_torch.runtime.devices import running_total, weighted_counts
 from sclearn_torch.runtime.rows import Rows
 
 # Stands for an infinite cut, whose derivatives would be NaN.
@@ -40,13 +40,13 @@ class Slopes:
 
     ``gradient`` is (n, channels) and ``weights[j, k]``, for j <= k, the (n,) information between two channels; both
     are per row and unweighted. ``shared`` holds, for the law's own parameters, the gradient and information summed
-    over weighted rows, and their (n, parameters) information with channel 0.
+    over weighted rows, and their (n, parameters) information with each of the first channels.
     """
 
     value: Tensor
     gradient: Tensor
     weights: dict[tuple[int, int], Tensor]
-    shared: tuple[Tensor, Tensor, Tensor] | None = None
+    shared: tuple[Tensor, Tensor, list[Tensor]] | None = None
 
 
 class Law(nn.Module):
@@ -165,7 +165,7 @@ class OrderedProbit(Law):
 
     def start(self, data: Observed, rows: Rows) -> Tensor:
         counts = rows.group.sum(weighted_counts(data.y, rows.weight, len(self.values))) + 0.5
-        return torch.special.ndtri(counts.cumsum(0)[:-1] / counts.sum())
+        return torch.special.ndtri(running_total(counts, 0)[:-1] / counts.sum())
 
     def _interval(self, eta: Tensor, shared: Tensor, data: Observed) -> tuple[Tensor, Tensor, Tensor]:
         cuts = torch.cat([shared.new_tensor([-_ENDLESS]), shared, shared.new_tensor([_ENDLESS])])
@@ -195,7 +195,7 @@ class OrderedProbit(Law):
         information = torch.diag(total(aa, bb)) + beside + beside.T
         cross = eta.new_zeros(len(eta), size)
         cross.scatter_(1, torch.stack([data.y, data.y + 1], dim=1), -torch.stack([aa + ab, bb + ab], dim=1))
-        own = total(-a, b)[1:-1], information[1:-1, 1:-1], cross[:, 1:-1]
+        own = total(-a, b)[1:-1], information[1:-1, 1:-1], [cross[:, 1:-1]]
         return Slopes(value, (a - b)[:, None], {(0, 0): aa + bb + 2 * ab}, own)
 
     def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:

@@ -113,7 +113,11 @@ class Likelihood:
         packed[-1, :count] = regressors.totals(weight[:, None] * slopes.gradient)
         packed[:count, :count] = regressors.information({pair: weight * bend for pair, bend in slopes.weights.items()})
         if slopes.shared is not None and self.frozen is None:
-            own, cross = slice(count, -1), regressors.first_channel_totals(weight[:, None] * slopes.shared[2])
+            own = slice(count, -1)
+            by_channel = [
+                regressors.channel_totals(j, weight[:, None] * each) for j, each in enumerate(slopes.shared[2])
+            ]
+            cross = torch.stack(by_channel).sum(dim=0)
             packed[-1, own], packed[own, own] = slopes.shared[:2]
             packed[:count, own], packed[own, :count] = cross, cross.T
         packed[-1, -1] = weight @ slopes.value
@@ -147,11 +151,13 @@ def fit_law(
         design, likelihood, theta = _select_terms(design, likelihood, theta, columns, flexible=form == "auto")
         law.adapt(likelihood.unpack(theta)[0], seen, part)
         precision = _with_shared(design.prior, law, len(shared)).precision
-        theta = maximise(likelihood, theta, precision, _FLEXIBLE_GAIN if form == "auto" else _EXACT_GAIN)
+        theta = maximise(likelihood, theta, precision, rows.group, _FLEXIBLE_GAIN if form == "auto" else _EXACT_GAIN)
 
     fits, shared = theta[None, : design.size], theta[design.size :].to(x.device)
-    # A propensity (one "arm") that came out linear is the usual parametric model, which needs no cross-fitting.
-    cross_fitted = form == "auto" and (n_arms > 1 or design.shape in ("quadratic", "smooth"))
+    # A propensity (one "arm") that came out linear is the usual parametric model, and needs no cross-fitting unless it
+    # is to be compared with the splines.
+    is_parametric = n_arms == 1 and design.shape in ("constant", "linear")
+    cross_fitted = form == "auto" and (not is_parametric or focus is not None)
     if cross_fitted:
         fits = _cross_fit(replace(likelihood, frozen=shared), fits[0], design.prior, fold[order])
     index = LinearIndex.of(design, fits, x)
@@ -175,7 +181,7 @@ def _select_terms(
     passes = (True, False) if flexible and len(theta) > _LARGE else (False,)
     for rough in passes if (design.prior.term >= 0).any() else ():
         prior = _with_shared(design.prior, likelihood.law, len(theta) - design.size)
-        theta, prior, keep = learn_prior(_Adapting(likelihood), theta, prior, rough=rough)
+        theta, prior, keep = learn_prior(_Adapting(likelihood), theta, prior, likelihood.rows.group, rough=rough)
         design = design.take(keep[: design.size], prior.take(torch.arange(design.size, device=keep.device)))
         theta, likelihood = (
             theta[keep],
@@ -188,7 +194,7 @@ def _cross_fit(likelihood: Likelihood, theta: Tensor, prior: Prior, fold: Tensor
     """Coefficients (folds, count), each fitted without its fold."""
     rows = likelihood.rows
     others = (replace(likelihood, rows=replace(rows, weight=rows.weight * (fold != k))) for k in range(N_FOLDS))
-    return torch.stack([maximise(each, theta, prior.precision, NEGLIGIBLE_GAIN) for each in others])
+    return torch.stack([maximise(each, theta, prior.precision, rows.group, NEGLIGIBLE_GAIN) for each in others])
 
 
 class _Adapting:
@@ -216,6 +222,6 @@ def _least_squares_then_variance(likelihood: Likelihood, design: Design, theta: 
 
         values, prior = theta[free], design.prior.take(free)
         if (prior.term >= 0).any():
-            values, prior, _ = learn_prior(partial, values, prior)
-        theta = theta.masked_scatter(free, maximise(partial, values, prior.precision))
+            values, prior, _ = learn_prior(partial, values, prior, likelihood.rows.group)
+        theta = theta.masked_scatter(free, maximise(partial, values, prior.precision, likelihood.rows.group))
     return theta

@@ -1,6 +1,11 @@
 """Penalised maximum likelihood by Newton's method, with ridge penalties chosen by the marginal likelihood.
 
-The matrices here are parameters by parameters, so they are handled in float64 on the CPU.
+    theta maximises  log L(theta) - sum_j precision_j theta_j^2 / 2,
+
+and a term's precision is its degrees of freedom over its coefficients' sum of squares.
+
+The matrices here are parameters by parameters, so they are handled in float64 on the CPU. Every process
+factorises them, and all follow the first one's result.
 
 References
 ----------
@@ -19,6 +24,7 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
+from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.reporting import tick, warn
 
 _MAX_STEPS = 200
@@ -74,14 +80,15 @@ def factorise(information: Tensor, precision: Tensor) -> Tensor:
     return torch.linalg.cholesky(matrix + torch.diag(1e-6 * matrix.diagonal())) if failed else factor
 
 
-def maximise(likelihood: Likelihood, theta: Tensor, precision: Tensor, tolerance: float = 1e-7) -> Tensor:
+def maximise(likelihood: Likelihood, theta: Tensor, precision: Tensor, group: Group, tolerance: float = 1e-7) -> Tensor:
     """Newton steps until one more would gain less than ``tolerance`` in penalised log-likelihood."""
     current = likelihood(theta)
     for _ in range(_MAX_STEPS):
-        step, gain = _direction(current, theta, precision, factorise(current.information, precision))
+        factor = factorise(current.information, precision)
+        step, gain = group.agreed_choice(_newton_step(current, theta, precision, factor))
         if gain < tolerance:
             return theta + step
-        moved = _advance(likelihood, current, theta, step, precision)
+        moved = _advance(likelihood, current, theta, step, precision, group)
         if moved is None:
             return theta
         theta, current = moved
@@ -91,7 +98,7 @@ def maximise(likelihood: Likelihood, theta: Tensor, precision: Tensor, tolerance
 
 
 def learn_prior(
-    likelihood: Likelihood, theta: Tensor, prior: Prior, *, rough: bool = False
+    likelihood: Likelihood, theta: Tensor, prior: Prior, group: Group, *, rough: bool = False
 ) -> tuple[Tensor, Prior, Tensor]:
     """Alternate Newton steps with MacKay's update of each term's precision.
 
@@ -99,47 +106,52 @@ def learn_prior(
     short and drops only the terms that show next to nothing, to make a large model cheap for the full one.
     """
     n_steps = _ROUGH_STEPS if rough else _MAX_TUNING_STEPS
-    learned, slot, precision = prior.term >= 0, prior.term + 1, prior.precision
+    is_learned = prior.term >= 0
+    precision = prior.precision
 
     def by_term(values: Tensor) -> Tensor:
-        return torch.bincount(slot, values)[slot]
+        return torch.bincount(prior.term + 1, values)[prior.term + 1]
 
     current = likelihood(theta)
     for iteration in range(n_steps):
         factor = factorise(current.information, precision)
-        step, gain = _direction(current, theta, precision, factor)
+        step, gain = _newton_step(current, theta, precision, factor)
         covariance = torch.cholesky_inverse(factor)
-        freedom = by_term(1 - precision * covariance.diagonal()).clamp(min=1e-9)
+        degrees = by_term(1 - precision * covariance.diagonal()).clamp(min=1e-9)
+        squares = by_term((theta + step) ** 2).clamp(min=1e-300)
         ceiling = _TOP_PRECISION * by_term(current.information.diagonal()) + 1
-        proposal = torch.minimum(freedom / by_term((theta + step) ** 2).clamp(min=1e-300), ceiling).clamp(
-            min=WEAK_PRECISION
-        )
-        change = (proposal / precision).log().abs() * freedom.clamp(max=1)
-        if (gain < NEGLIGIBLE_GAIN and not (change[learned] > _SETTLED).any()) or iteration == n_steps - 1:
+        proposal = torch.minimum(degrees / squares, ceiling).clamp(min=WEAK_PRECISION)
+        change = (proposal / precision).log().abs() * degrees.clamp(max=1)
+        has_settled = gain < NEGLIGIBLE_GAIN and not (change[is_learned] > _SETTLED).any()
+        step, proposal, has_settled = group.agreed_choice((step, proposal, has_settled))
+        if has_settled or iteration == n_steps - 1:
             break
-        theta, current = _advance(likelihood, current, theta, step, precision) or (theta, current)
-        precision = torch.where(learned, proposal, precision)
+        theta, current = _advance(likelihood, current, theta, step, precision, group) or (theta, current)
+        precision = torch.where(is_learned, proposal, precision)
     prior = replace(prior, precision=precision)
     judged = replace(prior, min_evidence=prior.min_evidence.clamp(max=_IDLE)) if rough else prior
-    theta, keep = _prune(theta, covariance, judged, idle=learned & (freedom < _IDLE) & prior.min_evidence.isfinite())
+    is_idle = is_learned & (degrees < _IDLE) & prior.min_evidence.isfinite()
+    theta, keep = group.agreed_choice(_prune(theta, covariance, judged, is_idle))
     return theta, prior, keep
 
 
-def _direction(current: Curvature, theta: Tensor, precision: Tensor, factor: Tensor) -> tuple[Tensor, float]:
+def _newton_step(current: Curvature, theta: Tensor, precision: Tensor, factor: Tensor) -> tuple[Tensor, float]:
+    """The step, and the gain in penalised log-likelihood that it promises."""
     gradient = current.gradient - precision * theta
     step = torch.cholesky_solve(gradient[:, None], factor)[:, 0]
     return step, float(gradient @ step) / 2
 
 
 def _advance(
-    likelihood: Likelihood, current: Curvature, theta: Tensor, step: Tensor, precision: Tensor
+    likelihood: Likelihood, current: Curvature, theta: Tensor, step: Tensor, precision: Tensor, group: Group
 ) -> tuple[Tensor, Curvature] | None:
     """Shorten the step until it improves the penalised likelihood."""
     tick()
-    level = current.value - float(precision @ theta**2) / 2
+    before = current.value - float(precision @ theta**2) / 2
     for _ in range(_MAX_BACKTRACKS):
         trial = likelihood(theta + step)
-        if trial.value - float(precision @ (theta + step) ** 2) / 2 > level and trial.information.isfinite().all():
+        after = trial.value - float(precision @ (theta + step) ** 2) / 2
+        if group.agreed_choice(after > before and bool(trial.information.isfinite().all())):
             return theta + step, trial
         step = step * _BACKTRACK
     return None

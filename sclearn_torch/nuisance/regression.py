@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.nuisance.choice import fitting_sample
-from sclearn_torch.nuisance.contest import known_focus, terms_may_win
 from sclearn_torch.nuisance.design import make_design
 from sclearn_torch.nuisance.model import N_FOLDS, LinearIndex
 from sclearn_torch.nuisance.network.regression import TowerRegression
@@ -22,44 +21,26 @@ _LEAST_NOISE = 1e-3
 
 
 class Regression(nn.Module):
-    """``tune`` chooses a model for one target, by held-out fit. Similar targets then cost little."""
+    """Adaptive splines on a large cohort, and else terms. ``tune`` fits one target; similar ones then cost little."""
 
     def __init__(self, stage: Stage, form: str) -> None:
         super().__init__()
-        self.stage, self.terms = stage, TermRegression(stage, form)
-        tried = form == "auto" and is_large(stage.x, stage.rows)
-        self.network = TowerRegression(stage.x, stage.arm, stage.n_arms, stage.rows) if tried else None
-        self._uses_network = False
-        self._is_tuned = False
-
-    @property
-    def description(self) -> str:
-        if not self._is_tuned:
-            return "none needed"
-        return f"regression ({'network' if self._uses_network else f'{self.terms.design.shape} terms'})"
-
-    @property
-    def covariates(self) -> list[int]:
-        """Those that matter."""
-        return self.network.covariates if self.network and self._uses_network else self.terms.design.covariates
+        self.model: TowerRegression | TermRegression
+        if form == "auto" and is_large(stage.x, stage.rows):
+            self.model = TowerRegression(stage.x, stage.arm, stage.n_arms, stage.rows)
+        else:
+            self.model = TermRegression(stage, form)
+        self.description = "none needed"
+        self.covariates: list[int] = []
 
     def tune(self, target: Tensor) -> None:
-        self._is_tuned = True
-        self._uses_network, focus = self.network is not None, None
-        if self.network is not None:
-            self.network.tune(target)
-            if not terms_may_win(len(self.network.curved), self.stage.rows):
-                return
-            focus = known_focus(self.network.curved, self.network.covariates, self.stage.x, self.stage.rows)
-        self.terms.tune(target, focus)
-        if self.network is not None:
-            own = (model(target).gather(1, self.stage.arm[:, None])[:, 0] for model in (self.network, self.terms))
-            ours, theirs = (float(self.stage.rows.mean((target - fitted) ** 2)) for fitted in own)
-            self._uses_network = ours < theirs
+        self.model.tune(target)
+        self.description = f"regression ({self.model.form_in_words})"
+        self.covariates = self.model.covariates
 
     def forward(self, target: Tensor) -> Tensor:
         """E[target | X, a], shape (n, arms)."""
-        return self.network(target) if self.network and self._uses_network else self.terms(target)
+        return self.model(target)
 
 
 class TermRegression(nn.Module):
@@ -75,12 +56,12 @@ class TermRegression(nn.Module):
         kept = self.fold[self.sample] != torch.arange(N_FOLDS, device=self.fold.device)[:, None]
         self.weights = self.rows.weight * kept if form == "auto" else self.rows.weight[None]
 
-    def tune(self, target: Tensor, focus: list[int] | None) -> None:
+    def tune(self, target: Tensor) -> None:
         stage, rows, group = self.stage, self.rows, self.rows.group
         x, arm, target = stage.x[self.sample], stage.arm[self.sample], target[self.sample]
         target = target - rows.mean(target)
         target = target / (rows.mean(target**2).sqrt() + 1e-12)
-        design = make_design(self.form, ("full",), x, target, arm, stage.n_arms, rows, focus)
+        design = make_design(self.form, ("full",), x, target, arm, stage.n_arms, rows)
         columns = design.basis(x)
         matrix = design.matrix(columns, arm)
         gram = host(group.sum((matrix * rows.weight) @ matrix.T))
@@ -97,8 +78,10 @@ class TermRegression(nn.Module):
                 gram / variance,
             )
 
-        theta, prior, keep = learn_prior(likelihood, torch.zeros_like(moment), design.prior)
+        theta, prior, keep = learn_prior(likelihood, torch.zeros_like(moment), design.prior, group)
         self.design = design.take(keep, prior)
+        self.covariates = self.design.covariates
+        self.form_in_words = f"{self.design.shape} terms"
         self.matrix = self.design.matrix(columns, arm)
         grams = host(group.sum(torch.stack([(self.matrix * weight) @ self.matrix.T for weight in self.weights])))
         self.factors = torch.stack([factorise(part, noise(theta) * self.design.prior.precision) for part in grams])

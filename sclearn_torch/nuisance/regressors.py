@@ -21,7 +21,7 @@ class IndexMap(Protocol):
 
     def totals(self, values: Tensor) -> Tensor: ...
 
-    def first_channel_totals(self, values: Tensor) -> Tensor: ...
+    def channel_totals(self, channel: int, values: Tensor) -> Tensor: ...
 
     def information(self, weights: dict[tuple[int, int], Tensor]) -> Tensor: ...
 
@@ -55,9 +55,9 @@ class Regressors:
         """The adjoint of ``indices``: from (n, channels) to one sum per coefficient."""
         return (self._by_arm(values).flatten(1)[:, self._cell] * self._codes).sum(dim=0)
 
-    def first_channel_totals(self, values: Tensor) -> Tensor:
-        """From (n, k) values that each belong to channel 0, shape (coefficients, k)."""
-        codes = self._codes * (self._cell % self.n_channels == 0)
+    def channel_totals(self, channel: int, values: Tensor) -> Tensor:
+        """From (n, k) values that each belong to that channel, shape (coefficients, k)."""
+        codes = self._codes * (self._cell % self.n_channels == channel)
         return (self._by_arm(values)[:, self._slot] * codes[:, :, None]).sum(dim=0)
 
     def _by_arm(self, values: Tensor) -> Tensor:

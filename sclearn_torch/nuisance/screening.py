@@ -28,6 +28,8 @@ _MOST_JOINT = 20
 _ROWS = (5000, 10)
 # Standard deviations at which covariates are cut off, so that an outlier cannot pass for a curve.
 LIMIT = 4
+# Standard errors by which held-out rows must bear out a further model before it is used.
+CLEAR = 3.0
 # Cosines that are tested beside a line and a parabola, which stand in for the first two.
 _FREQUENCIES = (3, 4, 5, 6, 8)
 # A covariate's own tests number about this many, so only more partners than that raise the bar for a product.
@@ -76,6 +78,7 @@ def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows) -> t
             joint = chi_square((x.T * probe) @ x, (x.T * probe) ** 2 @ x**2, rows).fill_diagonal_(0)
             strength = torch.maximum(strength, joint.amax(dim=1) - pair_cost)
         strength[chosen] = 0
+        strength = rows.group.agreed(strength)
         if strength.max() < bar:
             break
         chosen.append(int(strength.argmax()))
@@ -99,12 +102,19 @@ def _varies_jointly(x: Tensor, target: Tensor, known: Tensor, codes: Tensor, row
 
 
 def chi_square(score: Tensor, variance: Tensor, rows: Rows) -> Tensor:
+    """``variance`` is for independent rows, and is enlarged for groups."""
     score, variance = host(rows.group.sum(torch.stack([score, variance])))
-    return score**2 / (variance + 1e-12)
+    return score**2 / (variance * rows.design_effect + 1e-12)
+
+
+def least_squares(design: Tensor, target: Tensor, rows: Rows) -> Tensor:
+    """The coefficients, under a ridge penalty of one row's worth that keeps them finite."""
+    weighted = design.T * rows.weight
+    gram = rows.group.sum(weighted @ design)
+    moment = rows.group.sum(weighted @ target)
+    gram.diagonal().add_(1.0)
+    return torch.linalg.solve(gram, moment)
 
 
 def residual(design: Tensor, target: Tensor, rows: Rows) -> Tensor:
-    weighted = design.T * rows.weight
-    gram, moment = rows.group.sum(weighted @ design), rows.group.sum(weighted @ target)
-    gram.diagonal().add_(1.0)
-    return target - design @ torch.linalg.solve(gram, moment)
+    return target - design @ least_squares(design, target, rows)

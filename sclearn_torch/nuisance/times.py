@@ -7,6 +7,7 @@ Friedman (1982). Piecewise exponential models for survival data with covariates.
 
 from __future__ import annotations
 
+from itertools import combinations_with_replacement
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from sclearn_torch.nuisance.continuous import Gaussian
 from sclearn_torch.nuisance.laws import Law, Observed, Slopes, normal_log_density
-from sclearn_torch.runtime.devices import weighted_counts
+from sclearn_torch.runtime.devices import running_total, weighted_counts
 from sclearn_torch.runtime.rows import Rows
 
 # Keeps exp from overflowing on a wild covariate.
@@ -24,10 +25,16 @@ _PSEUDO_EVENTS = 1e-3
 
 
 class LogNormal(Gaussian):
-    """log T is Gaussian, with one scale per arm; ``centre`` and ``spread`` are on the log scale."""
+    """log T is Gaussian; ``centre`` and ``spread`` are on the log scale.
+
+    Its scale is one per arm, and depends on the covariates too where hazards may ``cross``.
+    """
 
     name = "log-normal"
-    reach = ("full", "arm")
+
+    def __init__(self, centre: float, spread: float, *, cross: bool = False) -> None:
+        super().__init__(centre, spread)
+        self.reach = ("full", "coarse" if cross else "arm")
 
     def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
         return super().observe(y.clamp(min=1e-300).log(), arm, seen)
@@ -54,7 +61,10 @@ class LogNormal(Gaussian):
 
 
 class PiecewiseHazards(Law):
-    """Each arm has its own constant hazard from each of ``starts`` to the next, times ``exp(eta[0])``.
+    """h(t | x, a) = h_a(t) exp(``eta[0]``), where each arm's h_a is constant from each of ``starts`` to the next.
+
+    Hazards that may ``cross`` are further multiplied by exp(``eta[1]`` s(t)), where s is the standardised log time of
+    t's piece. A patient's risk can then lie early or late, as it does under a Weibull law whose shape depends on x.
 
     The shared parameters are log ratios to ``rates``, the pooled hazards, which an arm with no events there keeps near.
     """
@@ -63,52 +73,66 @@ class PiecewiseHazards(Law):
     shared_precision = 0.05
     starts: Tensor
     rates: Tensor
+    lateness: Tensor
 
-    def __init__(self, starts: Tensor, n_arms: int) -> None:
+    def __init__(self, starts: Tensor, n_arms: int, *, cross: bool = False) -> None:
         super().__init__()
         self.n_arms = n_arms
+        self.reach = ("full", "coarse") if cross and len(starts) > 1 else ("full",)
         self.register_buffer("starts", starts)
         self.register_buffer("rates", torch.ones_like(starts))
+        self.register_buffer("lateness", torch.zeros_like(starts))
 
     def _piece(self, time: Tensor) -> Tensor:
         return torch.bucketize(time.contiguous(), self.starts[1:])
 
     def _exposure(self, time: Tensor) -> Tensor:
         lengths = torch.diff(self.starts, append=self.starts.new_tensor([torch.inf]))
-        return torch.minimum((time[:, None] - self.starts).clamp(min=0), lengths)
+        return torch.minimum((time[..., None] - self.starts).clamp(min=0), lengths)
 
-    def _hazards(self, shared: Tensor) -> Tensor:
-        return self.rates * shared.view(self.n_arms, -1).exp()
+    def _hazards(self, eta: Tensor, shared: Tensor, arm: Tensor) -> Tensor:
+        """In every piece, on a new last axis."""
+        log_ratio = eta[..., :1]
+        if len(self.reach) > 1:
+            log_ratio = log_ratio + eta[..., 1:] * self.lateness
+        baseline = self.rates * shared.view(self.n_arms, -1).exp()
+        return baseline[arm] * log_ratio.clamp(-_TOP_LOG_HAZARD, _TOP_LOG_HAZARD).exp()
 
     def start(self, data: Observed, rows: Rows) -> Tensor:
-        events = rows.group.sum(weighted_counts(self._piece(data.y), rows.weight * data.seen, len(self.starts)))
+        piece = self._piece(data.y)
+        events = rows.group.sum(weighted_counts(piece, rows.weight * data.seen, len(self.starts))) + _PSEUDO_EVENTS
         exposure = rows.mean(self._exposure(data.y)) * rows.total
-        self.rates = (events + _PSEUDO_EVENTS) / (exposure + 1e-9 * exposure.sum())
+        self.rates = events / (exposure + 1e-9 * exposure.sum())
+        if len(self.reach) > 1:
+            # Time is counted in events, so that s is the same for any clock.
+            shares = events / events.sum()
+            log_time = (running_total(shares, 0) - shares / 2).log()
+            centred = log_time - shares @ log_time
+            self.lateness = centred / (shares @ centred**2).sqrt()
         return self.starts.new_zeros(self.n_arms * len(self.starts))
 
-    def _cumulative(self, eta: Tensor, shared: Tensor, time: Tensor, arm: Tensor) -> Tensor:
-        hazards, piece = self._hazards(shared), self._piece(time)
-        passed = torch.nn.functional.pad((hazards[:, :-1] * self.starts.diff()).cumsum(dim=1), (1, 0))
-        baseline = passed[arm, piece] + hazards[arm, piece] * (time - self.starts[piece]).clamp(min=0)
-        return baseline * eta[..., 0].clamp(max=_TOP_LOG_HAZARD).exp()
-
     def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
-        log_hazard = self._hazards(shared).log()[data.arm, self._piece(data.y)] + eta[:, 0]
-        return data.seen * log_hazard - self._cumulative(eta, shared, data.y, data.arm)
+        hazards = self._hazards(eta, shared, data.arm)
+        at_the_end = hazards.gather(1, self._piece(data.y)[:, None])[:, 0]
+        return data.seen * at_the_end.log() - (hazards * self._exposure(data.y)).sum(dim=1)
 
     def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
-        by_piece = (
-            self._exposure(data.y) * self._hazards(shared)[data.arm] * eta[:, :1].clamp(max=_TOP_LOG_HAZARD).exp()
-        )
-        own_arm = data.arm[:, None] == torch.arange(self.n_arms, device=eta.device)
-        cross = (own_arm[:, :, None] * by_piece[:, None]).flatten(1)
-        events = weighted_counts(data.arm * len(self.starts) + self._piece(data.y), weight * data.seen, len(shared))
-        expected, total = weight @ cross, by_piece.sum(dim=1)
-        own = events - expected, torch.diag(expected), cross
-        return Slopes(
-            self.log_likelihood(eta, shared, data), (data.seen.double() - total)[:, None], {(0, 0): total}, own
-        )
+        """Those of a Poisson regression of each row's events in each piece."""
+        piece = self._piece(data.y)
+        expected = self._exposure(data.y) * self._hazards(eta, shared, data.arm)
+        loadings = torch.stack([torch.ones_like(self.lateness), self.lateness])[: len(self.reach)]
+        gradient = data.seen[:, None] * loadings.T[piece] - expected @ loadings.T
+        pairs = combinations_with_replacement(range(len(loadings)), 2)
+        information = {(j, k): expected @ (loadings[j] * loadings[k]) for j, k in pairs}
+
+        own_arm = data.arm[:, None, None] == torch.arange(self.n_arms, device=eta.device)[:, None]
+        with_shared = [(own_arm * (expected * loading)[:, None]).flatten(1) for loading in loadings]
+        events = weighted_counts(data.arm * len(self.starts) + piece, weight * data.seen, len(shared))
+        expected_events = weight @ with_shared[0]
+        of_shared = (events - expected_events, torch.diag(expected_events), with_shared)
+        return Slopes(self.log_likelihood(eta, shared, data), gradient, information, of_shared)
 
     def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
         time = torch.as_tensor(threshold, dtype=eta.dtype, device=eta.device)
-        return torch.exp(-self._cumulative(eta, shared, time, arm))
+        cumulative = torch.einsum("...k,...k->...", self._hazards(eta, shared, arm), self._exposure(time))
+        return torch.exp(-cumulative)

@@ -1,10 +1,19 @@
-"""Cut a very wide table to the columns that show a link to the outcome or to the arm.
+"""A very wide table, as the nuisance models see it: its leading columns, and ridge summaries of all the others.
+
+The leading columns are those with the clearest link to outcome or arm, and may enter curves and products. Every column
+enters the summaries, which are out-of-fold ridge regressions:
+
+    for the propensity   e(x) = E[a | x]
+    for the outcome      E[y - tau a | x], where tau is the average effect, and E[(y - E[y | x])(a - e(x)) | x]
+
+So hundreds of columns that each matter too little to be noticed are still adjusted for. Neither model gets the other's
+summary: a doubly robust estimate is biased by the product of their errors, which shared noise would inflate.
 
 References
 ----------
 Fan and Lv (2008). Sure independence screening for ultrahigh dimensional feature space. JRSS B 70, 849-911.
-Belloni, Chernozhukov and Hansen (2014). Inference on treatment effects after selection among high-dimensional
-controls. Review of Economic Studies 81, 608-650.
+Hansen (2008). The prognostic analogue of the propensity score. Biometrika 95, 481-488.
+Nie and Wager (2021). Quasi-oracle estimation of heterogeneous treatment effects. Biometrika 108, 299-319.
 """
 
 from __future__ import annotations
@@ -13,29 +22,39 @@ import math
 from collections.abc import Collection
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from sclearn_torch.data.cohort import Cohort, Stage
+from sclearn_torch.data.cohort import Cohort, Stage, Wide
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.nuisance.basis import arm_codes
-from sclearn_torch.nuisance.screening import LIMIT, chi_square, normal_scores, residual
-from sclearn_torch.runtime.devices import blocks
+from sclearn_torch.nuisance.ridge import held_out_ridge
+from sclearn_torch.nuisance.screening import CLEAR, LIMIT, chi_square, least_squares, normal_scores, residual
+from sclearn_torch.runtime.devices import CPU, blocks
+from sclearn_torch.runtime.messages import Setting
 from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.rows import Rows
 
-# Tables with more features than this are screened: the models' cost grows with the cube of their number.
+# Tables with more features than this are summarised: the models' cost grows with the cube of their number.
 MAX_FEATURES = 300
-# Besides those that pass a test, the strongest column is kept for every so many rows. Columns picked from noise look
+# A rule's cost does too, and beyond so many features it reads only the leading ones.
+MAX_RULE_FEATURES = 5000
+# Besides the dominant ones, the strongest column leads for every so many rows. Columns picked from noise look
 # like signal even to a cross-fitted model, and so few cannot mislead it.
 _ROWS_PER_COLUMN = 200
-# Passes, each on the residuals of the columns that passed before.
+# A column is dominant, and not shrunk with the others, if it clearly explains this share of a variance.
+_DOMINANT = 0.02
+# Passes, each on the residuals of the dominant columns found before.
 _PASSES = 3
 _ROWS = (20_000, 50)
 
 
-def screened(cohort: Cohort, kept: Collection[str] = ()) -> Cohort:
-    """The columns named in ``kept``, and in ``rule_columns``, always stay."""
+def summarised(cohort: Cohort, kept: Collection[str] = (), most_read: int | None = None) -> Cohort:
+    """The columns named in ``kept``, and in ``rule_columns``, always lead.
+
+    ``most_read`` is how many features a rule can read, if one is to be learned. The rule is left the leading columns
+    alone if there are more than that, or if the others say nothing of the effect.
+    """
     if all(stage.x.shape[1] <= MAX_FEATURES for stage in cohort.stages):
         return cohort
     outcome = cohort.outcome
@@ -43,46 +62,114 @@ def screened(cohort: Cohort, kept: Collection[str] = ()) -> Cohort:
     signals = torch.stack([signal] if outcome.event is None else [signal, outcome.event.double()], dim=1)
     if outcome.seen is not None:
         signals = torch.cat([signals * outcome.seen[:, None], outcome.seen[:, None].double()], dim=1)
-    stages = [_screened(s, signals[s.index], kept) if s.x.shape[1] > MAX_FEATURES else s for s in cohort.stages]
-    return replace(cohort, stages=stages)
+    return replace(cohort, stages=[_summarised(each, signals[each.index], kept, most_read) for each in cohort.stages])
 
 
-def _screened(stage: Stage, signals: Tensor, kept: Collection[str]) -> Stage:
-    strength, owners = _strengths(stage, signals).numpy(), np.array(stage.encoder.owners)
-    count = max(int((strength > 1).sum()), math.ceil(stage.rows.total / _ROWS_PER_COLUMN))
-    ranked = dict.fromkeys(owners[np.argsort(-strength, kind="stable")[: min(count, MAX_FEATURES)]].tolist())
-    columns = stage.encoder.columns
-    ranked.update(
-        dict.fromkeys(j for j, column in enumerate(columns) if column.name in (*kept, *(stage.rule_columns or [])))
-    )
+def _summarised(stage: Stage, signals: Tensor, kept: Collection[str], most_read: int | None) -> Stage:
+    if stage.x.shape[1] <= MAX_FEATURES:
+        return stage
+    strength = _strengths(stage, signals)
+    order = strength.argsort(descending=True, stable=True)[: MAX_FEATURES // 3]
+    dominant = order[strength[order] > 1].tolist()
+    strongest = order[: max(len(dominant), math.ceil(stage.rows.total / _ROWS_PER_COLUMN))]
+    names, owners = stage.encoder.names, stage.encoder.owners
+    ranked = list(dict.fromkeys([*(names[owners[j]] for j in strongest), *kept, *(stage.rule_columns or [])]))
+    of_arm, of_level, of_effect = _summaries(stage, stage.x[:, dominant], signals)
+    leading = [name for name in names if name in ranked]
+    stage = replace(stage, wide=Wide(leading, of_arm, torch.cat([of_level, of_effect], dim=1)))
+
+    shows_effect = of_effect.shape[1] > 0
+    if most_read is None or stage.rule_columns is not None or (shows_effect and stage.x.shape[1] <= most_read):
+        return stage
+    reason = "this rule cannot read so many" if shows_effect else "together they show no bearing on the effect"
     warn(
-        f"X is too wide to model whole, so only the {len(ranked)} of its {len(columns):,} columns with the clearest "
-        f"link to outcome or arm are used: {listed(columns[j].name for j in ranked)}. Weak or purely joint effects "
-        f"of the others are missed; to choose for yourself, pass at most {MAX_FEATURES} columns or categories."
+        f"X is too wide to model whole, so the rule reads only the {len(leading)} of its {len(names):,} columns with "
+        f"the clearest link to outcome or arm: {listed(ranked)}. The others are adjusted for, but {reason}. To choose "
+        "for yourself, name the columns in ",
+        Setting("rule_columns"),
+        ".",
     )
-    encoder = replace(
-        stage.encoder, columns=[c if j in ranked else replace(c, features=[]) for j, c in enumerate(columns)]
-    )
-    return replace(stage, x=stage.x[:, np.flatnonzero(np.isin(owners, list(ranked))).tolist()], encoder=encoder)
+    return stage.narrowed
 
 
 def _strengths(stage: Stage, signals: Tensor) -> Tensor:
-    """Each feature's largest chi-square, as a line or a parabola, over the one that chance reaches about once."""
+    """Each feature's largest chi-square, as a line or a parabola, over that of a dominant one."""
     sample = stage.rows.sample(*_ROWS)
-    x, signals, rows = stage.x[sample], signals[sample], stage.rows.take(sample)
+    x = stage.x[sample]
+    rows = stage.rows.take(sample)
     codes = arm_codes(stage.n_arms, x)[stage.arm[sample]]
-    bar, strength = 2 * math.log(x.shape[1] * stage.n_arms), None
+    by_chance = 2 * math.log(x.shape[1] * stage.n_arms)
+    bar = max(by_chance, _DOMINANT * rows.total)
     known = codes[:, :1]
+    strengths = []
     for _ in range(_PASSES):
-        outcomes = residual((known[:, :, None] * codes[:, None]).flatten(1), signals, rows)
-        probes = torch.cat([(outcomes[:, :, None] * codes[:, None]).flatten(1), residual(known, codes[:, 1:], rows)], 1)
-        probes, found = probes * rows.weight[:, None], []
-        for columns in blocks(x.shape[1], rows.total // _ROWS_PER_COLUMN, x.device):
-            line = x[:, columns].double().clamp(-LIMIT, LIMIT)
-            shapes = (line, line**2 - rows.mean(line**2))
-            found.append(torch.cat([chi_square(s.T @ probes, s.T**2 @ probes**2, rows) for s in shapes], 1).amax(dim=1))
-        strength = torch.cat(found) / bar if strength is None else torch.maximum(strength, torch.cat(found) / bar)
+        of_outcomes = residual(_by_arm(known, codes), signals[sample], rows)
+        of_arms = residual(known, codes[:, 1:], rows)
+        probes = torch.cat([_by_arm(of_outcomes, codes), of_arms], dim=1) * rows.weight[:, None]
+        cuts = blocks(x.shape[1], rows.total, CPU)
+        strengths.append(torch.cat([_largest_chi_square(x[:, columns], probes, rows) for columns in cuts]) / bar)
+        strength = rows.group.agreed(torch.stack(strengths).amax(dim=0))
         passed = strength.topk(min(int((strength > 1).sum()), MAX_FEATURES // stage.n_arms)).indices
         known = torch.cat([codes[:, :1], x[:, passed.tolist()].double()], dim=1)
-    assert strength is not None
     return strength
+
+
+def _largest_chi_square(x: Tensor, probes: Tensor, rows: Rows) -> Tensor:
+    line = x.double().clamp(-LIMIT, LIMIT)
+    parabola = line**2 - rows.mean(line**2)
+    by_shape = [chi_square(shape.T @ probes, shape.T**2 @ probes**2, rows) for shape in (line, parabola)]
+    return torch.cat(by_shape, dim=1).amax(dim=1)
+
+
+def _by_arm(values: Tensor, codes: Tensor) -> Tensor:
+    """Every column of ``values`` times every column of ``codes``."""
+    return (values[:, :, None] * codes[:, None]).flatten(1)
+
+
+def _summaries(stage: Stage, dominant: Tensor, signals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Of the arm, of the outcome's level and of the effect, each beyond what the ``dominant`` columns say."""
+    rows = stage.rows
+    codes = arm_codes(stage.n_arms, dominant)[stage.arm]
+    known = torch.cat([codes[:, :1], dominant.double()], dim=1)
+    prior_variance = _prior_variances(stage)
+
+    def ridge(first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+        both = held_out_ridge(stage.x, torch.cat([first, second], dim=1), prior_variance, rows)
+        return both.split([first.shape[1], second.shape[1]], dim=1)
+
+    outcomes = residual(known, signals, rows)
+    arms = residual(known, codes[:, 1:], rows)
+    expected_outcomes, expected_arms = ridge(outcomes, arms)
+    outcomes_left = outcomes - expected_outcomes
+    arms_left = arms - expected_arms
+
+    average_effect = least_squares(arms_left, outcomes_left, rows)
+    levels = outcomes - arms @ average_effect
+    products = _by_arm(residual(_by_arm(known, arms_left), outcomes_left, rows), arms_left)
+    expected_levels, effects = ridge(levels, products)
+    return (
+        _borne_out(expected_arms, arms, rows),
+        _borne_out(expected_levels, levels, rows),
+        _borne_out(effects, products, rows),
+    )
+
+
+def _prior_variances(stage: Stage) -> Tensor:
+    """A flag is expected to matter as much to those who have it whether it is rare or common."""
+    variances = []
+    for column in stage.encoder.columns:
+        for position, (kind, _, _, scale) in enumerate(column.features):
+            if column.is_measurement and position == 0:
+                variances.append(1.0)
+            else:
+                step = column.range.high - column.range.low if kind == "number" and column.range else 1.0
+                variances.append((2 * scale / step) ** 2)
+    return stage.x.new_tensor(variances)
+
+
+def _borne_out(predictions: Tensor, targets: Tensor, rows: Rows) -> Tensor:
+    """The held-out predictions that clearly follow their targets, standardised."""
+    scores = (predictions * targets).T * rows.weight
+    kept = predictions[:, rows.group.sum(scores.sum(dim=1)) > CLEAR * rows.squares(scores).sqrt()]
+    centred = kept - rows.mean(kept)
+    return (centred / rows.mean(centred**2).sqrt()).float()

@@ -1,84 +1,59 @@
-"""Gradient descent for modules that users bring.
+"""Gradient descent on mini-batches: the one loop that every module is trained by.
 
 References
 ----------
 Kingma and Ba (2015). Adam: a method for stochastic optimization. ICLR.
+Smith and Topin (2017). Super-convergence: very fast training of neural networks using large learning rates.
+arXiv:1708.07120.
 """
 
 from __future__ import annotations
 
-import copy
-import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
-from sclearn_torch.runtime.devices import CPU, blocks, seeded
-from sclearn_torch.runtime.messages import InputError, Setting
+from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.reporting import tick
 
-# Adam's rate, a bound on the gradient's norm, and the batch size: safe for a small module on standardised inputs.
-_LEARNING_RATE, _GRADIENT_NORM, _BATCH = 0.01, 5.0, 256
-# The descent ends once the validation loss, on at most so many rows, has not fallen by this share for _PATIENCE checks.
-_VALIDATION_ROWS, _IMPROVEMENT = 20_000, 1e-3
-_STEPS_PER_CHECK = 20
-_PATIENCE = 6
-_MAX_CHECKS = 150
+# The share of a cycle in which the learning rate rises.
+_RISING = 0.2
 
 
-def probe(module: nn.Module, inputs: Tensor, widths: tuple[int, ...], name: str) -> int:
-    """Run the module once, which also sizes lazy layers, and return its number of outputs."""
-    wanted = f"{name} must map a float32 tensor (rows, {inputs.shape[1]}) to (rows, {' or '.join(map(str, widths))})"
-    try:
-        with seeded(0, inputs.device):
-            output = module.eval()(inputs)
-    except (RuntimeError, TypeError) as error:
-        raise ValueError(f"{wanted}; nn.LazyLinear finds the input width by itself. It raised: {error}") from error
-    if not isinstance(output, Tensor) or output.shape[:1] != inputs.shape[:1] or output[0].numel() not in widths:
-        raise ValueError(f"{wanted}, but returned {getattr(output, 'shape', type(output))}. Change its last layer.")
-    if not output.requires_grad:
-        raise InputError(Setting(name), " has no trainable parameters. Pass a module that can be fitted.")
-    return output[0].numel()
-
-
-@torch.no_grad()
-def apply_in_blocks(function: Callable[..., Tensor], rows: Tensor) -> Tensor:
-    return torch.cat([function(rows[block]) for block in blocks(len(rows), 64, rows.device)])
+def one_cycle(peak: float, n_steps: int) -> list[float]:
+    """Learning rates that rise in a line to the ``peak``, and fall in a line to zero."""
+    positions = [(step + 0.5) / n_steps for step in range(n_steps)]
+    return [peak * min(position / _RISING, (1 - position) / (1 - _RISING)) for position in positions]
 
 
 def descend(
-    module: nn.Module, loss: Callable[[Tensor], Tensor], training: Tensor, validation: Tensor, seed: int, name: str
-) -> int:
-    """Adam on mini-batches, from the module's present state to its best on ``validation``. Returns the steps taken.
+    optimiser: Optimizer, loss: Callable[[], Tensor], rates: list[float], group: Group, longest: float | None = None
+) -> None:
+    """One step at each of the learning ``rates``. A gradient is shortened to the norm ``longest``.
 
-    ``loss`` maps row numbers to one loss per row.
+    ``loss`` draws a batch, and gives this process's share of the mean loss.
     """
-    validation = validation[:_VALIDATION_ROWS] if len(validation) else training
-    optimiser = torch.optim.Adam(module.parameters(), lr=_LEARNING_RATE)
-    generator = torch.Generator(CPU).manual_seed(seed)
-    best, best_state, best_check = math.inf, None, 0
-    with seeded(seed, training.device):
-        for check in range(_MAX_CHECKS):
-            module.eval()
-            score = float(apply_in_blocks(loss, validation).mean())
-            if score < best - _IMPROVEMENT * abs(score):
-                best, best_state, best_check = score, copy.deepcopy(module.state_dict()), check
-            elif check - best_check >= _PATIENCE:
-                break
-            module.train()
-            draws = torch.randint(len(training), (_STEPS_PER_CHECK, _BATCH), generator=generator, device=CPU)
-            for batch in training[draws.to(training.device)]:
-                optimiser.zero_grad()
-                loss(batch).mean().backward()
-                nn.utils.clip_grad_norm_(module.parameters(), _GRADIENT_NORM)
-                optimiser.step()
-            tick()
-    if best_state is None:
-        raise InputError(
-            Setting(name), " gives values that are not finite. Check its layers and their starting values."
-        )
-    module.load_state_dict(best_state)
-    module.zero_grad()
-    module.eval()
-    return check * _STEPS_PER_CHECK
+    (settings,) = optimiser.param_groups
+    parameters = settings["params"]
+    for rate in rates:
+        settings["lr"] = rate
+        optimiser.zero_grad()
+        with torch.enable_grad():
+            loss().backward()
+        if group.distributed:
+            _apply_to_all(group.sum, [each.grad for each in parameters if each.grad is not None])
+        if longest is not None:
+            nn.utils.clip_grad_norm_(parameters, longest)
+        optimiser.step()
+        tick()
+    if group.distributed:
+        _apply_to_all(group.agreed, [each.data for each in parameters])
+
+
+def _apply_to_all(exchange: Callable[[Tensor], Tensor], tensors: list[Tensor]) -> None:
+    """Exchange the tensors between processes in place, in one message."""
+    message = exchange(torch.cat([tensor.flatten() for tensor in tensors]))
+    for tensor, part in zip(tensors, message.split([tensor.numel() for tensor in tensors]), strict=True):
+        tensor.copy_(part.view_as(tensor))

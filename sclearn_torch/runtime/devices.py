@@ -82,6 +82,13 @@ def weighted_counts(index: Tensor, weight: Tensor, size: int) -> Tensor:
     return weight.new_zeros(size).index_put_((index,), weight, accumulate=True)
 
 
+def running_total(values: Tensor, dim: int) -> Tensor:
+    """``cumsum``. CUDA refuses it for floating-point numbers in deterministic mode, so it is then left to the CPU."""
+    if values.device.type == "cuda" and torch.are_deterministic_algorithms_enabled():
+        return values.to(CPU).cumsum(dim).to(values.device)
+    return values.cumsum(dim)
+
+
 def blocks(n_rows: int, width: int, device: torch.device) -> list[slice]:
     """Cut rows into blocks of ``width`` columns that stay in a CPU's cache, or keep an accelerator busy."""
     size = max(_LEAST_ROWS, (_CPU_BLOCK if device.type == "cpu" else _ACCELERATOR_BLOCK) // max(width, 1))

@@ -87,6 +87,10 @@ class Group:
         """The first process's copy of what each has worked out for itself, and other hardware may round otherwise."""
         return self.sum(torch.zeros_like(tensor) if self.rank else tensor)
 
+    def agreed_choice(self, item: T) -> T:
+        """The same for a small object, such as the outcome of a search."""
+        return self.gather(None if self.rank else item)[0]  # type: ignore[return-value]
+
     def add(self, *numbers: float) -> list[float]:
         """Sum plain numbers."""
         return [sum(column) for column in zip(*self.gather(numbers), strict=True)]

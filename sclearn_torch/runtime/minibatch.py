@@ -1,9 +1,9 @@
-"""Gradient descent on rows that several processes share."""
+"""Batches of rows that several processes share, and starting values on which all agree."""
 
 from __future__ import annotations
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.runtime.group import Group
@@ -21,20 +21,10 @@ class Sampler:
         self._total = float(self._cumulative[-1]) if len(weight) else 0.0
         self.share = self._total / max(group.add(self._total)[0], torch.finfo(torch.float64).tiny)
 
-    def draw(self, n_batches: int, size: int) -> Tensor:
-        """Row numbers, shape (batches, size); empty batches where there is no weight."""
-        size = size if self._total else 0
-        points = torch.rand(n_batches, size, generator=self._generator, dtype=torch.float64, device=CPU) * self._total
-        return torch.searchsorted(self._cumulative, points, right=True).to(self._device)
-
-
-def sum_gradients(module: nn.Module, group: Group) -> None:
-    """Give every process the total gradient, in one message."""
-    if group.distributed:
-        gradients = [parameter.grad for parameter in module.parameters() if parameter.grad is not None]
-        totals = group.sum(torch.cat([gradient.flatten() for gradient in gradients]))
-        for gradient, total in zip(gradients, totals.split([each.numel() for each in gradients]), strict=True):
-            gradient.copy_(total.view_as(gradient))
+    def draw(self, size: int) -> Tensor:
+        """Row numbers. Where this process has no weight its ``share`` is zero, and they are all the first row."""
+        points = torch.rand(size, generator=self._generator, dtype=torch.float64, device=CPU) * self._total
+        return torch.searchsorted(self._cumulative, points, right=self._total > 0).to(self._device)
 
 
 def normal(*shape: int, generator: torch.Generator, like: Tensor) -> Tensor:

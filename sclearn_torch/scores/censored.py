@@ -19,7 +19,7 @@ from sclearn_torch.data.cohort import Stage
 from sclearn_torch.data.outcomes import Outcome
 from sclearn_torch.nuisance.choice import fit_time
 from sclearn_torch.nuisance.model import FittedLaw
-from sclearn_torch.runtime.devices import blocks, host, weighted_counts
+from sclearn_torch.runtime.devices import blocks, host, running_total, weighted_counts
 from sclearn_torch.runtime.messages import Message, Setting
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.scores.outcomes import Exceedance
@@ -91,7 +91,7 @@ class Censored(Exceedance):
         grid = self.grid[None, :n_points]
         inside = grid[:, 1:] if self.tied else (grid[:, 1:] + grid[:, :-1]) / 2
         pieces = self._inverse_followed(block, grid).diff(dim=1) / self._event_free(block, inside)
-        return torch.nn.functional.pad(pieces.cumsum(dim=1), (1, 0))
+        return torch.nn.functional.pad(running_total(pieces, 1), (1, 0))
 
     def forward(self, threshold: float) -> tuple[Tensor, Tensor]:
         q = self.y.new_tensor([[max(threshold, 0.0)]])

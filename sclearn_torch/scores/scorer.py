@@ -14,6 +14,7 @@ Bang and Robins (2005). Doubly robust estimation in missing data and causal infe
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -72,7 +73,8 @@ class Scorer(nn.Module):
         super().__init__()
         self.cohort, self.smoothing = cohort, models.smoothing
         outcome = cohort.outcome
-        self._last = last = with_outcomes(cohort.stages[-1], outcome.seen)
+        stages = [stage.for_outcome for stage in cohort.stages]
+        self._last = last = with_outcomes(stages[-1], outcome.seen)
         tick("propensity model")
         self.weights = [Weights(stage, models, outcome.seen) for stage in cohort.stages]
         tick("outcome model")
@@ -88,9 +90,11 @@ class Scorer(nn.Module):
         self._mean_regression: Regression | None = None
         self.response = None
         if outcome.seen is not None:
-            self.response = ResponseWeights(cohort, models.response, models.min_propensity, self.form)
-        self.regressions = [Regression(stage, self.form) for stage in cohort.stages[:-1]]
-        self._overall_regressions = [Regression(stage, self.form) for stage in cohort.stages[:-1]]
+            self.response = ResponseWeights(
+                replace(cohort, stages=stages), models.response, models.min_propensity, self.form
+            )
+        self.regressions = [Regression(stage, self.form) for stage in stages[:-1]]
+        self._overall_regressions = [Regression(stage, self.form) for stage in stages[:-1]]
         self._registered = nn.ModuleList([*self.weights, *self.regressions])
 
     def final(self, threshold: float, *, smoothed: bool = True) -> Values:
@@ -183,11 +187,14 @@ class Scorer(nn.Module):
         return values.honest
 
     def covariates(self, t: int) -> list[int]:
-        """The covariates that matter in stage ``t``'s outcome models."""
+        """The features that matter in stage ``t``'s outcome models, other than through a wide table's summaries."""
         if t < len(self.regressions):
-            return self.regressions[t].covariates
-        for_mean = [] if self._mean_regression is None else self._mean_regression.covariates
-        return sorted({*self.exact.model.covariates, *for_mean})
+            used = self.regressions[t].covariates
+        else:
+            for_mean = [] if self._mean_regression is None else self._mean_regression.covariates
+            used = sorted({*self.exact.model.covariates, *for_mean})
+        features = self.cohort.stages[t].leading_features
+        return [features[j] for j in used if j < len(features)]
 
     def describe(self, t: int) -> dict[str, str]:
         outcome = self.regressions[t] if t < len(self.regressions) else self.exact.model

@@ -28,7 +28,9 @@ class Weights(nn.Module):
         group = stage.rows.group
         self.experience = Experience.of(stage, seen, models.gaps)
         closed = stage.ruled_out | self.experience.in_gap
-        modelled = _with_indicators(stage, closed) if models.propensity == "auto" else stage
+        modelled = stage.for_propensity
+        if models.propensity == "auto":
+            modelled = _with_indicators(modelled, closed)
         self.chances, self.description = fit_propensity(modelled, models.propensity)
 
         least = self.chances.new_full((stage.n_arms,), min(models.min_propensity, Models.min_propensity))

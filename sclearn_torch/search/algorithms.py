@@ -27,8 +27,8 @@ class Algorithm:
         The nuisance models, where the user names none.
     groups_repeats
         Rows that plainly repeat are made into groups, where the user names none.
-    screens_columns
-        A very wide table is first cut to the columns that show a link to outcome or arm.
+    summarises_wide_tables
+        The nuisance models see a very wide table's leading columns, and ridge summaries of the others.
     extrapolates
         An arm may be advised where the data hold no experience of it, where the user does not say.
     breaks_ties
@@ -50,7 +50,7 @@ class Algorithm:
     nuisance_form: str
     tuning: Tuning
     groups_repeats: bool
-    screens_columns: bool
+    summarises_wide_tables: bool
     extrapolates: bool
     breaks_ties: bool
     soft_rule: bool
@@ -81,7 +81,7 @@ PUBLISHED = Algorithm(
         shrunk_scores=False,
     ),
     groups_repeats=False,
-    screens_columns=False,
+    summarises_wide_tables=False,
     extrapolates=True,
     breaks_ties=False,
     soft_rule=True,
@@ -107,7 +107,7 @@ ADAPTIVE = Algorithm(
         shrunk_scores=True,
     ),
     groups_repeats=True,
-    screens_columns=True,
+    summarises_wide_tables=True,
     extrapolates=False,
     breaks_ties=True,
     soft_rule=False,

@@ -83,8 +83,8 @@ class Drift:
         likelihood = partial(_likelihood, design=self._design, patients=self.patients)
         precision = torch.full_like(start.flatten(), _PRECISION)
         with muted(ConvergenceWarning):  # A score that stops short is still judged by the patients whom it finds.
-            theta = maximise(likelihood, start.flatten(), precision, _SMALL_GAIN)
-        return self.patients.group.agreed(theta).view_as(start)
+            theta = maximise(likelihood, start.flatten(), precision, self.patients.group, _SMALL_GAIN)
+        return theta.view_as(start)
 
 
 def _likelihood(theta: Tensor, design: Tensor, patients: Patients) -> Curvature:

@@ -59,6 +59,10 @@ _DEEP_SHARE = 0.01
 
 def find_gaps(stage: Stage, received: Tensor, ruled_out: Tensor, *, scores: bool) -> list[Gap]:
     """``received`` and ``ruled_out`` are (n, arms). With ``scores``, a gap may be the end of a linear score."""
+    if stage.wide is not None:
+        # A column that parts the arms is a leading one.
+        narrow = find_gaps(replace(stage.narrowed, wide=None), received, ruled_out, scores=scores)
+        return [_renumbered(gap, stage.leading_features) for gap in narrow]
     gaps = []
     for arm in range(stage.n_arms):
         found = _Search(stage, arm, received, ruled_out, scores).gaps()
@@ -72,6 +76,11 @@ def find_gaps(stage: Stage, received: Tensor, ruled_out: Tensor, *, scores: bool
         gaps += found
     in_no_gap = ~in_gaps(gaps, stage.x, stage.n_arms).any(dim=1)
     return [gap for gap in gaps if not _may_be_a_step(gap, stage, received, ruled_out, in_no_gap)]
+
+
+def _renumbered(gap: Gap, features: list[int]) -> Gap:
+    region = [replace(each, features=tuple(features[j] for j in each.features)) for each in gap.region]
+    return replace(gap, region=region)
 
 
 def _may_be_a_step(gap: Gap, stage: Stage, received: Tensor, ruled_out: Tensor, in_no_gap: Tensor) -> bool:

@@ -15,6 +15,7 @@ from torch import Tensor
 from sclearn_torch.classification.trees.coding import ColumnCoding
 from sclearn_torch.classification.trees.decision import Node
 from sclearn_torch.classification.trees.splits import histogram
+from sclearn_torch.runtime.devices import running_total
 
 # The way to the budget is gone in so many moves, each of the cut that loses least.
 _MOVES = 4
@@ -67,7 +68,7 @@ def _levels_to_move(change: Tensor, allowance: float) -> Iterator[Tensor]:
     for sign in (1, -1):
         levels = (sign * extra > 0).nonzero()[:, 0]
         order = levels[(gain[levels] / extra[levels].abs()).argsort(descending=True)]
-        if (last := _best_within(gain[order].cumsum(dim=0), extra[order].cumsum(dim=0), allowance)) is not None:
+        if (last := _best_within(running_total(gain[order], 0), running_total(extra[order], 0), allowance)) is not None:
             yield torch.zeros_like(gain, dtype=torch.bool).index_fill(0, order[: last + 1], True)
 
 
@@ -81,7 +82,7 @@ def _moved(node: Node, here: Tensor, ledger: Ledger, allowance: float) -> Iterat
     change = (ledger.at(yes) - ledger.at(no)) * (here & (coding.codes < coding.size))
     by_code = histogram(coding.codes, change, coding.size + 1)[:, :-1]
     if coding.ordered and coding.size > 1:
-        gain, extra = by_code[:, :-1].cumsum(dim=1) - (change @ answers.double())[:, None]
+        gain, extra = running_total(by_code[:, :-1], 1) - (change @ answers.double())[:, None]
         if (position := _best_within(gain, extra, allowance)) is not None:
             yield replace(node, question=coding.cut_at(position, question.if_missing))
     elif not coding.ordered:

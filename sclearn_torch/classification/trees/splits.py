@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sclearn_torch.runtime.devices import weighted_counts
+from sclearn_torch.runtime.devices import running_total, weighted_counts
 
 # Up to this many categories, missing included, every subset is a candidate.
 _ALL_SUBSETS = 6
@@ -74,7 +74,7 @@ def best_split(table: Coded, statistics: Tensor, least: float, *, free: bool = T
     for column, (codes, size, ordered) in enumerate(zip(*table, strict=True)):
         sums = histogram(codes, statistics, size + 1)
         if ordered:
-            left = sums[:, :-1].cumsum(dim=1)
+            left = running_total(sums[:, :-1], 1)
             left = torch.cat([left, left + sums[:, -1:]], dim=1) if sums[0, -1] else left
         else:
             members = memberships(sums, ordered)

@@ -47,6 +47,10 @@ class Batches:
     def by_arm_and_fold(self) -> Iterator[tuple[int, int, slice]]:
         return ((*divmod(cell, N_FOLDS), batch) for cell, batch in self._cut(self._ends))
 
+    def own(self, by_arm: Tensor) -> Tensor:
+        """From (rows, arms) to each row's value under the arm that it had."""
+        return by_arm.gather(1, self.arm[:, None])[:, 0]
+
     def total(self, sums: Tensor) -> Tensor:
         """Over all processes, in float64 on the CPU."""
         return host(self.group.sum(sums))

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.group import Group
 
 # A group that stays as it is, and one that learns its penalty alone. Pools count from zero.
 FIXED, ALONE = -2, -1
@@ -68,6 +69,13 @@ class Posterior(NamedTuple):
     factor: Tensor
     freedom: Tensor
     noise: float
+
+    def agreed(self, processes: Group) -> Posterior:
+        """The first process's. Its factor is large, and stays: what is decided from that is agreed on in turn."""
+        coefficients, penalty, freedom, noise = processes.agreed_choice(
+            (self.coefficients, self.penalty, self.freedom, self.noise)
+        )
+        return Posterior(coefficients, penalty, self.factor, freedom, noise)
 
 
 def factorise(gram: Tensor, penalty: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from sclearn_torch.nuisance.laws import Law, Observed
 from sclearn_torch.nuisance.model import FittedLaw, Likelihood
 from sclearn_torch.nuisance.network.batches import Batches
 from sclearn_torch.nuisance.network.grid import Axis
-from sclearn_torch.nuisance.network.hidden import hidden_part
+from sclearn_torch.nuisance.network.perceptron import stacked_with_perceptron
 from sclearn_torch.nuisance.network.tower import Tower, ranked_axes
 from sclearn_torch.nuisance.newton import WEAK_PRECISION, maximise
 from sclearn_torch.runtime.devices import blocks, host
@@ -26,6 +26,8 @@ _LONGEST_STEP = 4.0
 _SWEEP_GAIN, _MOST_SWEEPS = 0.02, 3
 # The law's own parameters are few, so a sample serves, and a gain of one in log-likelihood is close enough.
 _CALIBRATION_ROWS, _CALIBRATION_GAIN = (20_000, 50), 1.0
+# A propensity has an index for every arm but one. Beyond so many, a perceptron for each would take too long.
+_MOST_PERCEPTRONS = 3
 # Numbers per row that a law's derivatives take, for the size of a block.
 _LAW_WIDTH = 16
 
@@ -44,9 +46,11 @@ class _Calibration:
     def totals(self, values: Tensor) -> Tensor:
         return torch.cat([values.sum(dim=0), (self.eta[:, 0] @ values[:, 0])[None]])
 
-    def first_channel_totals(self, values: Tensor) -> Tensor:
+    def channel_totals(self, channel: int, values: Tensor) -> Tensor:
         totals = values.new_zeros(self.count, values.shape[1])
-        totals[0], totals[-1] = values.sum(dim=0), self.eta[:, 0] @ values
+        totals[channel] = values.sum(dim=0)
+        if channel == 0:
+            totals[-1] = self.eta[:, 0] @ values
         return totals
 
     def information(self, weights: dict[tuple[int, int], Tensor]) -> Tensor:
@@ -86,24 +90,28 @@ class LawNetwork:
                 break
             before = now
 
-    def finish(self, batches: Batches, *, hidden: bool = False) -> FittedLaw:
+    def finish(self, batches: Batches, *, with_perceptron: bool = False) -> FittedLaw:
         """One more step for each index, cross-fitted. The result is for the rows of ``batches``, in their order."""
-        data, eta = self.data.take(batches.order), self._indices(batches)
+        data = self.data.take(batches.order)
+        eta = self._indices(batches)
         held_out = eta.new_empty(len(batches), batches.n_arms, len(self.towers))
-        uses_all = False
-        for channel, (tower, reach) in enumerate(zip(self.towers, self.law.reach, strict=True)):
+        form = "adaptive splines"
+        covariates = self._deciding()
+        for channel, tower in enumerate(self.towers):
             target, weight = self._working(batches, data, eta, channel)
             values = tower.cross_fit(batches, weight * target, tower.fold_factors(batches, weight))
-            if hidden and reach == "full" and len(self.towers) <= 3:
-                residual = target - values.gather(1, batches.arm[:, None])[:, 0]
-                addition, differs = hidden_part(batches, values, residual, weight)
-                values, uses_all = values if addition is None else values + addition, uses_all or differs
+            if with_perceptron and self.law.reach[channel] == "full" and len(self.towers) <= _MOST_PERCEPTRONS:
+                stacked = stacked_with_perceptron(batches, values, target, weight)
+                values = stacked.values
+                if stacked.uses_perceptron:
+                    form = "adaptive splines and a perceptron"
+                if stacked.effect_share > 0:
+                    covariates = list(range(len(batches.x)))
             held_out[:, :, channel] = values
-            eta[:, channel] = values.gather(1, batches.arm[:, None])[:, 0]
+            eta[:, channel] = batches.own(values)
         self.law.adapt(eta, data, batches.rows)
         self.law.calibrate(eta, data, batches.rows)
-        covariates = list(range(len(batches.x))) if uses_all else self._deciding()
-        return FittedLaw(self.law, nn.Identity(), held_out, self.shared, "network, cross-fitted", covariates)
+        return FittedLaw(self.law, nn.Identity(), held_out, self.shared, f"{form}, cross-fitted", covariates)
 
     @property
     def curved(self) -> list[int]:
@@ -144,7 +152,7 @@ class LawNetwork:
         precision = torch.full_like(theta, self.law.shared_precision)
         precision[:count] = WEAK_PRECISION
         precision[count - 1] = rows.total * _SWEEP_GAIN  # A separated outcome must not stretch without end.
-        theta = maximise(likelihood, theta, precision, _CALIBRATION_GAIN)
+        theta = maximise(likelihood, theta, precision, rows.group, _CALIBRATION_GAIN)
         eta.copy_(_Calibration(eta).indices(theta[:count].to(eta.device)))
         self.shared = theta[count:].to(eta.device)
         for channel, tower in enumerate(self.towers):

@@ -20,6 +20,7 @@ N_BINS = 96
 _STRETCH = 1.3
 # The share of the rows beyond each end of the outermost ramp, where a covariate counts as constant.
 _BEYOND = 1e-3
+_LEVELS = ndtr(_STRETCH * ndtri(np.linspace(0, 1, N_BINS))).clip(_BEYOND, 1 - _BEYOND)
 # A split is a ramp this many standard deviations wide.
 _SPLIT = 1e-3
 # A grown ramp spans any two ends of this many pieces.
@@ -43,6 +44,11 @@ class Axis:
     @property
     def bends(self) -> bool:
         return len(self.edges) > 2
+
+    @property
+    def low_middle_high(self) -> list[float]:
+        """The 2nd, 50th and 98th percentiles, by which skewness is judged."""
+        return np.interp([0.02, 0.5, 0.98], _LEVELS, self.quantiles).tolist()
 
     def _heights(self, spans: list[tuple[float, float]]) -> NDArray[np.float64]:
         low, high = np.array(spans).T[:, :, None]
@@ -80,7 +86,6 @@ class Axis:
 def make_axes(x: Tensor, rows: Rows) -> list[Axis]:
     """One for each column of ``x`` that varies."""
     group, sample = rows.group, np.sort(host(x[rows.sample(*_ROWS)]).numpy().T)
-    levels = ndtr(_STRETCH * ndtri(np.linspace(0, 1, N_BINS))).clip(_BEYOND, 1 - _BEYOND)
     # Any knots near the quantiles serve, so each process sends a summary of its rows, and these are pooled.
     own = np.linspace(0, sample.shape[1] - 1, min(sample.shape[1], _SUMMARY if group.distributed else sample.shape[1]))
     summaries = group.gather(
@@ -91,7 +96,7 @@ def make_axes(x: Tensor, rows: Rows) -> list[Axis]:
     for column, values in enumerate(pooled):
         order = values.argsort(kind="stable")
         ordered, below = values[order], weight[order].cumsum() / weight.sum()
-        quantiles = ordered[np.searchsorted(below, levels)]
+        quantiles = ordered[np.searchsorted(below, _LEVELS)]
         if quantiles[0] == quantiles[-1]:  # A flag rarer than the ends.
             quantiles[[0, -1]] = ordered[[0, -1]]
         if quantiles[-1] - quantiles[0] > _SPLIT:

@@ -106,7 +106,7 @@ def _promising_pairs(
             if columns not in seen and len(seen) < _PAIRS:
                 seen.add(columns)
                 pairs.append((role, parent, probe))
-    return pairs
+    return batches.group.agreed_choice(pairs)
 
 
 def _place(batches: Batches, residuals: Residuals, parent: Unit, axis: Axis, role: int, bars: Bars) -> Ramp | None:
@@ -119,7 +119,8 @@ def _place(batches: Batches, residuals: Residuals, parent: Unit, axis: Axis, rol
     mass = weight.sum(dim=1, keepdim=True).clamp(min=_TINY)
     mean = weight @ heights.T / mass
     variance = (weight @ heights.T**2 - mass * mean**2).clamp(min=_NOVEL**2 * mass)
-    return ramps[int(bars.ratios(score @ heights.T - mean * score.sum(dim=1, keepdim=True), variance)[role].argmax())]
+    ratios = bars.ratios(score @ heights.T - mean * score.sum(dim=1, keepdim=True), variance)
+    return batches.group.agreed_choice(ramps[int(ratios[role].argmax())])
 
 
 def admit(information: Tensor, score: Tensor, full: Tensor, noise: Tensor, bars: Bars) -> list[tuple[int, bool]]:

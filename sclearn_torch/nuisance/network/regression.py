@@ -15,6 +15,8 @@ from sclearn_torch.runtime.rows import Rows
 class TowerRegression:
     """``tune`` grows the tower for one target, after which a target costs two passes over the rows."""
 
+    form_in_words = "adaptive splines"
+
     def __init__(self, x: Tensor, arm: Tensor, n_arms: int, rows: Rows) -> None:
         self.x, self.arm, self.n_arms, self.rows = x, arm, n_arms, rows
 
@@ -33,10 +35,7 @@ class TowerRegression:
         self._tower = Tower(ranked_axes(batches, target), "full", self.n_arms, self.rows.total)
         self._tower.fit(batches, target, weight, target * 0)
         self._factors = self._tower.fold_factors(batches, weight)
-        self.covariates, self.curved = (
-            sorted(self._tower.covariates(effect=True)),
-            sorted(self._tower.covariates(curved=True)),
-        )
+        self.covariates = sorted(self._tower.covariates(effect=True))
 
     def __call__(self, target: Tensor) -> Tensor:
         batches, (target, centre, spread) = self._batches, self._standardised(target)

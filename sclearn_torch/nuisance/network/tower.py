@@ -23,6 +23,7 @@ from sclearn_torch.nuisance.network.evidence import (
 from sclearn_torch.nuisance.network.grid import Axis
 from sclearn_torch.nuisance.network.units import Ramp, Unit, Units
 from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.group import Group
 
 _LINES, _CURVES = 0, 1
 # A curve has this many pieces times the fifth root of the rows per arm, the usual rate, up to the last number.
@@ -112,7 +113,7 @@ class Tower:
             return batches.rows.design_effect * first / max(second * mass, 1e-300)
 
         for remaining in reversed(range(self._rounds + 1)):
-            posterior = self._solve(gram, moment, squares, dispersion(current))
+            posterior = self._solve(gram, moment, squares, dispersion(current), batches.group)
             current = self.predict(batches)
             if not (remaining and self._probes) or len(self._grown) >= _MOST_GROWN:
                 break
@@ -153,7 +154,7 @@ class Tower:
         dense[..., term, contrast] = beta
         return dense @ self.codes.T
 
-    def _solve(self, gram: Tensor, moment: Tensor, squares: float, dispersion: float) -> Posterior:
+    def _solve(self, gram: Tensor, moment: Tensor, squares: float, dispersion: float, processes: Group) -> Posterior:
         term, contrast = layout = self._layout()
         role = contrast.clamp(max=1)
         joint = self._joint(gram, layout, layout)
@@ -166,7 +167,7 @@ class Tower:
         )
         penalty = torch.where((penalty > 0) & (pool != FIXED), penalty, first)
         prior = Prior(penalty, 2 * group + role, torch.where(pool >= 0, 2 * pool + role, pool), scale)
-        posterior = learn_penalties(equations, prior, settled=self.terms[0].penalties[0] > 0)
+        posterior = learn_penalties(equations, prior, settled=self.terms[0].penalties[0] > 0).agreed(processes)
         table = joint.new_zeros(len(self.terms), 2).index_put_((term, role), posterior.penalty)
         for each, penalties in zip(self.terms, table.tolist(), strict=True):
             each.penalties = tuple(penalties)
@@ -203,6 +204,7 @@ class Tower:
             min=posterior.noise
         )
         chosen = growth.admit(full - explained.T @ explained, score.T @ self.codes, full.diagonal(), noise, bars)
+        chosen = batches.group.agreed_choice(chosen)
         if not chosen:
             return None
         freedom = torch.zeros(size, dtype=gram.dtype, device=CPU).scatter_reduce(
@@ -288,4 +290,5 @@ def ranked_axes(batches: Batches, signal: Tensor) -> list[Axis]:
             mass @ heights**2 - total * mean**2 + 1
         )
         strengths.append(float(gain.sum(dim=0).max()))
+    strengths = batches.group.agreed_choice(strengths)
     return [axes[j] for j in sorted(range(len(axes)), key=lambda j: -strengths[j])]

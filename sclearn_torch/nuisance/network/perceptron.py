@@ -1,0 +1,160 @@
+"""A two-layer perceptron, for predictors that are smooth in a few combinations of many covariates.
+
+    f(x, a) = c_a . W3 silu(W2 silu(W1 x + b1) + b2) + c_a . b3,
+
+where c_a codes the arm as a level and contrasts. It minimises the weighted squared error of the working response, plus
+a group lasso on each covariate's row of W1 and a ridge penalty on W2 and W3. Each fold has its own copy.
+
+The perceptron never sees the splines' fit, which would hand it the held-out rows' outcomes. The two are stacked: the
+splines' values move towards the perceptron's as far as held-out rows bear out, for the level and the effect apart.
+
+References
+----------
+Feng and Simon (2017). Sparse-input neural networks for high-dimensional nonparametric regression and classification.
+arXiv:1711.07592.
+Breiman (1996). Stacked regressions. Machine Learning 24, 49-64.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from sclearn_torch.nuisance.basis import arm_codes
+from sclearn_torch.nuisance.continuous import Unskewed
+from sclearn_torch.nuisance.model import N_FOLDS
+from sclearn_torch.nuisance.network.batches import Batches
+from sclearn_torch.nuisance.screening import CLEAR, LIMIT
+from sclearn_torch.runtime.descent import descend, one_cycle
+from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.minibatch import Sampler, normal
+
+# Neurons in each layer. Half as many again did no better on the benchmarks.
+_WIDTH = 32
+_BATCH = 512
+_PEAK_RATE = 0.04
+# The penalties, in units of the noise variance over the square root of the rows.
+_GROUP_LASSO = 0.35
+_RIDGE = 0.06
+# A full descent has this many steps for each square root of the rows, and a trial this share of them.
+_STEPS_PER_ROOT = 10
+_TRIAL_SHARE = 0.1
+
+
+class Perceptrons(nn.Module):
+    """One for each fold."""
+
+    def __init__(self, n_inputs: int, n_arms: int, seed: int, like: Tensor) -> None:
+        super().__init__()
+        generator = torch.Generator(CPU).manual_seed(seed)
+
+        def drawn(n_rows: int, deviation: float) -> nn.Parameter:
+            return nn.Parameter(deviation * normal(N_FOLDS, n_rows, _WIDTH, generator=generator, like=like))
+
+        self.first = drawn(n_inputs, 1 / math.sqrt(2 * n_inputs))
+        self.first_bias = drawn(1, 1 / 2)
+        self.second = drawn(_WIDTH, 1 / math.sqrt(_WIDTH))
+        self.second_bias = nn.Parameter(like.new_zeros(N_FOLDS, 1, _WIDTH))
+        self.last = nn.Parameter(like.new_zeros(N_FOLDS, _WIDTH, n_arms))
+        self.last_bias = nn.Parameter(like.new_zeros(N_FOLDS, 1, n_arms))
+
+    def forward(self, inputs: Tensor, folds: slice = slice(None)) -> Tensor:
+        """From (folds, rows, inputs) to the level and contrasts, (folds, rows, arms)."""
+        hidden = silu(torch.baddbmm(self.first_bias[folds], inputs, self.first[folds]))
+        hidden = silu(torch.baddbmm(self.second_bias[folds], hidden, self.second[folds]))
+        return torch.baddbmm(self.last_bias[folds], hidden, self.last[folds])
+
+    def penalty(self) -> Tensor:
+        by_input = self.first.norm(dim=2).sum()
+        squares = self.second.square().sum() + self.last.square().sum()
+        return _GROUP_LASSO * by_input + _RIDGE * squares
+
+
+class Stacked(NamedTuple):
+    """Held-out ``values`` (rows, arms), and the perceptron's shares in their level and in their effects."""
+
+    values: Tensor
+    level_share: float = 0.0
+    effect_share: float = 0.0
+
+    @property
+    def uses_perceptron(self) -> bool:
+        return self.level_share > 0 or self.effect_share > 0
+
+
+def stacked_with_perceptron(batches: Batches, splines: Tensor, response: Tensor, weight: Tensor) -> Stacked:
+    """``splines`` are held-out values (rows, arms). A short trial decides whether a full descent is worth its time."""
+    inputs = _unskewed(batches)
+    n_steps = _STEPS_PER_ROOT * math.sqrt(batches.rows.n_fitted)
+    for share in (_TRIAL_SHARE, 1.0):
+        values = _held_out_values(batches, inputs, splines, response, weight, round(share * n_steps))
+        stacked = _stack(batches, splines, values, response, weight)
+        if not stacked.uses_perceptron:
+            break
+    return stacked
+
+
+def _unskewed(batches: Batches) -> Tensor:
+    """The covariates (rows, covariates), skewed ones on a log-like scale, on which a ratio is a difference."""
+    inputs = batches.x.clone()
+    for axis in batches.axes:
+        if scale := Unskewed.matching(*axis.low_middle_high):
+            inputs[axis.column] = scale.rescale(inputs[axis.column])
+    return inputs.clamp_(-LIMIT, LIMIT).T.contiguous()
+
+
+def _held_out_values(
+    batches: Batches, inputs: Tensor, splines: Tensor, response: Tensor, weight: Tensor, n_steps: int
+) -> Tensor:
+    """Train the perceptrons, and give each row's values (rows, arms) by the one that did not see it."""
+    rows = batches.rows
+    codes = arm_codes(batches.n_arms, inputs).float()
+    centre = rows.mean(splines)
+    residual = response - batches.own(splines)
+    total_weight, squares = batches.total(torch.stack([weight.sum(), weight @ residual**2])).tolist()
+    noise = math.sqrt(squares / total_weight) or 1.0
+    target = (response - centre[batches.arm]) / noise
+
+    model = Perceptrons(inputs.shape[1], batches.n_arms, rows.seed, inputs)
+    samplers = [Sampler(weight * (batches.fold != k), rows.group, rows.seed + k) for k in range(N_FOLDS)]
+    shares = inputs.new_tensor([sampler.share for sampler in samplers])
+    # Every process adds its share of the penalty, as it does of the error.
+    strength = float(shares.mean()) / math.sqrt(rows.n_fitted * rows.efficiency)
+
+    def loss() -> Tensor:
+        batch = torch.stack([sampler.draw(_BATCH) for sampler in samplers])
+        fitted = (model(inputs[batch]) * codes[batches.arm[batch]]).sum(dim=2)
+        errors = (fitted - target[batch]).square().mean(dim=1)
+        return shares @ errors + strength * model.penalty()
+
+    optimiser = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99), fused=True)
+    descend(optimiser, loss, one_cycle(_PEAK_RATE, n_steps), rows.group)
+
+    values = torch.empty_like(splines)
+    with torch.no_grad():
+        for _, fold, batch in batches.by_arm_and_fold():
+            values[batch] = model(inputs[None, batch], slice(fold, fold + 1))[0] @ codes.T
+    return centre + noise * values
+
+
+def _stack(batches: Batches, splines: Tensor, perceptron: Tensor, response: Tensor, weight: Tensor) -> Stacked:
+    """Regress the splines' residuals on the perceptron's departure from them: in level, and then in effect."""
+    arms = torch.arange(batches.n_arms, device=splines.device)
+    arm_shares = batches.rows.mean((batches.arm[:, None] == arms).float())
+    departure = perceptron - splines
+    in_level = (departure @ arm_shares)[:, None].expand_as(departure)
+    values = splines
+    shares = []
+    for part in (in_level, departure - in_level):
+        own = batches.own(part)
+        scores = weight * own * (response - batches.own(values))
+        score, information = batches.total(torch.stack([scores.sum(), weight @ own**2])).tolist()
+        error = math.sqrt(float(batches.rows.squares(scores)))
+        share = min(score / information, 1.0) if score > CLEAR * error else 0.0
+        values = values + share * part
+        shares.append(share)
+    return Stacked(values, *shares)

@@ -1,0 +1,86 @@
+"""Cross-fitted ridge regression on thousands of columns.
+
+    beta minimises  sum_i w_i (t_i - x_i . beta)^2 + lambda sum_j beta_j^2 / v_j,
+
+where v_j is column j's prior variance. If the columns together explain a share h of the target's variance, the best
+lambda is (1 - h) / h times their total prior variance. Several h are tried, and held-out rows choose.
+
+The equations are solved by conjugate gradients, which need only products with x: no matrix of columns by columns is
+formed. All folds, penalties and targets share those products.
+
+References
+----------
+Hoerl and Kennard (1970). Ridge regression: biased estimation for nonorthogonal problems. Technometrics 12, 55-67.
+Hestenes and Stiefel (1952). Methods of conjugate gradients for solving linear systems. J. Res. NBS 49, 409-436.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from sclearn_torch.runtime.devices import blocks
+from sclearn_torch.runtime.reporting import tick
+from sclearn_torch.runtime.rows import Rows
+
+# With so many coefficients, leaving out a fifth of the rows would be felt.
+_N_FOLDS = 10
+_SHARES_EXPLAINED = [0.01, 0.05, 0.2, 0.6]
+# The solution is close enough to predict with when this share of the equations' right side is left.
+_TOLERANCE = 0.01
+_MOST_ITERATIONS = 30
+
+
+def held_out_ridge(x: Tensor, targets: Tensor, prior_variance: Tensor, rows: Rows) -> Tensor:
+    """Each row's prediction of the centred ``targets`` (n, targets), from the folds that it is not in."""
+    fold = rows.folds(_N_FOLDS)
+    is_training = fold[:, None] != torch.arange(_N_FOLDS, device=x.device)
+    weight = (rows.weight[:, None] * is_training).float()[:, :, None, None]
+    shares = x.new_tensor(_SHARES_EXPLAINED)
+    strength = prior_variance.sum() * (1 - shares) / shares / rows.efficiency
+    # The coefficients are (columns, folds, penalties, targets).
+    penalty = strength[:, None] / prior_variance[:, None, None, None]
+    shape = (x.shape[1], _N_FOLDS, len(shares), targets.shape[1])
+    cuts = blocks(len(x), x.shape[1], x.device)
+
+    def weighted_totals(values_of: Callable[[slice], Tensor]) -> Tensor:
+        total = sum(torch.tensordot(x[block].T, weight[block] * values_of(block), dims=1) for block in cuts)
+        return rows.group.sum(torch.as_tensor(total)).expand(shape)
+
+    def left_side(beta: Tensor) -> Tensor:
+        return weighted_totals(lambda block: torch.tensordot(x[block], beta, dims=1)) + penalty * beta
+
+    right_side = weighted_totals(lambda block: targets[block, None, None].float())
+    beta = _conjugate_gradients(left_side, right_side, rows)
+
+    parts = []
+    for block in cuts:
+        by_fold = torch.tensordot(x[block], beta, dims=1)
+        parts.append(by_fold[torch.arange(len(by_fold), device=x.device), fold[block]])
+    predictions = torch.cat(parts).double()
+    errors = rows.mean((predictions - targets[:, None]).square().flatten(1)).view(shape[2:])
+    return predictions[:, errors.argmin(dim=0), torch.arange(targets.shape[1], device=x.device)]
+
+
+def _conjugate_gradients(left_side: Callable[[Tensor], Tensor], right_side: Tensor, rows: Rows) -> Tensor:
+    """Solve many systems at once; the first axis holds each one's unknowns."""
+    tiny = torch.finfo(right_side.dtype).tiny
+    solution = torch.zeros_like(right_side)
+    remainder = right_side
+    direction = right_side
+    squares = remainder.square().sum(dim=0)
+    enough = _TOLERANCE**2 * squares
+    for _ in range(_MOST_ITERATIONS):
+        if rows.group.agreed_choice(bool((squares <= enough).all())):
+            break
+        image = left_side(direction)
+        length = (squares > enough) * squares / (direction * image).sum(dim=0).clamp(min=tiny)
+        solution = solution + length * direction
+        remainder = remainder - length * image
+        new_squares = remainder.square().sum(dim=0)
+        direction = remainder + new_squares / squares.clamp(min=tiny) * direction
+        squares = new_squares
+        tick()
+    return solution
