@@ -87,13 +87,13 @@ class HingeRules:
             sparse = SparseFamily(
                 space, LinearFeatures(everything), _SPARSE_PATH, {"rule": f"linear ({self.penalty})"}, 1
             )
-            return HingeClassifier(space, [sparse], [list(range(len(_SPARSE_PATH)))], slack=1.0)
+            return HingeClassifier(space, [sparse], [list(range(len(_SPARSE_PATH)))], selects_columns=True)
         candidates = [
             c for c in self._candidates(everything, focus) if c.gamma is None or len(c.columns) <= most_columns
         ]
         families = [self._family(space, candidate, 1 / len(candidates)) for candidate in candidates]
         levels = [[each.level] * len(family.path) for each, family in zip(candidates, families, strict=True)]
-        return HingeClassifier(space, families, levels, slack=float(self.subsets is not None))
+        return HingeClassifier(space, families, levels, selects_columns=self.subsets is not None)
 
     def shrinkage(self, x: Tensor, rows: Rows, focus: list[int]) -> Shrinkage:
         return Shrinkage(smooth_maps(x, rows, focus, self.gammas or []), x, rows)

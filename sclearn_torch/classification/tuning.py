@@ -23,20 +23,24 @@ from sclearn_torch.runtime.rows import Rows
 
 # A rule that gains less than this many standard errors over the single-class rule is not worth its risk.
 _DETECTABLE = 0.7
+# A further column, or leaf, must take this share off the best single class's regret to be worth its line on a card.
+WORTH_A_COLUMN = 0.01
 
 
-def simplest_adequate(losses: Tensor, levels: list[int], rows: Rows, slack: float) -> int:
-    """From held-out losses (candidates, n): the best candidate of the lowest level that the data cannot tell from
-    the best of all, that is, within one standard error of their paired difference or ``slack`` times the best's own."""
+def simplest_adequate(losses: Tensor, levels: list[int], rows: Rows, slack: float = 0.0) -> int:
+    """From held-out losses (candidates, n): the best candidate of the lowest level that is adequate.
+
+    One is adequate if its total loss exceeds the least by at most one standard error of that excess, or by ``slack``.
+    """
     total = host(rows.group.sum(losses.sum(dim=1)))
     best = int(total.argmin())
     if len(set(levels)) == 1:
         return best
-    squares = host(rows.squares(torch.cat([losses - losses[best], losses[best][None]])))
     excess = total - total[best]
-    error = (squares[:-1] - excess**2 / max(rows.n_independent, 1)).clamp(min=0).sqrt()
-    adequate = (excess <= error.clamp(min=slack * float(squares[-1].sqrt()))).tolist()
-    return min((j for j in range(len(levels)) if adequate[j]), key=lambda j: (levels[j], float(total[j])))
+    squares = host(rows.squares(losses - losses[best]))
+    error = (squares - excess**2 / max(rows.n_independent, 1)).clamp(min=0).sqrt()
+    is_adequate = (excess <= error.clamp(min=slack)).tolist()
+    return min((j for j in range(len(levels)) if is_adequate[j]), key=lambda j: (levels[j], float(total[j])))
 
 
 def is_detectable(picks: Tensor, regret: Tensor, noise: Tensor, index: Tensor | slice, rows: Rows) -> bool:
@@ -53,8 +57,10 @@ def is_detectable(picks: Tensor, regret: Tensor, noise: Tensor, index: Tensor | 
 class HingeClassifier(Classifier):
     """``levels`` ranks each family's path by complexity; the single-class rule, if it is a candidate, ranks lowest."""
 
-    def __init__(self, space: Workspace, families: list[Family], levels: list[list[int]], slack: float = 0.0) -> None:
-        self.space, self.families, self.slack = space, families, slack
+    def __init__(
+        self, space: Workspace, families: list[Family], levels: list[list[int]], *, selects_columns: bool
+    ) -> None:
+        self.space, self.families, self.selects_columns = space, families, selects_columns
         self.candidates: list[tuple[Family, int] | None] = [
             (family, j) for family in families for j in range(len(family.path))
         ]
@@ -95,13 +101,21 @@ class HingeClassifier(Classifier):
         single = rows.group.sum(regret.sum(dim=1)).argmin().expand(1, regret.shape[1])
         picks = torch.cat([winners(margins), single])
         losses = regret.gather(0, picks)
-        self.chosen = simplest_adequate(losses[: len(self.levels)], self.levels, rows, self.slack)
+        self.chosen = simplest_adequate(losses[: len(self.levels)], self.levels, rows, self._slack(losses, rows))
         if space.tuning.simpler_rules and not is_detectable(
             picks[[self.chosen, -1]], regret, noise, space.sample, space.rows
         ):
             self.chosen = len(picks) - 1
         left, most = rows.group.sum(losses[[self.chosen, -1]].sum(dim=1)).tolist()
         return left / most if most else 0.0
+
+    def _slack(self, losses: Tensor, rows: Rows) -> float:
+        """The loss that a rule on fewer columns may add. The last of ``losses`` are the single class's."""
+        if not self.selects_columns:
+            return 0.0
+        totals = rows.group.sum(losses.sum(dim=1))
+        error_of_best = float(rows.squares(losses[int(totals.argmin())]).sqrt())
+        return max(error_of_best, WORTH_A_COLUMN * float(totals[-1]))
 
     def draft(self, regret: Tensor, mean_regret: Tensor) -> nn.Module:
         """The chosen candidate, fitted afresh, so that it owes nothing to the rows whose ``regret`` is zero."""

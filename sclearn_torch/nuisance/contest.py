@@ -48,11 +48,12 @@ def fit_form(laws: list[Law], form: str, response: Response) -> FittedLaw:
         return _fit_terms(laws, form, response, None)
     # A skewed likelihood gains efficiency, which matters little with many rows; the errors' shape is learned anyway.
     skewed: list[Law] = [law for law in laws if isinstance(law, TwoPiece)]
-    splines, curved = _fit_splines([copy.deepcopy(law) for law in laws if law not in skewed], response)
+    splines, model = _fit_splines([copy.deepcopy(law) for law in laws if law not in skewed], response)
+    curved, mattering = model.curved, model.mattering
     if len(curved) > ALWAYS_CURVED:
         return splines
 
-    focus = list(dict.fromkeys([*curved, *splines.covariates]))[:ALWAYS_CURVED]
+    focus = list(dict.fromkeys([*curved, *splines.covariates, *mattering]))[:ALWAYS_CURVED]
     same_law = [law for law in laws if type(law) is type(splines.law)]
     terms = _fit_terms(same_law + skewed, form, response, focus)
     terms.covariates = sorted({*terms.covariates, *splines.covariates})
@@ -93,8 +94,8 @@ def _fit_terms(laws: list[Law], form: str, response: Response, focus: list[int] 
     return _best_law(laws, fit, response.rows)
 
 
-def _fit_splines(laws: list[Law], response: Response) -> tuple[FittedLaw, list[int]]:
-    """The fitted law, and the covariates in which it is not linear."""
+def _fit_splines(laws: list[Law], response: Response) -> tuple[FittedLaw, LawNetwork]:
+    """The fitted law, and the splines behind it."""
     rows = response.rows
     axes = make_axes(response.x, rows)
 
@@ -121,4 +122,4 @@ def _fit_splines(laws: list[Law], response: Response) -> tuple[FittedLaw, list[i
         batches = batches_of(slice(None))
     fitted = model.finish(batches, with_perceptron=True)
     fitted.eta = batches.unsorted(fitted.eta)
-    return fitted, model.curved
+    return fitted, model

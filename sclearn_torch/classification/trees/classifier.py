@@ -17,14 +17,12 @@ from sclearn_torch.classification.trees.decision import Node, TreeDecision
 from sclearn_torch.classification.trees.search import Patch, Tree, best_tree, trees_by_size
 from sclearn_torch.classification.trees.spending import Ledger, spend
 from sclearn_torch.classification.trees.splits import Coded, as_statistics
-from sclearn_torch.classification.tuning import is_detectable, simplest_adequate
+from sclearn_torch.classification.tuning import WORTH_A_COLUMN, is_detectable, simplest_adequate
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.runtime.devices import FLOAT64_BYTES, double_device
 from sclearn_torch.runtime.rows import Rows
 
 _N_FOLDS, _TUNING_ROWS = 5, (20_000, 50)
-# A further leaf must take this share off the best single class's regret to be worth its line on a card.
-_WORTH_A_LEAF = 0.01
 # Copies of the codes that are alive at once.
 _COPIES = 5
 
@@ -99,7 +97,7 @@ class TreeClassifier(Classifier):
         picks[0] = regret.sum(dim=1).argmin()
         losses, sizes = regret.gather(0, picks), torch.arange(len(picks), device=regret.device)
         chosen = simplest_adequate(
-            losses + sizes[:, None] * _WORTH_A_LEAF * losses[0].mean(), sizes.tolist(), rows, 0.0
+            losses + sizes[:, None] * WORTH_A_COLUMN * losses[0].mean(), sizes.tolist(), rows, 0.0
         )
         return chosen + 1 if is_detectable(picks[[chosen, 0]], regret, noise, sample, self.rows) else 1
 

@@ -118,6 +118,10 @@ class LawNetwork:
         """The covariates that matter other than as a line."""
         return sorted(set().union(*(tower.covariates(curved=True) for tower in self.towers)))
 
+    @property
+    def mattering(self) -> list[int]:
+        return sorted(set().union(*(tower.covariates() for tower in self.towers)))
+
     def _deciding(self) -> list[int]:
         """The covariates on which the better arm depends. Where arms differ in spread, so does the level's."""
         first, *others = self.towers

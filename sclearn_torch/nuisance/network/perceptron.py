@@ -3,7 +3,7 @@
     f(x, a) = c_a . W3 silu(W2 silu(W1 x + b1) + b2) + c_a . b3,
 
 where c_a codes the arm as a level and contrasts. It minimises the weighted squared error of the working response, plus
-a group lasso on each covariate's row of W1 and a ridge penalty on W2 and W3. Each fold has its own copy.
+a group lasso on each covariate's column of W1 and a ridge penalty on W2 and W3. Each fold has its own copy.
 
 The perceptron never sees the splines' fit, which would hand it the held-out rows' outcomes. The two are stacked: the
 splines' values move towards the perceptron's as far as held-out rows bear out, for the level and the effect apart.
@@ -52,24 +52,24 @@ class Perceptrons(nn.Module):
         super().__init__()
         generator = torch.Generator(CPU).manual_seed(seed)
 
-        def drawn(n_rows: int, deviation: float) -> nn.Parameter:
-            return nn.Parameter(deviation * normal(N_FOLDS, n_rows, _WIDTH, generator=generator, like=like))
+        def drawn(n_columns: int, deviation: float) -> nn.Parameter:
+            return nn.Parameter(deviation * normal(N_FOLDS, _WIDTH, n_columns, generator=generator, like=like))
 
         self.first = drawn(n_inputs, 1 / math.sqrt(2 * n_inputs))
         self.first_bias = drawn(1, 1 / 2)
         self.second = drawn(_WIDTH, 1 / math.sqrt(_WIDTH))
-        self.second_bias = nn.Parameter(like.new_zeros(N_FOLDS, 1, _WIDTH))
-        self.last = nn.Parameter(like.new_zeros(N_FOLDS, _WIDTH, n_arms))
-        self.last_bias = nn.Parameter(like.new_zeros(N_FOLDS, 1, n_arms))
+        self.second_bias = nn.Parameter(like.new_zeros(N_FOLDS, _WIDTH, 1))
+        self.last = nn.Parameter(like.new_zeros(N_FOLDS, n_arms, _WIDTH))
+        self.last_bias = nn.Parameter(like.new_zeros(N_FOLDS, n_arms, 1))
 
-    def forward(self, inputs: Tensor, folds: slice = slice(None)) -> Tensor:
-        """From (folds, rows, inputs) to the level and contrasts, (folds, rows, arms)."""
-        hidden = silu(torch.baddbmm(self.first_bias[folds], inputs, self.first[folds]))
-        hidden = silu(torch.baddbmm(self.second_bias[folds], hidden, self.second[folds]))
-        return torch.baddbmm(self.last_bias[folds], hidden, self.last[folds])
+    def forward(self, inputs: Tensor) -> Tensor:
+        """From (rows, inputs) to every fold's level and contrasts, (folds, arms, rows)."""
+        hidden = silu(torch.addmm(self.first_bias.flatten(0, 1), self.first.flatten(0, 1), inputs.T))
+        hidden = silu(torch.baddbmm(self.second_bias, self.second, hidden.unflatten(0, (N_FOLDS, _WIDTH))))
+        return torch.baddbmm(self.last_bias, self.last, hidden)
 
     def penalty(self) -> Tensor:
-        by_input = self.first.norm(dim=2).sum()
+        by_input = self.first.square().sum(dim=1).add(torch.finfo(self.first.dtype).eps).sqrt().sum()
         squares = self.second.square().sum() + self.last.square().sum()
         return _GROUP_LASSO * by_input + _RIDGE * squares
 
@@ -120,16 +120,16 @@ def _held_out_values(
     target = (response - centre[batches.arm]) / noise
 
     model = Perceptrons(inputs.shape[1], batches.n_arms, rows.seed, inputs)
-    samplers = [Sampler(weight * (batches.fold != k), rows.group, rows.seed + k) for k in range(N_FOLDS)]
-    shares = inputs.new_tensor([sampler.share for sampler in samplers])
-    # Every process adds its share of the penalty, as it does of the error.
-    strength = float(shares.mean()) / math.sqrt(rows.n_fitted * rows.efficiency)
+    sampler = Sampler(weight, rows.group, rows.seed)
+    folds = torch.arange(N_FOLDS, device=inputs.device)[:, None]
+    strength = 1 / math.sqrt(rows.n_fitted * rows.efficiency)
 
     def loss() -> Tensor:
-        batch = torch.stack([sampler.draw(_BATCH) for sampler in samplers])
-        fitted = (model(inputs[batch]) * codes[batches.arm[batch]]).sum(dim=2)
-        errors = (fitted - target[batch]).square().mean(dim=1)
-        return shares @ errors + strength * model.penalty()
+        batch = sampler.draw(_BATCH)
+        fitted = (model(inputs.index_select(0, batch)) * codes[batches.arm[batch]].T).sum(dim=1)
+        is_training = batches.fold[batch] != folds
+        error = ((fitted - target[batch]).square() * is_training).sum() / (_BATCH * (1 - 1 / N_FOLDS))
+        return sampler.share * (error + strength * model.penalty())
 
     optimiser = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99), fused=True)
     descend(optimiser, loss, one_cycle(_PEAK_RATE, n_steps), rows.group)
@@ -137,7 +137,7 @@ def _held_out_values(
     values = torch.empty_like(splines)
     with torch.no_grad():
         for _, fold, batch in batches.by_arm_and_fold():
-            values[batch] = model(inputs[None, batch], slice(fold, fold + 1))[0] @ codes.T
+            values[batch] = (codes @ model(inputs[batch])[fold]).T
     return centre + noise * values
 
 
