@@ -13,7 +13,7 @@ from sclearn_torch.datasets.design import Array
 _FLOOR = 0.05
 
 
-def _regression_rows(y: pd.Series, event: pd.Series | None) -> tuple[Array, Array, Array | None]:
+def regression_rows(y: pd.Series, event: pd.Series | None) -> tuple[Array, Array, Array | None]:
     """Neither peer knows censoring, so they get the events' log times, with inverse Kaplan-Meier weights."""
     if event is None:
         return np.arange(len(y)), y.to_numpy(), None
@@ -29,7 +29,7 @@ class BoostedTrees:
     def fit(self, X: pd.DataFrame, y: pd.Series, treatment: pd.Series, event: pd.Series | None = None) -> Any:
         from lightgbm import LGBMRegressor
 
-        self.arms, (rows, target, weight) = np.unique(treatment), _regression_rows(y, event)
+        self.arms, (rows, target, weight) = np.unique(treatment), regression_rows(y, event)
         self.types = {name: pd.CategoricalDtype(X[name].unique()) for name in X.select_dtypes(object)}
         table = X.astype(self.types).assign(arm=treatment)
         self.model = LGBMRegressor(n_estimators=300, learning_rate=0.05, random_state=0, verbose=-1)
@@ -51,7 +51,7 @@ class CausalForest:
         from econml.dml import CausalForestDML
         from lightgbm import LGBMClassifier, LGBMRegressor
 
-        table, (rows, target, weight) = pd.get_dummies(X).astype(float), _regression_rows(y, event)
+        table, (rows, target, weight) = pd.get_dummies(X).astype(float), regression_rows(y, event)
         self.means, self.has_gaps = table.mean(), table.isna().any()
         models = {"model_y": LGBMRegressor(verbose=-1), "model_t": LGBMClassifier(verbose=-1)}
         self.model = CausalForestDML(**models, discrete_treatment=True, random_state=0)

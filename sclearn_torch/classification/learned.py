@@ -27,9 +27,9 @@ from sclearn_torch.runtime.rows import Rows
 
 N_WAVES = FOURIER_WIDTH // 2
 _BATCH = 512
-_PEAK_RATE = 0.04
+_PEAK_RATE = 0.15
 # Each step moves every frequency this far towards zero, in learning rates, so that idle columns drop out.
-_SPARSITY = 0.05
+_SPARSITY = 0.07
 # A rule is learned in this many steps for each cube root of the rows, since larger cohorts show finer detail.
 _STEPS_PER_ROOT = 16
 # It follows a new threshold in this share of those steps, at the same share of the rate.

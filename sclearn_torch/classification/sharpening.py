@@ -14,7 +14,7 @@ from sclearn_torch.classification.learned import Descent, Waves
 from sclearn_torch.classification.tuning import HingeClassifier, is_detectable, simplest_adequate
 
 # A rule that leaves no more than this share of the best single class's regret is not worth improving on.
-_GOOD_ENOUGH = 0.03
+_GOOD_ENOUGH = 0.01
 # One fold of this sample judges a learned rule; see Rows.sample.
 _HELD_OUT_ROWS = (50_000, 200)
 # Rewards that leave this share are noisy, or beyond the rule, and finer waves or more columns may do better.
