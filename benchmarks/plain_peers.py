@@ -89,5 +89,5 @@ class BoostedExceedance:
         return self
 
     def predict(self, X: pd.DataFrame) -> Array:
-        chances = [self.model.predict_proba(np.column_stack([X, np.full(len(X), arm)]))[:, 1] for arm in (0, 1)]
-        return np.argmax(chances, axis=0)
+        chances = np.array([self.model.predict_proba(np.column_stack([X, np.full(len(X), arm)])) for arm in (0, 1)])
+        return chances[:, :, 1].argmax(axis=0)

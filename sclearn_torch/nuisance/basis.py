@@ -22,7 +22,7 @@ SQUASH = 1.5
 # A curve has 2 n^(1/4) waves within these bounds: the rate for a function with one and a half derivatives.
 _RESOLUTION_RATE, _RESOLUTIONS = 0.25, (4, 20)
 # A surface's degree is this share of a curve's, less where several pairs share the rows, and at most the last.
-_SURFACE_SHARE, _SURFACE_CROWDING, _TOP_DEGREE = 0.75, 0.4, 12
+_SURFACE_SHARE, _TOP_DEGREE = 0.75, 12
 
 
 class Term(NamedTuple):
@@ -108,9 +108,7 @@ def flexible_basis(x: Tensor, size: float, rows: Rows, focus: list[int], joint: 
     resolution = int(np.clip(round(2 * size**_RESOLUTION_RATE), *_RESOLUTIONS))
     groups = [[[i, k, i, 0] for k in range(1, resolution + 1)] for i in curved]
     pairs = list(combinations(curved[:3], 2))
-    degree = (
-        max(min(round(_SURFACE_SHARE * resolution / len(pairs) ** _SURFACE_CROWDING), _TOP_DEGREE), 3) if pairs else 0
-    )
+    degree = max(min(round(_SURFACE_SHARE * resolution / math.sqrt(len(pairs))), _TOP_DEGREE), 3) if pairs else 0
     groups += [[[i, k, j, m] for k in range(1, degree) for m in range(1, degree + 1 - k)] for i, j in pairs]
     for group in groups:
         terms.append(Term("smooth", list(range(offset, offset + len(group))), sorted({group[0][0], group[0][2]})))

@@ -3,7 +3,6 @@
 References
 ----------
 Lange, Little and Taylor (1989). Robust statistical modeling using the t distribution. JASA 84, 881-896.
-Fernandez and Steel (1998). On Bayesian modeling of fat tails and skewness. JASA 93, 359-371.
 Azzalini (1981). A note on the estimation of a distribution function and quantiles by a kernel method. Biometrika 68.
 """
 
@@ -24,8 +23,6 @@ from sclearn_torch.runtime.rows import Rows
 
 # Bounds on the log scale, in units of the outcome's own spread: ties would otherwise drive it to minus infinity.
 _LOG_SCALE = (-9.0, 9.0)
-# One side may be up to eleven times as long as the other.
-_LOG_SKEW = (-1.2, 1.2)
 # Degrees of freedom of the Student errors that are tried beside the Gaussian.
 _DEGREES = (2.0, 3.5, 6.0, 12.0)
 # Error laws are tabulated evenly in asinh(z): finely at the centre, and out to |z| = 200.
@@ -95,7 +92,7 @@ class AdaptiveErrors(Gaussian):
 
     def __init__(self, centre: float, spread: float) -> None:
         super().__init__(centre, spread)
-        self.degrees, self.symmetric_fits = _DEGREES[1], True
+        self.degrees = _DEGREES[1]
         self.register_buffer("table", None)
 
     def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
@@ -144,7 +141,7 @@ class AdaptiveErrors(Gaussian):
                 1 / sizes[arm] - 1 / total
             ):
                 table[arm], errors = _smoothly_above(mass[arm]), "per-arm nonparametric"
-        self.name, self.symmetric_fits = f"{self.family} with {errors} errors", "nonparametric" not in errors
+        self.name = f"{self.family} with {errors} errors"
         self.table = None if errors == "Gaussian" else torch.from_numpy(table).to(eta.device)
 
     def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
@@ -153,41 +150,6 @@ class AdaptiveErrors(Gaussian):
         position = _position(self.standardise(eta, self.rescale(threshold))[0])
         cell, arm = position.long().clamp(max=_POINTS - 2), arm.clamp(max=len(self.table) - 1)
         return torch.lerp(self.table[arm, cell], self.table[arm, cell + 1], position - cell)
-
-
-class TwoPiece(AdaptiveErrors):
-    """Errors stretched by exp(``eta[2]``) above their mode and shrunk by as much below it, by arm.
-
-    A symmetric likelihood wastes what the short side of skewed errors says about the location.
-    """
-
-    family = "two-piece location-scale"
-    reach = ("full", "coarse", "arm")
-
-    def may_improve_on(self, fitted: Law) -> bool:
-        return not (isinstance(fitted, AdaptiveErrors) and fitted.symmetric_fits)
-
-    def standardise(self, eta: Tensor, y: Any) -> tuple[Tensor, Tensor]:
-        z, log_scale = super().standardise(eta, y)
-        return z * torch.exp(-z.sign() * eta[..., 2].clamp(*_LOG_SKEW)), log_scale
-
-    def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
-        return super().log_likelihood(eta, shared, data) - eta[:, 2].clamp(*_LOG_SKEW).cosh().log()
-
-    def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
-        even, nu = super().slopes(eta, shared, data, weight), self.degrees
-        (u, log_scale), skew = self.standardise(eta, data.y), eta[:, 2].clamp(*_LOG_SKEW)
-        side, lean, free = u.sign(), skew.tanh(), skew == eta[:, 2]
-        by_skew = (side * u**2 * (1 + 1 / nu) / (1 + u**2 / nu) - lean) * free
-        gradient = torch.stack([even.gradient[:, 0] * torch.exp(-side * skew), even.gradient[:, 1], by_skew], dim=1)
-        scale, moment = even.weights[1, 1], 4 * _log_density(u.new_zeros(()), nu).exp() * (1 + 1 / nu) / (1 + 3 / nu)
-        weights = {
-            **even.weights,
-            (0, 2): moment * torch.exp(-log_scale) / skew.cosh() * free,
-            (1, 2): scale * lean * free,
-            (2, 2): scale + 1 - lean**2,
-        }
-        return Slopes(even.value - skew.cosh().log(), gradient, weights)
 
 
 class Unskewed(AdaptiveErrors):

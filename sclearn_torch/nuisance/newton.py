@@ -40,8 +40,6 @@ WEAK_PRECISION = 1e-2
 _TOP_PRECISION = 30
 # A term shows next to nothing with fewer degrees of freedom than this, or a smaller log Bayes factor.
 _IDLE = 0.2
-# A term whose log Bayes factor is this far above what it needs is not judged again.
-_SAFE_MARGIN = 10
 # Backtracking: how often a step is shortened, and by what factor.
 _MAX_BACKTRACKS, _BACKTRACK = 25, 0.4
 
@@ -182,4 +180,3 @@ def _prune(theta: Tensor, covariance: Tensor, prior: Prior, idle: Tensor) -> tup
         if weakest is None or margins[weakest] >= 0:
             return theta * keep, keep
         drop = members.pop(weakest)
-        members = {term: index for term, index in members.items() if margins[term] < _SAFE_MARGIN}

@@ -24,8 +24,6 @@ from sclearn_torch.runtime.rows import Rows
 ALWAYS_CURVED, MOST_CURVED = 3, 6
 # In more covariates than this a joint smooth term sees no neighbours.
 _MOST_JOINT = 20
-# The floor and growth of the sample; see Rows.sample.
-_ROWS = (5000, 10)
 # Standard deviations at which covariates are cut off, so that an outlier cannot pass for a curve.
 LIMIT = 4
 # Standard errors by which held-out rows must bear out a further model before it is used.
@@ -54,9 +52,8 @@ def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows) -> t
     """
     if x.shape[1] <= ALWAYS_CURVED:
         return list(range(x.shape[1])), False
-    sample = rows.sample(*_ROWS)
-    x, target, rows = x[sample].double().clamp(-LIMIT, LIMIT), target[sample], rows.take(sample)
-    codes = arm_codes(n_arms, x)[arm[sample]]
+    x = x.double().clamp(-LIMIT, LIMIT)
+    codes = arm_codes(n_arms, x)[arm]
     angle = math.pi * torch.special.ndtr(x / SQUASH)
     curves = torch.stack([x, x**2, *(torch.cos(k * angle) for k in _FREQUENCIES)], dim=2)
     curves = curves - rows.mean(curves.flatten(1)).view_as(curves[0])

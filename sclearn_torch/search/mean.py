@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -106,7 +107,14 @@ class BestMean:
             observed.add_(at_floor.honest, alpha=weight * _SURVIVAL_SCALE)
             model.add_(at_floor.model, alpha=weight * _SURVIVAL_SCALE)
         blend = Values(observed, observed, model)
-        problem = Problem(lambda: blend, self.sign, {"weight": weight}, "score", cautious=not weight)
+        problem = Problem(
+            lambda: blend,
+            self.sign,
+            {"weight": weight},
+            "score",
+            cautious=not weight,
+            gauge=partial(self._gauge, search),
+        )
         solved = (self.budget or search).step(problem, True)
         arms, room, row = search.arms(solved), math.inf, {}
         if at_floor is not None:
@@ -117,6 +125,15 @@ class BestMean:
         step = _Step(solved, search.value(mean, arms), room)
         history.append({"step": len(history) + 1, "weight": weight, "mean": step.mean, **row, **solved.row})
         return step
+
+    def _gauge(self, search: Search, solved: Solved) -> dict[str, float]:
+        """At the floor; or without one, at the rule's own quantile."""
+        if self.floor is None:
+            threshold = BestQuantile(self.tau, self.sign).quantile_of(search, solved)
+        else:
+            threshold = self._threshold(search)
+        survival = search.value(search.scorer.final(threshold, smoothed=self.floor is None), search.arms(solved))
+        return {"threshold": threshold, "survival": survival, "miss": abs(survival - (1 - self.tau))}
 
     def _threshold(self, search: Search) -> float:
         """The q at which P(Y > q) must be at least 1 - tau, or for a ceiling at most."""

@@ -28,6 +28,8 @@ class Problem(NamedTuple):
         What giving each arm takes off a patient's reward.
     cautious : bool
         A gain that the data cannot detect yields to a single arm. Not where a constraint rules that arm out.
+    gauge : callable, optional
+        For a problem that is not itself about a threshold: the threshold, survival and miss of its rule, for the log.
     """
 
     final: Callable[[], Values]
@@ -39,6 +41,7 @@ class Problem(NamedTuple):
     breaks_ties: bool = False
     charges: Tensor | None = None
     cautious: bool = True
+    gauge: Callable[[Solved], dict[str, float]] | None = None
 
 
 class Solved(NamedTuple):

@@ -148,7 +148,8 @@ class BisectionStep(pl.LightningModule):
     def _metrics(self) -> dict[str, float]:
         problem = self.work.problem
         miss = {} if problem.target is None else {"miss": abs(self.survival - problem.target)}
-        return {"step": self.number + 1.0, **problem.place, problem.name: self.survival, **miss}
+        gauged = {} if problem.gauge is None else problem.gauge(self.work.finish())
+        return {"step": self.number + 1.0, **problem.place, problem.name: self.survival, **miss, **gauged}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[CHECKPOINT_KEY] = self._contents()

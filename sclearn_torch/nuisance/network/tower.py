@@ -32,14 +32,9 @@ _PIECES, _PIECES_RATE, _MOST_PIECES = 1.3, 0.2, 16
 _COARSE_PIECES = 3
 # So many covariates get curves, and so many are parents of products; the rest enter as lines and as partners.
 _MOST_CURVED, _MOST_PARENTS = 32, 96
-# With few rows only the leading covariates get a whole curve. The others can still grow a ramp.
-_ROWS_PER_CURVE, _LEAST_CURVED = 500, 10
-# Rounds of growth in one fit of an index that may use every term, and of any other.
-_ROUNDS, _COARSE_ROUNDS, _MOST_GROWN = 4, 2, 150
+_ROUNDS, _MOST_GROWN = 4, 150
 # A penalty starts at this share of its coefficient's information.
 _FIRST_PENALTY = 1e-2
-# A grown unit is dropped when it is left with this share of its degrees of freedom.
-_IDLE = 0.3
 # The chi-square from which a covariate's curve or line is said to matter.
 _MATTERS = 15
 # Each coefficient's term, and its arm contrast.
@@ -64,14 +59,13 @@ class Tower:
     def __init__(self, axes: list[Axis], reach: str, n_arms: int, n_rows: int) -> None:
         """``axes`` are ranked, those that seem to matter most first."""
         self.n_arms, self.codes = n_arms, arm_codes(n_arms, torch.zeros((), device=CPU))
-        self._rounds = _ROUNDS if reach == "full" else _COARSE_ROUNDS
         axes = [] if reach == "arm" else axes
         curved = [axis for axis in axes if axis.bends][:_MOST_CURVED]
         count = min(round(_PIECES * (n_rows / n_arms) ** _PIECES_RATE), _MOST_PIECES)
         lines = [axis.line for axis in axes]
         self.terms = [_Term((), FIXED, 0, True)]
         self.terms += [_Term((r,), _LINES, 1 + j, True, r.high - r.low) for j, r in enumerate(lines)]
-        for j, axis in enumerate(curved[: _n_curves(n_rows)], len(self.terms)):
+        for j, axis in enumerate(curved, len(self.terms)):
             self.terms += [
                 _Term((r,), _CURVES, j, True) for r in axis.pieces(count if reach == "full" else _COARSE_PIECES)
             ]
@@ -112,7 +106,7 @@ class Tower:
             first, second = batches.total(torch.stack([score @ score, score @ (target - fitted)])).tolist()
             return batches.rows.design_effect * first / max(second * mass, 1e-300)
 
-        for remaining in reversed(range(self._rounds + 1)):
+        for remaining in reversed(range(_ROUNDS + 1)):
             posterior = self._solve(gram, moment, squares, dispersion(current), batches.group)
             current = self.predict(batches)
             if not (remaining and self._probes) or len(self._grown) >= _MOST_GROWN:
@@ -207,14 +201,11 @@ class Tower:
         chosen = batches.group.agreed_choice(chosen)
         if not chosen:
             return None
-        freedom = torch.zeros(size, dtype=gram.dtype, device=CPU).scatter_reduce(
-            0, layout[0], posterior.freedom, "amax"
-        )
         again = {new[j] for j, _ in chosen}
         kept = [
             j
             for j, term in enumerate(self.terms)
-            if term.pool != ALONE or (freedom[j] > _IDLE and not (term.unit in again and not term.differs))
+            if term.pool != ALONE or not (term.unit in again and not term.differs)
         ]
         first_group = max(term.group for term in self.terms) + 1
         self.terms = [self.terms[j] for j in kept]
@@ -272,14 +263,10 @@ class Tower:
         return torch.cat(parts, dim=1).T
 
 
-def _n_curves(n_rows: int) -> int:
-    return min(max(n_rows // _ROWS_PER_CURVE, _LEAST_CURVED), _MOST_CURVED)
-
-
 def ranked_axes(batches: Batches, signal: Tensor) -> list[Axis]:
     """By how much ``signal`` varies along each, within arms. Few enough to all be used keep their order."""
     axes = batches.axes
-    if len(axes) <= _MOST_PARENTS and sum(axis.bends for axis in axes) <= _n_curves(batches.rows.total):
+    if len(axes) <= _MOST_PARENTS and sum(axis.bends for axis in axes) <= _MOST_CURVED:
         return axes
     weight, strengths = batches.rows.weight.float(), []
     for axis in axes:
