@@ -1,5 +1,7 @@
 """One feature map with a path of penalties, and the fit of one of them to all rows.
 
+    f(x) = b + w . features(x)   minimises   |w|^2 / (2 cost) + sum_i regret_i hinge(f(x_i)).
+
 References
 ----------
 Fan and Li (2001). Variable selection via nonconcave penalized likelihood and its oracle properties. JASA 96.

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from sclearn_torch.classification.families import Family, SparseFamily, Workspace
 from sclearn_torch.classification.features import FOURIER_WIDTH, Features, LinearFeatures, fourier_features
 from sclearn_torch.classification.interface import Classifier
-from sclearn_torch.classification.network import NetworkClassifier
+from sclearn_torch.classification.own_module import ModuleClassifier
 from sclearn_torch.classification.policy import Tuning
 from sclearn_torch.classification.sharpening import WithLearnedFrequencies
 from sclearn_torch.classification.shrinkage import Shrinkage, smooth_maps
@@ -70,7 +70,7 @@ class HingeRules:
 
     def classifier(self, x: Tensor, rows: Rows, n_classes: int, focus: list[int]) -> Classifier:
         if self.module is not None:
-            return NetworkClassifier(self.module, x, rows, n_classes, self.tuning)
+            return ModuleClassifier(self.module, x, rows, n_classes, self.tuning)
         space, everything = Workspace(x, rows, n_classes, self.tuning, self.budget), list(range(x.shape[1]))
         own_choice = self.kernel == "gaussian" and not (self.costs or self.gammas or self.subsets)
         if self.tuning.learns_frequencies and own_choice and (is_large(x, rows) or n_classes > _MOST_FIXED_CLASSES):

@@ -1,4 +1,8 @@
-"""How much of a noisy addition to the rewards is signal: a James-Stein factor from its smooth part.
+"""How much of a noisy addition to the rewards is signal.
+
+The addition is projected on smooth functions of x, and counts by the James-Stein factor
+
+    alpha = (1 - the projections' sum of squares by chance / the one observed)_+.
 
 References
 ----------
@@ -21,7 +25,7 @@ from sclearn_torch.runtime.rows import Rows, is_large
 _SIZES = (3, 8, 24, 96)
 # The floor and growth of the sample; see Rows.sample.
 _ROWS = (20_000, 50)
-# Standard deviations of chance that the energy must exceed, since the best of several projections is taken. A large
+# Standard deviations of chance that the squares must exceed, since the best of several projections is taken. A large
 # cohort asks for more, as a real bias is plain there and a false alarm would bury a detailed rule in noise.
 _GUARD, _LARGE_GUARD = 1.0, 5.0
 # A middling bandwidth, to be divided by the number of columns.
@@ -45,11 +49,7 @@ def smooth_maps(x: Tensor, rows: Rows, focus: list[int], gammas: list[float]) ->
 
 
 class Shrinkage:
-    """alpha = (1 - expected / observed energy)_+ of the addition's projection on smooth directions.
-
-    If the addition is pure noise the two energies agree and alpha is near 0. If its mean varies with x, the observed
-    energy grows with n and alpha tends to 1.
-    """
+    """If the addition is pure noise, alpha is near 0. If its mean varies with x, alpha tends to 1 as rows grow."""
 
     def __init__(self, maps: list[Features], x: Tensor, rows: Rows) -> None:
         self.sample = rows.sample(*_ROWS)

@@ -1,4 +1,9 @@
-"""Columns that a nuisance model may use: constant, linear, quadratic and smooth ones, grouped into terms."""
+"""The basis functions of a smooth model, grouped into terms:
+
+    eta(x) = b + sum_i b_i x_i + sum_ij b_ij x_i x_j + sum_i f_i(x_i) + sum_ij f_ij(x_i, x_j) + f(x),
+
+where the curves f_i and surfaces f_ij are sums of cosines, and f is a sum of waves in all covariates together.
+"""
 
 from __future__ import annotations
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from sclearn_torch.nuisance.laws import Law, Observed
 from sclearn_torch.nuisance.model import FittedLaw, fit_law
-from sclearn_torch.nuisance.network.batches import Batches
-from sclearn_torch.nuisance.network.fitting import LawNetwork
-from sclearn_torch.nuisance.network.grid import make_axes
 from sclearn_torch.nuisance.screening import ALWAYS_CURVED
+from sclearn_torch.nuisance.splines.batches import Batches
+from sclearn_torch.nuisance.splines.fitting import SplineLaw
+from sclearn_torch.nuisance.splines.knots import make_axes
 from sclearn_torch.runtime.rows import Rows, is_large
 
 # The splines' law is chosen on a pilot sample, and their products are grown on a far larger one; see Rows.sample.
@@ -46,11 +46,11 @@ def fit_form(laws: list[Law], form: str, response: Response) -> FittedLaw:
     if form != "auto" or not is_large(response.x, rows):
         return _fit_terms(laws, form, response, None)
     splines, model = _fit_splines(copy.deepcopy(laws), response)
-    curved, mattering = model.curved, model.mattering
+    curved = model.covariates(curved=True)
     if len(curved) > ALWAYS_CURVED:
         return splines
 
-    focus = list(dict.fromkeys([*curved, *splines.covariates, *mattering]))[:ALWAYS_CURVED]
+    focus = list(dict.fromkeys([*curved, *splines.covariates, *model.covariates()]))[:ALWAYS_CURVED]
     same_law = [law for law in laws if type(law) is type(splines.law)]
     terms = _fit_terms(same_law, form, response, focus)
     terms.covariates = sorted({*terms.covariates, *splines.covariates})
@@ -89,7 +89,7 @@ def _fit_terms(laws: list[Law], form: str, response: Response, focus: list[int] 
     return _best_law(laws, fit, response.rows)
 
 
-def _fit_splines(laws: list[Law], response: Response) -> tuple[FittedLaw, LawNetwork]:
+def _fit_splines(laws: list[Law], response: Response) -> tuple[FittedLaw, SplineLaw]:
     """The fitted law, and the splines behind it."""
     rows = response.rows
     axes = make_axes(response.x, rows)
@@ -98,7 +98,7 @@ def _fit_splines(laws: list[Law], response: Response) -> tuple[FittedLaw, LawNet
         return Batches(response.x, response.arm, response.n_arms, rows, axes, sample)
 
     batches = batches_of(rows.sample(*_PILOT_ROWS))
-    models = {law: LawNetwork(law, response.observed(law), response.signal, rows) for law in laws}
+    models = {law: SplineLaw(law, response.observed(law), response.signal, rows) for law in laws}
 
     def pilot(law: Law) -> tuple[FittedLaw, Observed]:
         models[law].learn(batches)

@@ -1,5 +1,9 @@
 """Location-scale laws for a continuous outcome: Gaussian errors, or errors of whatever shape the data show.
 
+    h(Y) = eta_1 + exp(eta_2) * error,
+
+where h only standardises Y, or is nearly a logarithm if Y is very skewed.
+
 References
 ----------
 Lange, Little and Taylor (1989). Robust statistical modeling using the t distribution. JASA 84, 881-896.

@@ -1,4 +1,7 @@
-"""The negative binomial law for counts."""
+"""The negative binomial law for counts.
+
+E[Y] = mu = typical count * exp(eta_1),        Var(Y) = mu + mu^2 / exp(eta_2).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Users' own nuisance models, cross-fitted: a torch module for a law's indices, or a scikit-learn model."""
+"""Users' own nuisance models, cross-fitted: a torch module for a law's predictors, or a scikit-learn model."""
 
 from __future__ import annotations
 
@@ -24,15 +24,15 @@ from sclearn_torch.runtime.rows import Rows
 
 
 class _ModuleIndex(nn.Module):
-    """The user's module on (covariates, one-hot arm); channels that it leaves out are learned per arm."""
+    """The user's module on (covariates, one-hot arm); predictors that it leaves out are learned per arm."""
 
     def __init__(self, module: nn.Module, name: str, law: Law, x: Tensor, n_arms: int, shared: Tensor) -> None:
         super().__init__()
         self.module = copy.deepcopy(module).float().to(x.device)
-        self.n_arms, channels = n_arms, len(law.reach)
-        widths = tuple(sorted({channels, 1 if law.reach[-1] != "full" else channels}))
+        self.n_arms, predictors = n_arms, len(law.reach)
+        widths = tuple(sorted({predictors, 1 if law.reach[-1] != "full" else predictors}))
         self.width = probe(self.module, self._inputs(x[:2], x.new_zeros(2, dtype=torch.long)), widths, name)
-        self.rest = nn.Parameter(shared.new_zeros(n_arms, channels - self.width))
+        self.rest = nn.Parameter(shared.new_zeros(n_arms, predictors - self.width))
 
     def _inputs(self, x: Tensor, arm: Tensor) -> Tensor:
         one_hot = arm[:, None] == torch.arange(self.n_arms, device=x.device)
@@ -75,7 +75,7 @@ def classifier_chances(classifier: Any, x: Tensor, arm: Tensor, n_arms: int, row
 
 
 def fit_estimator(estimator: Any, name: str, laws: list[Law], response: Response) -> FittedLaw:
-    """A scikit-learn model predicts the mean out of fold, and the law's indices are linear in that prediction."""
+    """A scikit-learn model predicts the mean out of fold, and the law's predictors are linear in that prediction."""
     law, x, rows, n_arms = laws[0], response.x, response.rows, response.n_arms
     y, one_hot = response.y.to(CPU).numpy(), np.eye(n_arms, dtype=np.float32)
     features, means = x.to(CPU).numpy(), np.zeros((len(x), n_arms))

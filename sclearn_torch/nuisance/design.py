@@ -1,4 +1,4 @@
-"""Which basis column, arm contrast and channel each coefficient belongs to, and its prior."""
+"""Which basis column, arm contrast and predictor each coefficient belongs to, and its prior."""
 
 from __future__ import annotations
 
@@ -30,9 +30,9 @@ _MANY_ARMS = 3
 
 
 class Layout(NamedTuple):
-    """Per coefficient: its channel (ascending), arm contrast, basis column, and index into the terms."""
+    """Per coefficient: its predictor (ascending), arm contrast, basis column, and index into the terms."""
 
-    channel: Tensor
+    predictor: Tensor
     contrast: Tensor
     column: Tensor
     term: Tensor
@@ -44,7 +44,7 @@ class Layout(NamedTuple):
 class _Coefficient(NamedTuple):
     """One entry of a ``Layout`` and of its ``Prior``."""
 
-    channel: int
+    predictor: int
     contrast: int
     column: int
     term: int
@@ -60,10 +60,10 @@ class Design:
     layout: Layout
     prior: Prior
     n_arms: int
-    n_channels: int
+    n_predictors: int
 
     def take(self, keep: Tensor, prior: Prior) -> Design:
-        return Design(self.basis, self.terms, self.layout.take(keep), prior.take(keep), self.n_arms, self.n_channels)
+        return Design(self.basis, self.terms, self.layout.take(keep), prior.take(keep), self.n_arms, self.n_predictors)
 
     def matrix(self, columns: Tensor, arm: Tensor) -> Tensor:
         """The (coefficients, n) matrix for the given arms, from the basis's (n, width) columns."""
@@ -71,9 +71,9 @@ class Design:
         return columns.T.contiguous()[column].mul_(arm_codes(self.n_arms, columns).T[:, arm][contrast])
 
     def spread_out(self, theta: Tensor, like: Tensor) -> Tensor:
-        """Coefficients (fits, count) as (fits, basis width, arms, channels), on the device of ``like``."""
-        dense = theta.new_zeros(len(theta), self.basis.width, self.n_arms, self.n_channels)
-        dense[:, self.layout.column, self.layout.contrast, self.layout.channel] = theta
+        """Coefficients (fits, count) as (fits, basis width, arms, predictors), on the device of ``like``."""
+        dense = theta.new_zeros(len(theta), self.basis.width, self.n_arms, self.n_predictors)
+        dense[:, self.layout.column, self.layout.contrast, self.layout.predictor] = theta
         return arm_codes(self.n_arms, like) @ dense.to(like.device)
 
     @property
@@ -122,15 +122,15 @@ def make_design(
     strict = 1 + math.log(len(terms)) / 2
 
     entries = []
-    for (channel, extent), (index, term), contrast in product(enumerate(reach), enumerate(terms), range(n_arms)):
+    for (predictor, extent), (index, term), contrast in product(enumerate(reach), enumerate(terms), range(n_arms)):
         columns, effect = _columns(term, extent, form), contrast > 0
         # Whether arms differ in spread at all is learned too; their difference in level is always kept.
         free = term.shape == "constant" and not (form == "auto" and effect and extent == "coarse")
-        label = -1 if free or not penalised else 2 * (channel * len(terms) + index) + effect
-        precision = WEAK_PRECISION if label < 0 else _FIRST_PRECISION * len(columns) * (1 + 3 * (effect + channel))
+        label = -1 if free or not penalised else 2 * (predictor * len(terms) + index) + effect
+        precision = WEAK_PRECISION if label < 0 else _FIRST_PRECISION * len(columns) * (1 + 3 * (effect + predictor))
         demanding = effect or extent == "coarse" or (n_arms == 1 and term.shape != "linear")
         evidence = -math.inf if form != "auto" else strict if demanding else _LEVEL_EVIDENCE
-        entries += [_Coefficient(channel, contrast, column, index, label, precision, evidence) for column in columns]
+        entries += [_Coefficient(predictor, contrast, column, index, label, precision, evidence) for column in columns]
 
     def field(name: str, dtype: torch.dtype = torch.long) -> Tensor:
         return torch.tensor([getattr(entry, name) for entry in entries], dtype=dtype, device=CPU)

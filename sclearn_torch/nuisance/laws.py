@@ -1,5 +1,8 @@
 """What a conditional law must provide, and the laws for labels: multinomial and ordered probit.
 
+    multinomial      P(A = a) is proportional to exp(c_a . eta), where c_a holds the contrasts of a
+    ordered probit   P(Y > value k) = Phi(eta - cut_k)
+
 References
 ----------
 McCullagh (1980). Regression models for ordinal data. JRSS B 42, 109-142.
@@ -38,9 +41,9 @@ class Observed(NamedTuple):
 class Slopes:
     """Derivatives of the weighted log-likelihood.
 
-    ``gradient`` is (n, channels) and ``weights[j, k]``, for j <= k, the (n,) information between two channels; both
+    ``gradient`` is (n, predictors) and ``weights[j, k]``, for j <= k, the (n,) information between two predictors; both
     are per row and unweighted. ``shared`` holds, for the law's own parameters, the gradient and information summed
-    over weighted rows, and their (n, parameters) information with each of the first channels.
+    over weighted rows, and their (n, parameters) information with each of the first predictors.
     """
 
     value: Tensor
@@ -50,9 +53,9 @@ class Slopes:
 
 
 class Law(nn.Module):
-    """The distribution of a response given ``channels`` indices ``eta`` and a few ``shared`` parameters.
+    """The distribution of a response given its linear predictors ``eta`` and a few ``shared`` parameters.
 
-    ``reach`` says how far each channel may go: "full" (every term), "coarse" (low-order terms) or "arm" (no
+    ``reach`` says how far each predictor may go: "full" (every term), "coarse" (low-order terms) or "arm" (no
     covariates).
     """
 
@@ -68,13 +71,13 @@ class Law(nn.Module):
         return data.y.new_zeros(0, dtype=torch.float64)
 
     def adapt(self, eta: Tensor, data: Observed, rows: Rows) -> None:
-        """Choose, given the indices, whatever Newton's method does not."""
+        """Choose, given ``eta``, whatever Newton's method does not."""
 
     def calibrate(self, eta: Tensor, data: Observed, rows: Rows) -> None:
-        """Adjust to out-of-fold indices, once all fitting is done."""
+        """Adjust to the out-of-fold ``eta``, once all fitting is done."""
 
     def link(self, mean: Tensor) -> Tensor:
-        """A scale on which the first index is about linear in the outcome's mean."""
+        """A scale on which the first predictor is about linear in the outcome's mean."""
         return mean
 
     def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
@@ -108,11 +111,11 @@ class Multinomial(Law):
     def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
         log_chances = self.log_chances(eta)
         chances = log_chances.exp()
-        mean, channels = chances @ self.codes, range(eta.shape[1])
+        mean, predictors = chances @ self.codes, range(eta.shape[1])
         weights = {
             (j, k): chances @ (self.codes[:, j] * self.codes[:, k]) - mean[:, j] * mean[:, k]
-            for j in channels
-            for k in channels[j:]
+            for j in predictors
+            for k in predictors[j:]
         }
         return Slopes(log_chances.gather(1, data.y[:, None])[:, 0], self.codes[data.y] - mean, weights)
 

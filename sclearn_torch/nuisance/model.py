@@ -1,4 +1,9 @@
-"""Fit a law whose indices are linear in a basis, cross-fitted where the basis is flexible.
+"""A generalised linear model with a linear predictor for each parameter of its law:
+
+    y | x, a ~ law(eta_1, eta_2, ...),        eta_k = sum_j B_j(x) c_a . theta_jk,
+
+where the B_j are the basis's columns and c_a codes the arm. Where the basis is flexible, each row's eta comes from a
+fit without its fold.
 
 References
 ----------
@@ -31,7 +36,7 @@ _FLEXIBLE_GAIN, _EXACT_GAIN = 1e-3, 1e-7
 
 
 class LinearIndex(nn.Module):
-    """Covariates to indices (n, arms, channels). ``coefficients`` is (fits, basis width, arms, channels)."""
+    """Covariates to eta (n, arms, predictors). ``coefficients`` is (fits, basis width, arms, predictors)."""
 
     coefficients: Tensor
 
@@ -48,17 +53,17 @@ class LinearIndex(nn.Module):
 
     def forward(self, x: Tensor, fold: Tensor | None = None) -> Tensor:
         """Each row uses the fit numbered by its ``fold``, or the first."""
-        fits, width, n_arms, n_channels = self.coefficients.shape
+        fits, width, n_arms, n_predictors = self.coefficients.shape
         flat = self.coefficients.transpose(0, 1).flatten(1)
-        eta = flat.new_empty(len(x), n_arms, n_channels)
+        eta = flat.new_empty(len(x), n_arms, n_predictors)
         for block in blocks(len(x), 4 * width, x.device):
-            every = (self.basis(x[block]) @ flat).view(-1, fits, n_arms, n_channels)
+            every = (self.basis(x[block]) @ flat).view(-1, fits, n_arms, n_predictors)
             eta[block] = every[:, 0] if fold is None else every[torch.arange(len(every), device=x.device), fold[block]]
         return eta
 
 
 class FittedLaw(nn.Module):
-    """A law with the indices ``eta`` (n, arms, channels) of the cohort's rows, out of fold where cross-fitted."""
+    """A law with the linear predictors ``eta`` (n, arms, predictors) of the cohort's rows, out of fold where cross-fitted."""
 
     eta: Tensor
     shared: Tensor
@@ -82,7 +87,7 @@ class FittedLaw(nn.Module):
         return torch.cat([self.law.survival(self.eta[block], self.shared, threshold, arms) for block in cuts])
 
     def own(self, arm: Tensor) -> Tensor:
-        """Each row's indices under the given arm, shape (n, channels)."""
+        """Each row's eta under the given arm, shape (n, predictors)."""
         return self.eta[torch.arange(len(arm), device=arm.device), arm]
 
     def fit_quality(self, data: Observed) -> Tensor:
@@ -103,7 +108,7 @@ class Likelihood:
 
     def unpack(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         theta, count = theta.to(self.rows.weight.device), self.regressors.count
-        return self.regressors.indices(theta[:count]), theta[count:] if self.frozen is None else self.frozen
+        return self.regressors.linear_predictors(theta[:count]), theta[count:] if self.frozen is None else self.frozen
 
     def __call__(self, theta: Tensor) -> Curvature:
         weight, regressors, count = self.rows.weight, self.regressors, self.regressors.count
@@ -114,10 +119,10 @@ class Likelihood:
         packed[:count, :count] = regressors.information({pair: weight * bend for pair, bend in slopes.weights.items()})
         if slopes.shared is not None and self.frozen is None:
             own = slice(count, -1)
-            by_channel = [
-                regressors.channel_totals(j, weight[:, None] * each) for j, each in enumerate(slopes.shared[2])
+            by_predictor = [
+                regressors.predictor_totals(j, weight[:, None] * each) for j, each in enumerate(slopes.shared[2])
             ]
-            cross = torch.stack(by_channel).sum(dim=0)
+            cross = torch.stack(by_predictor).sum(dim=0)
             packed[-1, own], packed[own, own] = slopes.shared[:2]
             packed[:count, own], packed[own, :count] = cross, cross.T
         packed[-1, -1] = weight @ slopes.value
@@ -136,7 +141,7 @@ def fit_law(
     sample: Tensor | slice,
     focus: list[int] | None = None,
 ) -> FittedLaw:
-    """Fit on the rows of ``sample`` and give indices for all rows. ``form`` and ``focus`` are as in ``make_design``."""
+    """Fit on the rows of ``sample`` and give eta for all rows. ``form`` and ``focus`` are as in ``make_design``."""
     fold, part, seen = rows.folds(N_FOLDS), rows.take(sample), data.take(sample)
     design = make_design(form, law.reach, x[sample], signal[sample], seen.arm, n_arms, part, focus)
     by_arm = seen.arm.argsort(stable=True)
@@ -213,8 +218,8 @@ class _Adapting:
 
 def _least_squares_then_variance(likelihood: Likelihood, design: Design, theta: Tensor) -> Tensor:
     """The Gaussian model behind the paper's tables: the mean under one common variance, then the variance."""
-    channel, contrast, column = design.layout.channel, design.layout.contrast, design.layout.column
-    for free in ((channel == 0) | (contrast + column == 0), channel == 1):
+    predictor, contrast, column = design.layout.predictor, design.layout.contrast, design.layout.column
+    for free in ((predictor == 0) | (contrast + column == 0), predictor == 1):
 
         def partial(values: Tensor, free: Tensor = free, rest: Tensor = theta) -> Curvature:
             value, gradient, information = likelihood(rest.masked_scatter(free, values))

@@ -1,4 +1,7 @@
-"""Cross-fitted regression of changing targets on covariates and arm: earlier stages' values, and mean outcomes."""
+"""E[target | x, a] by cross-fitted ridge regression on a basis, for earlier stages' values and for mean outcomes.
+
+The target changes at every step of the search, so the basis and its penalties are tuned once and then kept.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +14,8 @@ from sclearn_torch.data.cohort import Stage
 from sclearn_torch.nuisance.choice import fitting_sample
 from sclearn_torch.nuisance.design import make_design
 from sclearn_torch.nuisance.model import N_FOLDS, LinearIndex
-from sclearn_torch.nuisance.network.regression import TowerRegression
 from sclearn_torch.nuisance.newton import Curvature, factorise, learn_prior
+from sclearn_torch.nuisance.splines.regression import SplineRegression
 from sclearn_torch.runtime.devices import host
 from sclearn_torch.runtime.rows import is_large
 
@@ -25,9 +28,9 @@ class Regression(nn.Module):
 
     def __init__(self, stage: Stage, form: str) -> None:
         super().__init__()
-        self.model: TowerRegression | TermRegression
+        self.model: SplineRegression | TermRegression
         if form == "auto" and is_large(stage.x, stage.rows):
-            self.model = TowerRegression(stage.x, stage.arm, stage.n_arms, stage.rows)
+            self.model = SplineRegression(stage)
         else:
             self.model = TermRegression(stage, form)
         self.description = "none needed"

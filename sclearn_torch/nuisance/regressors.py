@@ -13,15 +13,15 @@ from sclearn_torch.nuisance.design import Design
 
 
 class IndexMap(Protocol):
-    """A linear map from ``count`` coefficients to each row's indices; see ``Regressors``."""
+    """A linear map from ``count`` coefficients to each row's linear predictors; see ``Regressors``."""
 
     count: int
 
-    def indices(self, theta: Tensor) -> Tensor: ...
+    def linear_predictors(self, theta: Tensor) -> Tensor: ...
 
     def totals(self, values: Tensor) -> Tensor: ...
 
-    def channel_totals(self, channel: int, values: Tensor) -> Tensor: ...
+    def predictor_totals(self, predictor: int, values: Tensor) -> Tensor: ...
 
     def information(self, weights: dict[tuple[int, int], Tensor]) -> Tensor: ...
 
@@ -34,30 +34,30 @@ class Regressors:
     """
 
     def __init__(self, design: Design, columns: Tensor, arm: Tensor) -> None:
-        channel, contrast, column = design.layout.channel, design.layout.contrast, design.layout.column
-        width, self.n_channels = design.basis.width, design.n_channels
-        distinct, slot = (channel * width + column).unique(return_inverse=True)
-        ends = accumulate(torch.bincount(distinct // width, minlength=self.n_channels).tolist(), initial=0)
+        predictor, contrast, column = design.layout.predictor, design.layout.contrast, design.layout.column
+        width, self.n_predictors = design.basis.width, design.n_predictors
+        distinct, slot = (predictor * width + column).unique(return_inverse=True)
+        ends = accumulate(torch.bincount(distinct // width, minlength=self.n_predictors).tolist(), initial=0)
         self._spans = [slice(*pair) for pair in pairwise(ends)]
         self._sizes = torch.bincount(arm, minlength=design.n_arms).tolist()
         self._matrices = [own.T[(distinct % width).to(own.device)] for own in columns.split(self._sizes)]
-        self._slot, self._cell = slot.to(arm.device), (slot * self.n_channels + channel).to(arm.device)
+        self._slot, self._cell = slot.to(arm.device), (slot * self.n_predictors + predictor).to(arm.device)
         self._codes = arm_codes(design.n_arms, columns)[:, contrast.to(arm.device)]
         self.count = len(slot)
 
-    def indices(self, theta: Tensor) -> Tensor:
-        """Each row's indices under its own arm, (n, channels)."""
-        by_arm = theta.new_zeros(len(self._codes), len(self._matrices[0]) * self.n_channels)
-        by_arm = by_arm.index_add_(1, self._cell, self._codes * theta).unflatten(1, (-1, self.n_channels))
+    def linear_predictors(self, theta: Tensor) -> Tensor:
+        """Each row's eta under its own arm, (n, predictors)."""
+        by_arm = theta.new_zeros(len(self._codes), len(self._matrices[0]) * self.n_predictors)
+        by_arm = by_arm.index_add_(1, self._cell, self._codes * theta).unflatten(1, (-1, self.n_predictors))
         return torch.cat([own.T @ matrix for own, matrix in zip(by_arm, self._matrices, strict=True)], dim=1).T
 
     def totals(self, values: Tensor) -> Tensor:
-        """The adjoint of ``indices``: from (n, channels) to one sum per coefficient."""
+        """The adjoint of ``linear_predictors``: from (n, predictors) to one sum per coefficient."""
         return (self._by_arm(values).flatten(1)[:, self._cell] * self._codes).sum(dim=0)
 
-    def channel_totals(self, channel: int, values: Tensor) -> Tensor:
-        """From (n, k) values that each belong to that channel, shape (coefficients, k)."""
-        codes = self._codes * (self._cell % self.n_channels == channel)
+    def predictor_totals(self, predictor: int, values: Tensor) -> Tensor:
+        """From (n, k) values that each belong to that predictor, shape (coefficients, k)."""
+        codes = self._codes * (self._cell % self.n_predictors == predictor)
         return (self._by_arm(values)[:, self._slot] * codes[:, :, None]).sum(dim=0)
 
     def _by_arm(self, values: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ class Regressors:
         return torch.stack([(own.T @ matrix.T).T for matrix, own in parts])
 
     def information(self, weights: dict[tuple[int, int], Tensor]) -> Tensor:
-        """From each row's information between channels j <= k, that between coefficients."""
+        """From each row's information between predictors j <= k, that between coefficients."""
         size, spans = len(self._matrices[0]), self._spans
         grams = self._codes.new_zeros(len(self._codes), size, size)
         for (j, k), weight in weights.items():

@@ -1,5 +1,8 @@
 """Laws for a right-censored time, used for the event and for the censoring alike.
 
+    log-normal          log T = eta_1 + exp(eta_2) * Normal(0, 1)
+    piecewise hazards   h(t) = h_a(t) * exp(eta_1 + eta_2 * s(t)), where s(t) says how late t is
+
 References
 ----------
 Friedman (1982). Piecewise exponential models for survival data with covariates. Ann. Statist. 10, 101-113.

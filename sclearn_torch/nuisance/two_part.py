@@ -1,5 +1,7 @@
 """An outcome with a mass at its floor or ceiling: the chance of each mass, and a law for the rest.
 
+    P(Y > q) = P(mass) * I(mass > q) + (1 - P(mass)) * P(Y > q | not at the mass).
+
 A single continuous law would shrink its spread onto the mass and never settle.
 
 References

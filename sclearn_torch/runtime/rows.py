@@ -17,7 +17,7 @@ from sclearn_torch.runtime.group import Group
 _NEARLY_ALL = 0.8
 # Keeps samples independent of folds, whose salts are small.
 _SAMPLE_SALT = 7919
-# Rows from which networks are tried: on a table of three columns or more, and on any.
+# Rows from which adaptive splines and learned frequencies are tried: on a table of three columns or more, and on any.
 _TABLE_ROWS, _ANY_ROWS = 1000, 5000
 # A sample takes whole clusters if it would hold so many.
 _SAMPLED_CLUSTERS = 500
@@ -162,5 +162,5 @@ class Rows:
 
 
 def is_large(x: Tensor, rows: Rows) -> bool:
-    """Whether there is enough to learn for a network. Below this, fixed smooth terms do as well in less time."""
+    """Whether there is enough to grow a basis from. Below this, fixed smooth terms do better."""
     return rows.n_fitted >= (_TABLE_ROWS if x.shape[1] > 2 else _ANY_ROWS)

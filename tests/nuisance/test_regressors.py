@@ -15,15 +15,19 @@ def test_products_arm_by_arm_equal_those_of_the_whole_matrix(arms):
     x, arm = normal(n, 2), torch.tensor(arms).repeat_interleave(n // len(arms))
     design = make_design("auto", ("full", "coarse", "arm"), x, x[:, 0], arm, max(arms) + 1, rows_of(n))
     design = design.take((normal(design.size) > 0) | (design.layout.column == 0), design.prior)
-    columns, channel = design.basis(x), design.layout.channel
+    columns, predictor = design.basis(x), design.layout.predictor
     regressors, whole = Regressors(design, columns, arm), design.matrix(columns, arm)
-    by_channel = [whole * (channel == j)[:, None] for j in range(3)]
+    by_predictor = [whole * (predictor == j)[:, None] for j in range(3)]
 
     theta, values = normal(len(whole)), normal(n, 3)
-    torch.testing.assert_close(regressors.indices(theta), torch.stack([theta @ part for part in by_channel], dim=1))
-    torch.testing.assert_close(regressors.totals(values), sum(part @ values[:, j] for j, part in enumerate(by_channel)))
-    torch.testing.assert_close(regressors.first_channel_totals(values), by_channel[0] @ values)
+    torch.testing.assert_close(
+        regressors.linear_predictors(theta), torch.stack([theta @ part for part in by_predictor], dim=1)
+    )
+    torch.testing.assert_close(
+        regressors.totals(values), sum(part @ values[:, j] for j, part in enumerate(by_predictor))
+    )
+    torch.testing.assert_close(regressors.first_predictor_totals(values), by_predictor[0] @ values)
     weights = {pair: normal(n) for pair in [(0, 0), (0, 2), (1, 1), (2, 2)]}
     both = {**weights, (2, 0): weights[0, 2]}
-    expected = sum((by_channel[j] * weight) @ by_channel[k].T for (j, k), weight in both.items())
+    expected = sum((by_predictor[j] * weight) @ by_predictor[k].T for (j, k), weight in both.items())
     torch.testing.assert_close(regressors.information(weights), expected)

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from sclearn_torch.nuisance.model import N_FOLDS
-from sclearn_torch.nuisance.network.grid import N_BINS, Axis
+from sclearn_torch.nuisance.splines.knots import N_BINS, Axis
 from sclearn_torch.runtime.devices import blocks, host, weighted_counts
 from sclearn_torch.runtime.reporting import tick
 from sclearn_torch.runtime.rows import Rows
 
-# About as many units as a tower has, which sets the size of a batch.
+# About as many basis functions as a predictor has, which sets the size of a batch.
 _WIDTH = 256
 
 

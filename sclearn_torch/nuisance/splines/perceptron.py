@@ -27,8 +27,8 @@ from torch.nn.functional import silu
 from sclearn_torch.nuisance.basis import arm_codes
 from sclearn_torch.nuisance.continuous import Unskewed
 from sclearn_torch.nuisance.model import N_FOLDS
-from sclearn_torch.nuisance.network.batches import Batches
 from sclearn_torch.nuisance.screening import CLEAR, LIMIT
+from sclearn_torch.nuisance.splines.batches import Batches
 from sclearn_torch.runtime.descent import descend, one_cycle
 from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.runtime.minibatch import Sampler, normal

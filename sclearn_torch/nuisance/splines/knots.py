@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 from torch import Tensor
 
-from sclearn_torch.nuisance.network.units import Ramp
+from sclearn_torch.nuisance.splines.basis_functions import Ramp
 from sclearn_torch.runtime.devices import host
 from sclearn_torch.runtime.rows import Rows
 
@@ -39,7 +40,6 @@ class Axis:
         # A bin stands for the value that is tied in it, or else for its middle.
         tied = np.unique(quantiles, return_counts=True)[1] > 1
         self.values = np.where(tied, self.edges, self.edges - np.diff(self.edges, prepend=self.edges[0]) / 2)
-        self._menu: tuple[list[Ramp], Tensor] | None = None
 
     @property
     def bends(self) -> bool:
@@ -73,14 +73,29 @@ class Axis:
             knots.insert(1, float(self.edges[len(self.edges) // 2]))
         return self._centred(list(pairwise(knots))) if self.bends else []
 
-    def menu(self) -> tuple[list[Ramp], Tensor]:
-        """Every split and every ramp between coarse knots, with their heights (ramps, N_BINS) in each bin."""
-        if self._menu is None:
-            splits = [(edge, edge + _SPLIT) for edge in self.edges[:-1].tolist()] if self.bends else []
-            spans = list(combinations(self._knots(_MENU_PIECES), 2)) + splits
-            heights = np.pad(self._heights(spans), ((0, 0), (0, N_BINS - len(self.edges))))
-            self._menu = self._centred(spans), torch.from_numpy(heights)
-        return self._menu
+    @cached_property
+    def _menu_spans(self) -> list[tuple[float, float]]:
+        splits = [(edge, edge + _SPLIT) for edge in self.edges[:-1].tolist()] if self.bends else []
+        return list(combinations(self._knots(_MENU_PIECES), 2)) + splits
+
+    @cached_property
+    def menu(self) -> list[Ramp]:
+        """Every ramp between coarse knots, and every split."""
+        return self._centred(self._menu_spans)
+
+    @cached_property
+    def _menu_heights(self) -> Tensor:
+        """Shape (N_BINS, ramps)."""
+        heights = np.pad(self._heights(self._menu_spans), ((0, 0), (0, N_BINS - len(self.edges))))
+        return torch.from_numpy(heights).T
+
+    def menu_scores(self, totals: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """From sums (arms, N_BINS): each ramp's score, centred within each arm, and that score's variance."""
+        heights = self._menu_heights
+        total_weight = weights.sum(dim=1, keepdim=True).clamp(min=torch.finfo(torch.float32).tiny)
+        mean = weights @ heights / total_weight
+        score = totals @ heights - mean * totals.sum(dim=1, keepdim=True)
+        return score, weights @ heights**2 - total_weight * mean**2
 
 
 def make_axes(x: Tensor, rows: Rows) -> list[Axis]:

@@ -20,7 +20,7 @@ from sclearn_torch.runtime.rows import Rows
 _VALIDATION_FOLDS = 5
 
 
-class NetworkClassifier(Classifier):
+class ModuleClassifier(Classifier):
     """A fifth of the rows stops the descent early, and sets it against any single-class candidate."""
 
     def __init__(self, module: nn.Module, x: Tensor, rows: Rows, n_classes: int, tuning: Tuning) -> None:

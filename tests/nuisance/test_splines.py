@@ -5,17 +5,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import expit, ndtr, softmax
+from sclearn_torch.nuisance.splines.tower import Tower
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.linear_model import Ridge
 
 from sclearn_torch import SCLearner, evaluate
 from sclearn_torch.nuisance.choice import fit_outcome, fit_propensity, fit_time
-from sclearn_torch.nuisance.network.batches import Batches
-from sclearn_torch.nuisance.network.grid import make_axes
-from sclearn_torch.nuisance.network.tower import Tower
-from sclearn_torch.nuisance.network.units import Ramp, Units
 from sclearn_torch.nuisance.regression import Regression
+from sclearn_torch.nuisance.splines.basis_functions import Ramp, Units
+from sclearn_torch.nuisance.splines.batches import Batches
+from sclearn_torch.nuisance.splines.knots import make_axes
 from tests.helpers import cohort_of, planted
 
 N = 6000

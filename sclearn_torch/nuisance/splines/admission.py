@@ -1,0 +1,93 @@
+"""Forward selection of candidate products, by exact score tests.
+
+With U a candidate's score and I its information, both net of the basis functions already in the model,
+
+    chi-square = U' I^-1 U / noise variance.
+
+Its first degree of freedom is the level, and the others are the effect. The best candidate enters if either part passes
+its bar. The others' U and I are then made net of it, and so on.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sclearn_torch.nuisance.splines.basis_functions import BasisFunctions, Product
+from sclearn_torch.nuisance.splines.batches import Batches
+from sclearn_torch.nuisance.splines.growth import NOVEL, TINY, Bars, Residuals
+from sclearn_torch.nuisance.splines.penalties import Posterior
+from sclearn_torch.nuisance.splines.terms import Layout
+from sclearn_torch.runtime.devices import CPU
+
+
+class CandidateSums(NamedTuple):
+    """Per arm and candidate, over all rows: its weighted products with the old basis functions, with the candidates
+    and with the response; its score; and the observed variance of that score."""
+
+    with_old: Tensor
+    with_new: Tensor
+    moment: Tensor
+    score: Tensor
+    score_variance: Tensor
+
+    @classmethod
+    def of(
+        cls, batches: Batches, residuals: Residuals, response: Tensor, old: list[Product], new: list[Product]
+    ) -> CandidateSums:
+        basis = BasisFunctions(old + new, batches.x)
+        products = response.new_zeros(batches.n_arms, len(new), len(old) + len(new), dtype=torch.float64)
+        with_vectors = products.new_zeros(batches.n_arms, len(new), 2)
+        score_variance = products.new_zeros(batches.n_arms, len(new))
+        vectors = torch.stack([residuals.weight * response, residuals.score], dim=1)
+        for arm, batch in batches.by_arm():
+            values = basis(batches.x[:, batch])
+            of_new = values[len(old) :]
+            products[arm] += (of_new * residuals.weight[batch]) @ values.T
+            with_vectors[arm] += of_new @ vectors[batch]
+            score_variance[arm] += of_new.square_() @ residuals.score[batch] ** 2
+        with_old, with_new = batches.total(products).split([len(old), len(new)], dim=2)
+        moment, score = batches.total(with_vectors).unbind(dim=2)
+        return cls(with_old, with_new, moment, score, batches.total(score_variance))
+
+
+def admitted(sums: CandidateSums, present: Layout, posterior: Posterior, bars: Bars) -> dict[int, bool]:
+    """The numbers of the candidates that pass, in their order of entry, each with whether it has an effect."""
+    n_arms, n_candidates = sums.score.shape
+    layout = Layout([True] * n_candidates, n_arms)
+    gross = layout.products(sums.with_new, layout)
+    explained = torch.linalg.solve_triangular(posterior.factor, layout.products(sums.with_old, present).T, upper=False)
+    information = gross - explained.T @ explained + torch.diag(NOVEL * gross.diagonal() + TINY)
+    score = (sums.score.T @ layout.codes).flatten()
+    # The noise is taken where the candidate lives, if it is greater there.
+    local_noise = sums.score_variance.sum(dim=0) / sums.with_new.sum(dim=0).diagonal().clamp(min=TINY)
+    noise = local_noise.clamp(min=posterior.noise_variance)
+
+    chosen: dict[int, bool] = {}
+    is_waiting = torch.ones(n_candidates, dtype=torch.bool, device=CPU)
+    while is_waiting.any():
+        ratios = torch.where(is_waiting, _over_bars(score, information, n_arms, bars) / noise, 0.0)
+        passes = ratios.amax(dim=0) > 1
+        if not passes.any():
+            break
+        best = int(ratios.sum(dim=0).masked_fill(~passes, 0).argmax())
+        chosen[best] = bool(ratios[1, best] > 1)
+        is_waiting[best] = False
+
+        entering = slice(best * n_arms, best * n_arms + (n_arms if chosen[best] else 1))
+        regression = torch.linalg.solve(information[entering, entering], information[entering]).T
+        score = score - regression @ score[entering]
+        information = information - regression @ information[entering]
+    return chosen
+
+
+def _over_bars(score: Tensor, information: Tensor, n_arms: int, bars: Bars) -> Tensor:
+    """Each candidate's U' I^-1 U over its bar, (2, candidates): for the level, and for the effect beyond that."""
+    count = len(score) // n_arms
+    own_blocks = information.view(count, n_arms, count, n_arms).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+    factor, failed = torch.linalg.cholesky_ex(own_blocks)
+    parts = torch.linalg.solve_triangular(factor, score.view(count, n_arms, 1), upper=False)[..., 0] ** 2
+    ratios = torch.stack([parts[:, 0] / bars.level, parts[:, 1:].sum(dim=1) / bars.effect])
+    return torch.where(failed == 0, ratios, 0.0)

@@ -1,0 +1,193 @@
+"""Fit a law by iteratively reweighted least squares, on one linear predictor at a time.
+
+With u and w the log-likelihood's slope and information in a predictor eta, that predictor is regressed on the working
+response
+
+    z = eta + u / w,   with weights w.
+
+References
+----------
+Rigby and Stasinopoulos (2005). Generalized additive models for location, scale and shape. JRSS C 54, 507-554.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from sclearn_torch.nuisance.laws import Law, Observed
+from sclearn_torch.nuisance.model import FittedLaw, Likelihood
+from sclearn_torch.nuisance.newton import WEAK_PRECISION, maximise
+from sclearn_torch.nuisance.splines.batches import Batches
+from sclearn_torch.nuisance.splines.cross_fitting import CrossFit
+from sclearn_torch.nuisance.splines.perceptron import stacked_with_perceptron
+from sclearn_torch.nuisance.splines.predictor import SplinePredictor
+from sclearn_torch.nuisance.splines.terms import ranked_axes
+from sclearn_torch.runtime.devices import blocks, host
+from sclearn_torch.runtime.rows import Rows
+
+# No row asks a predictor to move by more than this in one step. Its weight is raised instead, which keeps the optimum.
+_LONGEST_STEP = 4.0
+# Sweeps through the predictors end once one gains less log-likelihood per row than this.
+_SWEEP_GAIN, _MOST_SWEEPS = 0.02, 3
+# The law's own parameters are few, so a sample serves, and a gain of one in log-likelihood is close enough.
+_CALIBRATION_ROWS, _CALIBRATION_GAIN = (20_000, 50), 1.0
+# A propensity has a predictor for every arm but one. Beyond so many, a perceptron for each would take too long.
+_MOST_PERCEPTRONS = 3
+# Numbers per row that a law's derivatives take, for the size of a block.
+_LAW_WIDTH = 16
+
+
+class _Calibration:
+    """Stands in for ``Regressors``: a shift of each predictor, then a stretch of the first, from the present ``eta``."""
+
+    def __init__(self, eta: Tensor) -> None:
+        self.eta, self.count = eta, eta.shape[1] + 1
+
+    def linear_predictors(self, theta: Tensor) -> Tensor:
+        eta = self.eta + theta[:-1]
+        eta[:, 0] += theta[-1] * self.eta[:, 0]
+        return eta
+
+    def totals(self, values: Tensor) -> Tensor:
+        return torch.cat([values.sum(dim=0), (self.eta[:, 0] @ values[:, 0])[None]])
+
+    def predictor_totals(self, predictor: int, values: Tensor) -> Tensor:
+        totals = values.new_zeros(self.count, values.shape[1])
+        totals[predictor] = values.sum(dim=0)
+        if predictor == 0:
+            totals[-1] = self.eta[:, 0] @ values
+        return totals
+
+    def information(self, weights: dict[tuple[int, int], Tensor]) -> Tensor:
+        matrix = self.eta.new_zeros(self.count, self.count)
+        for (j, k), weight in weights.items():
+            matrix[j, k] = matrix[k, j] = weight.sum()
+            if j == 0:
+                matrix[-1, k] = matrix[k, -1] = weight @ self.eta[:, 0]
+        matrix[-1, -1] = weights[0, 0] @ self.eta[:, 0] ** 2
+        return matrix
+
+
+class SplineLaw:
+    """A law's linear predictors. ``data`` and ``signal`` are for all rows; each method takes the batches to work on."""
+
+    def __init__(self, law: Law, data: Observed, signal: Tensor, rows: Rows) -> None:
+        self.law = law
+        self.data = data
+        self.signal = signal
+        self.shared = law.start(data, rows)
+        self.predictors: list[SplinePredictor] = []
+
+    def learn(self, batches: Batches) -> None:
+        """Grow new predictors. Those of a pilot on fewer rows say where to start, and one sweep then serves."""
+        data = self.data.take(batches.order)
+        eta = self._fitted(batches)
+        axes = ranked_axes(batches, self.signal[batches.order].float())
+        has_pilot = bool(self.predictors)
+        self.predictors = [SplinePredictor(axes, reach, batches.n_arms, batches.rows.total) for reach in self.law.reach]
+
+        def refit(number: int) -> None:
+            response, weight = self._working_response(batches, data, eta, number)
+            eta[:, number] = self.predictors[number].fit(batches, response, weight, eta[:, number].float())
+
+        if has_pilot:
+            for number in range(len(self.predictors)):
+                refit(number)
+            if len(self.predictors) == 1:
+                self._calibrate(batches, data, eta)
+            return
+
+        before = -torch.inf
+        for sweep in range(_MOST_SWEEPS):
+            refit(0)
+            log_likelihood = self._calibrate(batches, data, eta)
+            location_is_rough = sweep == 0
+            for number in range(1, len(self.predictors)):
+                # Until the location is close, a spread would only model its errors.
+                waits_for_location = self.law.reach[number] != "full"
+                if not (location_is_rough and waits_for_location):
+                    refit(number)
+            if log_likelihood - before < _SWEEP_GAIN:
+                break
+            before = log_likelihood
+
+    def finish(self, batches: Batches, *, with_perceptron: bool = False) -> FittedLaw:
+        """One more step for each predictor, cross-fitted. The result is for the rows of ``batches``, in their order."""
+        data = self.data.take(batches.order)
+        eta = self._fitted(batches)
+        held_out = eta.new_empty(len(batches), batches.n_arms, len(self.predictors))
+        form = "adaptive splines"
+        covariates = self._deciding()
+        with_perceptron = with_perceptron and len(self.predictors) <= _MOST_PERCEPTRONS
+        for number, predictor in enumerate(self.predictors):
+            response, weight = self._working_response(batches, data, eta, number)
+            values = CrossFit(predictor, batches, weight)(response)
+            if with_perceptron and self.law.reach[number] == "full":
+                stacked = stacked_with_perceptron(batches, values, response, weight)
+                values = stacked.values
+                if stacked.uses_perceptron:
+                    form = "adaptive splines and a perceptron"
+                if stacked.effect_share > 0:
+                    covariates = list(range(len(batches.x)))
+            held_out[:, :, number] = values
+            eta[:, number] = batches.own(values)
+        self.law.adapt(eta, data, batches.rows)
+        self.law.calibrate(eta, data, batches.rows)
+        return FittedLaw(self.law, nn.Identity(), held_out, self.shared, f"{form}, cross-fitted", covariates)
+
+    def covariates(self, *, curved: bool = False) -> list[int]:
+        """Those that matter at all, or that do so other than as a line."""
+        return sorted(set().union(*(predictor.covariates(curved=curved) for predictor in self.predictors)))
+
+    def _deciding(self) -> list[int]:
+        """The covariates on which the better arm depends. Where arms differ in spread, so does the level's."""
+        location, *others = self.predictors
+        spread_differs = any(predictor.has_effect for predictor in others)
+        deciding = location.covariates(effect=not spread_differs)
+        return sorted(deciding.union(*(predictor.covariates(effect=True) for predictor in others)))
+
+    def _fitted(self, batches: Batches) -> Tensor:
+        """Each row's predictors under its own arm."""
+        if not self.predictors:
+            return batches.rows.weight.new_zeros(len(batches), len(self.law.reach))
+        return torch.stack([predictor.predict(batches) for predictor in self.predictors], dim=1).double()
+
+    def _working_response(self, batches: Batches, data: Observed, eta: Tensor, number: int) -> tuple[Tensor, Tensor]:
+        """z and w for one predictor, in float32."""
+        response = batches.x.new_empty(len(batches))
+        weight = batches.x.new_empty(len(batches))
+        for block in blocks(len(batches), _LAW_WIDTH, eta.device):
+            row_weight = batches.rows.weight[block]
+            slopes = self.law.slopes(eta[block], self.shared, data.take(block), row_weight)
+            slope = slopes.gradient[:, number]
+            information = torch.maximum(slopes.weights[number, number], slope.abs() / _LONGEST_STEP).clamp(min=1e-8)
+            response[block] = eta[block, number] + slope / information
+            weight[block] = information * row_weight
+        return response, weight
+
+    def _calibrate(self, batches: Batches, data: Observed, eta: Tensor) -> float:
+        """Fit the law's own parameters jointly with the predictors' levels, in place. Returns the mean log-likelihood.
+
+        One at a time, these would creep towards each other over many sweeps.
+        """
+        sample = batches.rows.sample(*_CALIBRATION_ROWS)
+        rows = batches.rows.take(sample)
+        data = data.take(sample)
+        calibration = _Calibration(eta[sample].clone())
+        count = calibration.count
+
+        theta = torch.cat([host(eta.new_zeros(count)), host(self.shared)])
+        precision = torch.full_like(theta, self.law.shared_precision)
+        precision[:count] = WEAK_PRECISION
+        precision[count - 1] = rows.total * _SWEEP_GAIN  # A separated outcome must not stretch without end.
+        likelihood = Likelihood(self.law, calibration, data, rows, rows.efficiency)
+        theta = maximise(likelihood, theta, precision, rows.group, _CALIBRATION_GAIN)
+
+        eta.copy_(_Calibration(eta).linear_predictors(theta[:count].to(eta.device)))
+        self.shared = theta[count:].to(eta.device)
+        *shifts, stretch = theta[:count].tolist()
+        for number, predictor in enumerate(self.predictors):
+            predictor.rescale(1 + stretch if number == 0 else 1, shifts[number])
+        self.law.adapt(eta[sample], data, rows)
+        return float(rows.mean(self.law.log_likelihood(eta[sample], self.shared, data).clamp(min=-1e3)))

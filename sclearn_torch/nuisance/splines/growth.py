@@ -1,0 +1,149 @@
+"""Find the products of ramps that would most improve a linear predictor, in its level or in the arms' effects.
+
+With r the weighted residuals, a product B has the score U_a = sum of B(x_i) r_i over arm a, of variance V_a. Then
+
+    level = (sum_a U_a)^2 / sum_a V_a,        effect = sum_a U_a^2 / V_a - level
+
+are chi-squares on 1 and on arms - 1 degrees of freedom. One matrix product gives them for every pair of a parent and a
+coarse ramp. The best pairs then have their ramps placed finely, from histograms.
+
+References
+----------
+Friedman (1991). Multivariate adaptive regression splines. Annals of Statistics 19, 1-67.
+Lou, Caruana, Gehrke and Hooker (2013). Accurate intelligible models with pairwise interactions. KDD, 623-631.
+"""
+
+from __future__ import annotations
+
+import itertools
+from typing import NamedTuple
+
+import torch
+from scipy.special import chdtri
+from torch import Tensor
+
+from sclearn_torch.nuisance.splines.basis_functions import BasisFunctions, Product, Ramp
+from sclearn_torch.nuisance.splines.batches import Batches
+
+MAX_FACTORS = 3
+# False products expected in one search of pure noise. Placing ramps finely, and searching again, adds ten times more.
+_FALSE_PRODUCTS = 0.01
+# Coarse ramps understate a gain, so a pair is looked at closely from this share of the bar.
+_PROMISING = 0.6
+# Pairs looked at in one round, for the level and as many for the effect.
+_PAIRS = 10
+# A candidate counts only with this share of its variance left unexplained by the present basis.
+NOVEL = 1e-3
+TINY = 1e-30
+
+
+class Residuals(NamedTuple):
+    """Each row's ``weight``, its residual times that (the ``score``), and the variance of a score per unit weight."""
+
+    weight: Tensor
+    score: Tensor
+    noise_variance: float
+
+
+class Bars(NamedTuple):
+    """The chi-squares that a product must pass, in the level and in the effect."""
+
+    level: float
+    effect: float
+
+    @classmethod
+    def among(cls, n_tests: int, n_arms: int) -> Bars:
+        """Bonferroni's."""
+        chance = _FALSE_PRODUCTS / n_tests
+        return cls(float(chdtri(1, chance)), float(chdtri(max(n_arms - 1, 1), chance)))
+
+    def ratios(self, score: Tensor, variance: Tensor) -> Tensor:
+        """From sums by arm on the first axis: each chi-square over its bar, the level's and then the effect's."""
+        level = score.sum(dim=0) ** 2 / variance.sum(dim=0).clamp(min=TINY)
+        effect = (score**2 / variance.clamp(min=TINY)).sum(dim=0) - level
+        return torch.stack([level / self.level, effect / self.effect])
+
+
+class _Pair(NamedTuple):
+    """``role`` is 0 if it promises to improve the level, and 1 if the effect."""
+
+    role: int
+    parent: Product
+    ramp: Ramp
+
+
+def candidates(
+    batches: Batches, residuals: Residuals, parents: list[Product], ramps: list[Ramp], bars: Bars
+) -> list[Product]:
+    """Products worth an exact test, shortest first."""
+    found = []
+    for role, parent, ramp in _promising_pairs(batches, residuals, parents, ramps, bars):
+        ramp = _placed(batches, residuals, _Pair(role, parent, ramp), bars)
+        if len(parent) == 1:
+            parent = (_placed(batches, residuals, _Pair(role, (ramp,), parent[0]), bars),)
+        found += [tuple(sorted(product)) for product in _variants(parent, ramp)]
+    return sorted(dict.fromkeys(found), key=len)
+
+
+def _variants(parent: Product, ramp: Ramp) -> list[Product]:
+    """The pair's parts, the pair as it is, and the corners in which it may live alone."""
+    if not parent:
+        return [(ramp,)]
+    if len(parent) == 1:
+        corners = itertools.product(_sides(parent[0]), _sides(ramp))
+        return [(ramp,), parent, (*parent, ramp), *corners]
+    return [(ramp,), (*parent, ramp), *((*parent, side) for side in _sides(ramp))]
+
+
+def _sides(ramp: Ramp) -> tuple[Ramp, Ramp]:
+    """The ramp that is zero below, and the one that is zero above."""
+    return ramp._replace(centre=0.0), ramp._replace(centre=1.0)
+
+
+def _promising_pairs(
+    batches: Batches, residuals: Residuals, parents: list[Product], ramps: list[Ramp], bars: Bars
+) -> list[_Pair]:
+    """The best pairs for each role, one for each set of covariates."""
+    pairs: list[_Pair] = []
+    score, variance = _scores_of_pairs(batches, residuals, parents, ramps)
+    for role, ratios in enumerate(bars.ratios(score, variance).flatten(1)):
+        # The many ramps of two covariates make many pairs alike, so far more are looked through than are taken.
+        best = ratios.topk(min(len(ratios), 3 * _PAIRS**2))
+        by_covariates: dict[tuple[int, ...], _Pair] = {}
+        for position in best.indices[best.values > _PROMISING].tolist():
+            pair = _Pair(role, parents[position // len(ramps)], ramps[position % len(ramps)])
+            covariates = tuple(sorted(ramp.column for ramp in (*pair.parent, pair.ramp)))
+            by_covariates.setdefault(covariates, pair)
+        pairs += list(by_covariates.values())[:_PAIRS]
+    return batches.group.agreed_choice(pairs)
+
+
+def _scores_of_pairs(batches: Batches, residuals: Residuals, parents: list[Product], ramps: list[Ramp]) -> Tensor:
+    """U and V, each (arms, parents, ramps)."""
+    # A row's variance is the larger of the model's and the observed one, so that one wild row cannot make a pair.
+    variance = torch.maximum(residuals.score**2, residuals.weight * residuals.noise_variance)
+    correction = float(batches.total(residuals.weight.sum()) / batches.total(variance.sum()))
+    variance *= residuals.noise_variance * correction
+
+    of_parents = BasisFunctions(parents, batches.x)
+    of_ramps = BasisFunctions([(ramp,) for ramp in ramps], batches.x)
+    sums = batches.x.new_zeros(2, batches.n_arms, len(parents), len(ramps))
+    for arm, batch in batches.by_arm():
+        first = of_parents(batches.x[:, batch])
+        second = of_ramps(batches.x[:, batch])
+        sums[0, arm].addmm_(first, (second * residuals.score[batch]).T)
+        sums[1, arm].addmm_(first.square_(), second.square_().mul_(variance[batch]).T)
+    return batches.total(sums)
+
+
+def _placed(batches: Batches, residuals: Residuals, pair: _Pair, bars: Bars) -> Ramp:
+    """Of all ramps in that covariate, the one that gains most as a factor of the parent."""
+    axis = next(axis for axis in batches.axes if axis.column == pair.ramp.column)
+    if not axis.bends:
+        return pair.ramp
+    parent = BasisFunctions([pair.parent], batches.x)(batches.x)[0]
+    totals, weights = batches.total(batches.histogram(axis, parent * residuals.score, parent**2 * residuals.weight))
+    score, variance = axis.menu_scores(totals, weights)
+    least_variance = NOVEL**2 * weights.sum(dim=1, keepdim=True).clamp(min=TINY)
+    ratios = bars.ratios(score, variance.clamp(min=least_variance))[pair.role]
+    return batches.group.agreed_choice(axis.menu[int(ratios.argmax())])

@@ -1,0 +1,48 @@
+"""E[target | x, a] as one cross-fitted linear predictor."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from sclearn_torch.data.cohort import Stage
+from sclearn_torch.nuisance.splines.batches import Batches
+from sclearn_torch.nuisance.splines.cross_fitting import CrossFit
+from sclearn_torch.nuisance.splines.knots import make_axes
+from sclearn_torch.nuisance.splines.predictor import SplinePredictor
+from sclearn_torch.nuisance.splines.terms import ranked_axes
+
+
+class SplineRegression:
+    """``tune`` grows the basis for one target, after which a target costs two passes over the rows."""
+
+    form_in_words = "adaptive splines"
+
+    def __init__(self, stage: Stage) -> None:
+        self.stage = stage
+
+    @cached_property
+    def _batches(self) -> Batches:
+        stage = self.stage
+        return Batches(stage.x, stage.arm, stage.n_arms, stage.rows, make_axes(stage.x, stage.rows))
+
+    def _standardised(self, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """In the batches' order; then its centre and spread."""
+        centre = self.stage.rows.mean(target)
+        spread = self.stage.rows.mean((target - centre) ** 2).sqrt() + 1e-12
+        return ((target - centre) / spread).float()[self._batches.order], centre, spread
+
+    def tune(self, target: Tensor) -> None:
+        batches = self._batches
+        response = self._standardised(target)[0]
+        weight = batches.rows.weight.float()
+        predictor = SplinePredictor(ranked_axes(batches, response), "full", batches.n_arms, batches.rows.total)
+        predictor.fit(batches, response, weight, torch.zeros_like(response))
+        self._cross_fit = CrossFit(predictor, batches, weight)
+        self.covariates = sorted(predictor.covariates(effect=True))
+
+    def __call__(self, target: Tensor) -> Tensor:
+        response, centre, spread = self._standardised(target)
+        return centre + spread * self._batches.unsorted(self._cross_fit(response)).double()
