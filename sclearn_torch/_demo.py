@@ -6,7 +6,8 @@ from sclearn_torch.datasets import paper_case
 
 def main() -> None:
     design = paper_case(2)
-    cohort, held_out = design.sample(1000, random_state=0), design.sample(1000, random_state=1)
+    cohort = design.sample(1000, random_state=0)
+    held_out = design.sample(1000, random_state=1)
     model = SCLearner(tau=0.25).fit(cohort.X, cohort.y, treatment=cohort.treatment)
     print(model.summary(), end="\n\n\n")
     print(evaluate(model, held_out.X, held_out.y, treatment=held_out.treatment))

@@ -100,8 +100,11 @@ def outcome_curves(result: Evaluation, *, ax: Axes | None = None) -> Axes:
     A binary outcome has one such share, which is drawn with its interval.
     """
     _require_evaluations([result])
-    ax, table, context = _axes(ax), result.to_frame(), result._context
-    quantile, leading = context.measures.quantile, context.measures.shown[0]
+    ax = _axes(ax)
+    table = result.to_frame()
+    context = result._context
+    quantile = context.measures.quantile
+    leading = context.measures.shown[0]
     if quantile in context.measures.shown:
         values.draw_curves(ax, result.curves, result.tau, quantile.outcome, context.names, table["unsupported"])
     else:
@@ -116,7 +119,8 @@ def value_across_tau(results: Iterable[Evaluation] | Mapping[Any, Evaluation], *
     ordered = list(results.values() if isinstance(results, Mapping) else results)
     _require_evaluations(ordered)
     ordered.sort(key=lambda result: result.tau)
-    measures, ax = ordered[0]._context.measures, _axes(ax)
+    measures = ordered[0]._context.measures
+    ax = _axes(ax)
     measure = measures.quantile if measures.quantile in measures.shown else measures.verdict
     taus = np.array([result.tau for result in ordered])
     table = pd.concat([result.to_frame().assign(tau=result.tau) for result in ordered])
@@ -124,7 +128,8 @@ def value_across_tau(results: Iterable[Evaluation] | Mapping[Any, Evaluation], *
     spacing = _SPACING * np.diff(np.unique([0, *taus, 1])).min() / len(names)
     for number, name in enumerate(names):
         labels = {result._context.names.get(name) for result in ordered}
-        rows, style = table.loc[[name]], values.policy_style(name, number, labels.pop() if len(labels) == 1 else name)
+        rows = table.loc[[name]]
+        style = values.policy_style(name, number, labels.pop() if len(labels) == 1 else name)
         at = rows["tau"] + spacing * (number - (len(names) - 1) / 2)
         ax.plot(at, rows[measure.columns[0]], marker="o", **{**style, "linestyle": ""})
         values.draw_limits(ax, at, rows[measure.columns], style["color"])

@@ -67,7 +67,8 @@ class _Part:
     def __init__(self, shape: tuple[int, int, int], flat: tuple[int, ...], loss: Scaled) -> None:
         self.target, self.scale, self.low, self.high = loss
         self.state, self.dual = (self.target.new_empty(*shape, len(self.target)) for _ in range(2))
-        self.flat_state, self.flat_dual = self.state.view(*flat, -1), self.dual.view(*flat, -1)
+        self.flat_state = self.state.view(*flat, -1)
+        self.flat_dual = self.dual.view(*flat, -1)
 
 
 class ADMM:
@@ -88,13 +89,15 @@ class ADMM:
         *,
         row_scaled: bool,
     ) -> None:
-        self.basis, self.loss = basis, loss
+        self.basis = basis
+        self.loss = loss
         self.shape = shape = (len(ridge), loss.low.shape[0], loss.low.shape[1])
         scaled = loss.row_scaled if row_scaled else Scaled(loss.target, None, loss.low, loss.high)
         pieces = [scaled] if len(basis.slices) == 1 else [scaled.take(rows) for rows in basis.slices]
         if penalty is not None:
             pieces.append(Scaled(penalty.new_zeros(penalty.shape[-1]), None, -penalty, penalty))
-        self._stack, problems = basis.ridge.shape[:-1], shape[0] * shape[1] * shape[2]
+        self._stack = basis.ridge.shape[:-1]
+        problems = shape[0] * shape[1] * shape[2]
         # The problems as a block's products take them.
         self._flat = (*self._stack, problems // self._stack.numel())
         self._parts = [_Part(shape, self._flat, piece) for piece in pieces]
@@ -124,7 +127,10 @@ class ADMM:
             for part, dual in zip(self._parts, start.duals, strict=True):
                 weight = self.loss.mean_weight
                 torch.mul(dual, weight if part.scale is None else weight / part.scale, out=part.state)
-        flat, inherited, reduced, grams = step.reshape(*self._flat, -1), [], [], []
+        flat = step.reshape(*self._flat, -1)
+        inherited = []
+        reduced = []
+        grams = []
         for block, part in self._blocks():
             if start is None:
                 part.state.zero_()
@@ -162,7 +168,8 @@ class ADMM:
 
     def _factorise(self) -> None:
         """The affine map from 2 U'p - m to rho (-theta, 1): a matrix per cost, or its diagonal if rows are alike."""
-        self._relative, self._offset = self._ridge / self._rho, pad(self._rho, (self.basis.rank, 0))
+        self._relative = self._ridge / self._rho
+        self._offset = pad(self._rho, (self.basis.rank, 0))
         if self._gram is None:
             self._inverse = pad(-1 / (1 + self._relative[..., :-1]), (0, 1))
         else:
@@ -173,7 +180,8 @@ class ADMM:
 
     def change_step_size(self, step_size: Tensor) -> None:
         rho = step_size * self.loss.mean_weight
-        ratio, self._rho = rho / self._rho, rho
+        ratio = rho / self._rho
+        self._rho = rho
         for part in self._parts:
             torch.lerp(part.dual, part.state, ratio[..., None], out=part.state)
         self._memory = torch.lerp(self._centred(self._reduced), self._memory, ratio)
@@ -196,7 +204,8 @@ class ADMM:
         solve = torch.addcmul if self._gram is None else torch.baddbmm
         steps: deque[Tensor] = deque(maxlen=_AVERAGED)
         reductions: deque[Tensor] = deque(maxlen=_AVERAGED)
-        losses, sides = [], []
+        losses = []
+        sides = []
         for remaining in reversed(range(count)):
             pull = self._centred(self._reduced)
             step = solve(self._offset, torch.lerp(self._memory, pull, 2.0), self._inverse)
@@ -204,7 +213,8 @@ class ADMM:
             steps.append(step)
             if not remaining:
                 mean = torch.stack(tuple(steps)).mean(dim=0).div_(self._rho)
-            flat, reduced = step.reshape(*self._flat, -1), []
+            flat = step.reshape(*self._flat, -1)
+            reduced = []
             for block, part in self._blocks():
                 part.state.lerp_(part.dual, RELAXATION)
                 reduced.append(self._advance(block, part, flat, RELAXATION))

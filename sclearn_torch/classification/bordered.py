@@ -15,7 +15,9 @@ class Bordered:
     """Leaves the block as it is, which suits a large or recomputed one. A ``scale`` of None is one for every row."""
 
     def __init__(self, block: Block, target: Tensor, scale: Tensor | None) -> None:
-        self.block, self.target, self.scale = block, target, scale
+        self.block = block
+        self.target = target
+        self.scale = scale
 
     def expand(self, coefficients: Tensor) -> Tensor:
         values = self.block.expand(coefficients[:, :-1]).addcmul_(coefficients[:, -1:], self.target)
@@ -41,7 +43,8 @@ class Copied:
         matrix = torch.cat([features, target.expand(*features.shape[:-2], 1, -1)], dim=-2)
         self.matrix = matrix if scale is None else matrix.mul_(scale)
         whole = Block(self.matrix)
-        self.expand, self.reduce = whole.expand, whole.reduce
+        self.expand = whole.expand
+        self.reduce = whole.reduce
 
     def add_to(self, state: Tensor, coefficients: Tensor, factor: float) -> None:
         (state.addmm_ if state.ndim == 2 else state.baddbmm_)(coefficients, self.matrix, alpha=factor)

@@ -20,7 +20,8 @@ from sclearn_torch.runtime.devices import blocks
 from sclearn_torch.runtime.rows import Rows
 
 # Gradients are differences over this many standard deviations, at this many rows: enough to rank the columns.
-_STEP, _GRADIENT_ROWS = 0.05, 1000
+_STEP = 0.05
+_GRADIENT_ROWS = 1000
 
 
 class Decision(nn.Module):
@@ -50,7 +51,8 @@ class NetworkDecision(nn.Module):
 
     def __init__(self, module: nn.Module, n_classes: int) -> None:
         super().__init__()
-        self.module, self.n_classes = module, n_classes
+        self.module = module
+        self.n_classes = n_classes
 
     def forward(self, x: Tensor) -> Tensor:
         output = self.module(x).view(len(x), -1)

@@ -38,7 +38,8 @@ def describe(decision: nn.Module) -> tuple[dict[str, Any], dict[str, Tensor]]:
     if isinstance(decision, NetworkDecision):
         return {"type": "module", "n_classes": decision.n_classes}, dict(decision.module.state_dict())
     assert isinstance(decision, Decision)
-    features, tensors = decision.features, {"weight": decision.weight, "bias": decision.bias}
+    features = decision.features
+    tensors = {"weight": decision.weight, "bias": decision.bias}
     if isinstance(features, LinearFeatures):
         return {"type": "linear", "columns": features.columns}, tensors
     return {"type": "fourier", "columns": features.columns}, {**tensors, "frequencies": features.frequencies}

@@ -81,7 +81,11 @@ class Family:
     def __init__(
         self, space: Workspace, features: Features, path: list[float], label: dict[str, Any], share: float
     ) -> None:
-        self.space, self.features, self.path, self.label, self.share = space, features, path, label, share
+        self.space = space
+        self.features = features
+        self.path = path
+        self.label = label
+        self.share = share
         self._final: tuple[Whitened, Solver] | None = None
 
     @cached_property
@@ -101,7 +105,8 @@ class Family:
 
     def _on_all_rows(self) -> tuple[Whitened, Solver]:
         if self._final is None:
-            space, sampled = self.space, not isinstance(self.space.sample, slice)
+            space = self.space
+            sampled = not isinstance(self.space.sample, slice)
             basis = self._whiten(space.x, space.rows, space.budget) if sampled else self.tuning_basis
             self._final = basis, space.solver(basis)
         return self._final
@@ -115,7 +120,8 @@ class Family:
 
     def fit(self, loss: Loss, mean_weight: Tensor, choice: int, tuned: Start | None) -> Trained:
         """Fit one point of the path to all rows, from where tuning left it or else from its last fit."""
-        space, sampled = self.space, not isinstance(self.space.sample, slice)
+        space = self.space
+        sampled = not isinstance(self.space.sample, slice)
         basis, solver = self._on_all_rows()
         if tuned is not None and sampled:
             solver.start = Start(basis.coordinates(self.tuning_basis.decision(tuned.theta)), None, tuned.step_size)
@@ -160,7 +166,8 @@ class SparseFamily(Family):
     _SCAD = 3.7  # Fan and Li's choice of a.
 
     def solve(self, solver: Solver, loss: Loss, path: Tensor, mean_weight: Tensor, tolerance: float) -> Solution:
-        basis, strength = solver.basis, path[:, None, None, None]
+        basis = solver.basis
+        strength = path[:, None, None, None]
         assert isinstance(basis, Whitened)
         costs = self._per_row(torch.full_like(path, self._RIDGE_COST) / mean_weight, solver)
         unit = mean_weight * math.sqrt(basis.rows.total) / self.penalty_scale

@@ -38,7 +38,8 @@ class LinearFeatures(nn.Module):
 
     def __init__(self, columns: list[int]) -> None:
         super().__init__()
-        self.columns, self.width = columns, len(columns)
+        self.columns = columns
+        self.width = len(columns)
 
     def forward(self, x: Tensor) -> Tensor:
         return _chosen(x, self.columns).clone()
@@ -59,7 +60,8 @@ class FourierFeatures(nn.Module):
 
     def __init__(self, columns: list[int], frequencies: Tensor) -> None:
         super().__init__()
-        self.columns, self.width = columns, 2 * frequencies.shape[1]
+        self.columns = columns
+        self.width = 2 * frequencies.shape[1]
         self.norm = 2 / self.width
         self.register_buffer("frequencies", frequencies)
 
@@ -100,7 +102,8 @@ def _unit_frequencies(n_columns: int, n_pairs: int, power: float, seed: int) -> 
     points = points.clip(1e-9, 1 - 1e-9).T
     variance = np.ones(n_pairs)
     if power < 1:  # Kanter's representation of the stable law with Laplace transform exp(-u^power).
-        angle, wait = math.pi * points[-1], -np.log(points[-2])
+        angle = math.pi * points[-1]
+        wait = -np.log(points[-2])
         variance = np.sin(power * angle) / np.sin(angle) ** (1 / power)
         variance *= (np.sin((1 - power) * angle) / wait) ** ((1 - power) / power)
     return scipy.special.ndtri(points[:-2]) * np.sqrt(2 * variance)

@@ -22,10 +22,13 @@ from sclearn_torch.runtime.rows import Rows, is_large
 # Strengths of a lasso, from one that keeps no covariate to one that keeps nearly all.
 _SPARSE_PATH = [0.4 * 0.65**k for k in range(10)]
 # Numbers per row and margin: of one fit to all rows, and of tuning's scratch space per cost and per fold.
-_FIT_STATE, _COST_STATE, _FOLD_STATE = 10, 5, 6
+_FIT_STATE = 10
+_COST_STATE = 5
+_FOLD_STATE = 6
 # In more columns than this, learned frequencies are both better and quicker than fixed ones. With more classes than
 # the second number they are so on a small cohort too.
-_MOST_FIXED_COLUMNS, _MOST_FIXED_CLASSES = 4, 4
+_MOST_FIXED_COLUMNS = 4
+_MOST_FIXED_CLASSES = 4
 # The user's own candidates have no learned rule to fall back on, and are tuned on this sample; see Rows.sample.
 _LARGER_SAMPLE = (25_000, 100.0)
 
@@ -59,7 +62,8 @@ class HingeRules:
         return self.kernel if isinstance(self.kernel, nn.Module) else None
 
     def bytes_needed(self, n_rows: int, width: int, n_classes: int) -> tuple[float, float]:
-        state, maps = _FIT_STATE, 1
+        state = _FIT_STATE
+        maps = 1
         if self.tuning.sample is None and self.module is None:
             maps = 1 if self.kernel == "linear" else len(self._gammas(width))
             path = len(_SPARSE_PATH if self.penalty else self.costs or self.tuning.kernel_costs)
@@ -71,7 +75,8 @@ class HingeRules:
     def classifier(self, x: Tensor, rows: Rows, n_classes: int, focus: list[int]) -> Classifier:
         if self.module is not None:
             return ModuleClassifier(self.module, x, rows, n_classes, self.tuning)
-        space, everything = Workspace(x, rows, n_classes, self.tuning, self.budget), list(range(x.shape[1]))
+        space = Workspace(x, rows, n_classes, self.tuning, self.budget)
+        everything = list(range(x.shape[1]))
         own_choice = self.kernel == "gaussian" and not (self.costs or self.gammas or self.subsets)
         if self.tuning.learns_frequencies and own_choice and (is_large(x, rows) or n_classes > _MOST_FIXED_CLASSES):
             views = [focus, everything] if 0 < len(focus) < len(everything) else [everything]
@@ -114,7 +119,8 @@ class HingeRules:
         path = self.tuning.linear_costs
         if candidate.gamma is not None:
             features = fourier_features(candidate.columns, candidate.gamma, self.power, space.rows.seed, space.x.device)
-            label, path = {"rule": self.kernel, "gamma": candidate.gamma}, self.tuning.kernel_costs
+            label = {"rule": self.kernel, "gamma": candidate.gamma}
+            path = self.tuning.kernel_costs
         return Family(space, features, self.costs or path, label, share)
 
     def _gammas(self, n_columns: int) -> list[float]:

@@ -24,11 +24,14 @@ class ModuleClassifier(Classifier):
     """A fifth of the rows stops the descent early, and sets it against any single-class candidate."""
 
     def __init__(self, module: nn.Module, x: Tensor, rows: Rows, n_classes: int, tuning: Tuning) -> None:
-        self.x, self.rows, self.tuning = x, rows, tuning
+        self.x = x
+        self.rows = rows
+        self.tuning = tuning
         self.decision = NetworkDecision(copy.deepcopy(module).float().to(x.device), n_classes)
         probe(self.decision.module, x[:2], (n_classes - 1, n_classes), "kernel")
         checked = rows.folds(_VALIDATION_FOLDS, salt=2) == 0
-        self.training, self.validation = (~checked).nonzero()[:, 0], checked.nonzero()[:, 0]
+        self.training = (~checked).nonzero()[:, 0]
+        self.validation = checked.nonzero()[:, 0]
 
     def state_dict(self) -> dict[str, Any]:
         return copy.deepcopy(dict(self.decision.state_dict()))

@@ -25,7 +25,9 @@ class WithLearnedFrequencies(Classifier):
     """The ``fixed`` candidates first; then learned frequencies on each of ``views`` of the columns, while needed."""
 
     def __init__(self, fixed: HingeClassifier, views: list[list[int]]) -> None:
-        self.fixed, self.x, self.rows = fixed, fixed.space.x, fixed.space.rows
+        self.fixed = fixed
+        self.x = fixed.space.x
+        self.rows = fixed.space.rows
         self._waves = [Waves(columns, fixed.space.n_margins, self.rows.seed, self.x) for columns in views]
         self.learnable: nn.Module = nn.ModuleList(self._waves)
         self.optimiser: torch.optim.Adam = torch.optim.Adam(self.learnable.parameters(), fused=True)
@@ -41,7 +43,8 @@ class WithLearnedFrequencies(Classifier):
         self.fixed.load_state_dict(state["fixed"])
         self.learnable.load_state_dict(state["waves"])
         self.optimiser.load_state_dict(state["optimiser"])
-        self.view, self.calls = state["view"], state["calls"]
+        self.view = state["view"]
+        self.calls = state["calls"]
 
     def train(self, rewards: Tensor, noise: Tensor, retune: bool) -> Trained:
         regret, mean_regret = regrets(rewards, self.rows)

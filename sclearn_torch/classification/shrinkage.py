@@ -27,11 +27,14 @@ _SIZES = (3, 8, 24, 96)
 _ROWS = (20_000, 50)
 # Standard deviations of chance that the squares must exceed, since the best of several projections is taken. A large
 # cohort asks for more, as a real bias is plain there and a false alarm would bury a detailed rule in noise.
-_GUARD, _LARGE_GUARD = 1.0, 5.0
+_GUARD = 1.0
+_LARGE_GUARD = 5.0
 # A middling bandwidth, to be divided by the number of columns.
 _GAMMA = 1.5
 # Each tenfold of rows beyond the first number adds a map with this multiple of the gamma, in up to so many columns.
-_SMALL, _FINER, _FINE_COLUMNS = 200, 5, 6
+_SMALL = 200
+_FINER = 5
+_FINE_COLUMNS = 6
 
 
 def smooth_maps(x: Tensor, rows: Rows, focus: list[int], gammas: list[float]) -> list[Features]:
@@ -65,7 +68,8 @@ class Shrinkage:
         noise = (addition - addition.mean(dim=1, keepdim=True)).float().to(weight.device) * weight[:, None]
         factor = 0.0
         for directions in self.directions:
-            projection, covariance = host(self.rows.group.sum(directions @ noise)), self._covariance(directions, noise)
+            projection = host(self.rows.group.sum(directions @ noise))
+            covariance = self._covariance(directions, noise)
             for size in {min(size, len(directions)) for size in _SIZES}:
                 block = covariance[:size, :size]
                 chance = block.trace() + self.guard * (2 * block.square().sum() / (noise.shape[1] - 1)).sqrt()

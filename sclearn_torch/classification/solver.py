@@ -31,7 +31,9 @@ _ADAPT_UNTIL = 200
 # A change of step size costs a factorisation, which a log ratio smaller than this does not repay.
 _WORTH_CHANGING = 0.4
 # Iterations between checks of the gap. Up to _FEW_ROWS, a check costs about as much as a short run.
-_SHORT_RUN, _LONG_RUN, _FEW_ROWS = 5, 10, 5000
+_SHORT_RUN = 5
+_LONG_RUN = 10
+_FEW_ROWS = 5000
 
 
 class Solution(NamedTuple):
@@ -56,7 +58,8 @@ class Solver:
     """
 
     def __init__(self, basis: Whitened | Stacked, *, noisy: bool = True) -> None:
-        self.basis, self.noisy = basis, noisy
+        self.basis = basis
+        self.noisy = noisy
         self.start: Start | None = None
         self._subgradient: Tensor | None = None
 
@@ -64,12 +67,15 @@ class Solver:
         return {"start": self.start and list(self.start), "subgradient": self._subgradient}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.start, self._subgradient = state["start"] and Start(*state["start"]), state["subgradient"]
+        self.start = state["start"] and Start(*state["start"])
+        self._subgradient = state["subgradient"]
 
     @torch.inference_mode()  # On small problems most of the time is per-operation bookkeeping, which this trims.
     def solve(self, loss: Loss, costs: Tensor, tolerance: float, penalty: Tensor | None = None) -> Solution:
         """``penalty`` bounds the basis's penalty rows, broadcasting to (costs, folds, margins, features)."""
-        basis, n_margins, agreed = self.basis, loss.low.shape[1], loss.rows.group.agreed
+        basis = self.basis
+        n_margins = loss.low.shape[1]
+        agreed = loss.rows.group.agreed
         ridge = (basis.ridge[..., None, :] / costs.view(*basis.ridge.shape[:-1], -1, 1)).flatten(0, -2)
         if n_margins > 1:  # Simplex vertices form a tight frame: sum_k margin_k^2 = |f|^2 * classes / (classes - 1).
             ridge *= (n_margins - 1) / n_margins
@@ -77,8 +83,10 @@ class Solver:
             torch.full_like(costs, _FIRST_STEP_SIZE).view(-1, 1, 1) if self.start is None else self.start.step_size
         )
         row_scaled = self.noisy and basis.rank <= _CHEAP_RANK
-        admm, self.start = ADMM(basis, loss, ridge, penalty, step_size, self.start, row_scaled=row_scaled), None
-        iterations, interval = 0, self._first_interval(loss)
+        admm = ADMM(basis, loss, ridge, penalty, step_size, self.start, row_scaled=row_scaled)
+        self.start = None
+        iterations = 0
+        interval = self._first_interval(loss)
         while True:
             theta, objective, gap = admm.iterate(interval)
             iterations += interval
@@ -92,7 +100,8 @@ class Solver:
                 and worst > 2 * tolerance
                 and float(wanted.max()) > _NOISY_STEP_SIZE
             ):
-                row_scaled, start = True, Start(theta, admm.duals(), step_size)
+                row_scaled = True
+                start = Start(theta, admm.duals(), step_size)
                 admm = ADMM(basis, loss, ridge, penalty, step_size, start, row_scaled=True)
             elif iterations < _ADAPT_UNTIL and float((wanted / step_size).log().abs().max()) > _WORTH_CHANGING:
                 admm.change_step_size(step_size := wanted)
@@ -115,6 +124,7 @@ class Solver:
         """On few rows a check of the gap costs about five iterations, so it waits unless the loss has barely moved."""
         if loss.rows.total > _FEW_ROWS:
             return _SHORT_RUN
-        before, self._subgradient = self._subgradient, loss.subgradient
+        before = self._subgradient
+        self._subgradient = loss.subgradient
         near = before is not None and float(loss.rows.mean((loss.subgradient - before).abs().mean(dim=0))) < _NEAR
         return _SHORT_RUN if near else _LONG_RUN

@@ -20,7 +20,8 @@ class Stacked:
     penalty_rows = None
 
     def __init__(self, bases: list[Whitened]) -> None:
-        self.rows, self.rank = bases[0].rows, max(basis.rank for basis in bases)
+        self.rows = bases[0].rows
+        self.rank = max(basis.rank for basis in bases)
         self.slices = [slice(0, len(self.rows))]
         matrices = (torch.cat([block.written_out() for block in basis], dim=1) for basis in bases)
         self.held = [Block(torch.stack([pad(matrix, (0, 0, 0, self.rank - len(matrix))) for matrix in matrices]))]

@@ -60,7 +60,9 @@ class HingeClassifier(Classifier):
     def __init__(
         self, space: Workspace, families: list[Family], levels: list[list[int]], *, selects_columns: bool
     ) -> None:
-        self.space, self.families, self.selects_columns = space, families, selects_columns
+        self.space = space
+        self.families = families
+        self.selects_columns = selects_columns
         self.candidates: list[tuple[Family, int] | None] = [
             (family, j) for family in families for j in range(len(family.path))
         ]
@@ -95,7 +97,9 @@ class HingeClassifier(Classifier):
 
     def tune(self, regret: Tensor, mean_regret: Tensor, noise: Tensor) -> float:
         """Choose a candidate. Returns the share of the best single class's regret that it leaves on held-out rows."""
-        space, rows, regret = self.space, self.space.tuning_rows, regret[:, self.space.sample]
+        space = self.space
+        rows = self.space.tuning_rows
+        regret = regret[:, self.space.sample]
         self._validation = self._validation or CrossValidation(self.families)
         margins, self._spent = self._validation(Loss.hinge(regret, rows), _mean_weight(mean_regret))
         single = rows.group.sum(regret.sum(dim=1)).argmin().expand(1, regret.shape[1])
@@ -128,7 +132,8 @@ class HingeClassifier(Classifier):
     def fit(self, regret: Tensor, mean_regret: Tensor) -> Trained:
         """Fit the chosen candidate to all rows."""
         candidate = None if self.chosen is None else self.candidates[self.chosen]
-        spent, self._spent = self._spent, 0
+        spent = self._spent
+        self._spent = 0
         for family in self.families:
             if candidate is None or family is not candidate[0]:
                 family.release()

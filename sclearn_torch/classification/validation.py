@@ -21,7 +21,8 @@ class CrossValidation:
     """The ``families`` are of one class, and their paths of one length. Each call starts from the one before."""
 
     def __init__(self, families: list[Family]) -> None:
-        self.families, self.space = families, families[0].space
+        self.families = families
+        self.space = families[0].space
         bases = [family.tuning_basis for family in families]
         self.batches: list[tuple[list[Family], Solver]] = []
         for group in worth_stacking(bases, len(families[0].path) * self.space.n_folds * self.space.n_margins):
@@ -37,7 +38,8 @@ class CrossValidation:
 
     def __call__(self, loss: Loss, mean_weight: Tensor) -> tuple[Tensor, int]:
         """Out-of-fold margins (candidates, sample, margins), and the iterations spent, counted for each family."""
-        space, spent = self.space, 0
+        space = self.space
+        spent = 0
         loss = loss.masked(1 - space.held_out)
         margins: dict[Family, Tensor] = {}
         for families, solver in self.batches:

@@ -64,8 +64,11 @@ class Whitened:
     def __init__(
         self, features: Features, x: Tensor, rows: Rows, budget: float = math.inf, penalty_scale: float = 0.0
     ) -> None:
-        self.features, self.x, self.rows = features, x, rows
-        group, width = rows.group, features.width
+        self.features = features
+        self.x = x
+        self.rows = rows
+        group = rows.group
+        width = features.width
         raw_slices = blocks(len(x), width, x.device)
         # Subtracting a rough mean first keeps float32 from cancelling away the small eigenvalues.
         first = features(x[raw_slices[0]]).T
@@ -84,7 +87,8 @@ class Whitened:
         spectrum = torch.linalg.eigh(scatter.float() if features.cut > _FLOAT32_RESOLVES else scatter)
         # Eigenvectors are not unique, and sums over processes mean nothing unless all use the same.
         eigenvalues, axes = (host(group.agreed(part)) for part in spectrum)
-        eigenvalues, axes = eigenvalues.flip(0) + penalty_scale**2, axes.flip(1)
+        eigenvalues = eigenvalues.flip(0) + penalty_scale**2
+        axes = axes.flip(1)
         keep = eigenvalues > max(features.cut * float(eigenvalues[0]), _LEAST_VARIANCE * rows.total)
         rotation = torch.cat([axes.new_zeros(1, width), (axes[:, keep] / eigenvalues[keep].sqrt()).T])
         offset = -rotation @ mean
@@ -135,6 +139,7 @@ class Whitened:
 
     def coordinates(self, decision: Decision) -> Tensor:
         """The inverse of ``decision``, for any function of the same features; dropped directions are lost."""
-        weight, axes = decision.weight.T, self.rotation[1:]
+        weight = decision.weight.T
+        axes = self.rotation[1:]
         level = (weight @ (self.shift[:, 0] + self._mean) + decision.bias) * math.sqrt(self.rows.total)
         return torch.cat([level[:, None], weight @ axes.T / axes.square().sum(dim=1)], dim=1)

@@ -152,7 +152,8 @@ def _floor(text: str) -> float:
 
 def predict(options: Namespace) -> None:
     check_output(options.output, [options.data, options.rule], table=True)
-    model, stage = sclearn_torch.load(options.rule), options.stage
+    model = sclearn_torch.load(options.rule)
+    stage = options.stage
     rules = model._result.rules
     if stage not in range(len(rules)) and (stage is not None or len(rules) > 1):
         raise ValueError(f"--stage must be given as a number from 0 to {len(rules) - 1} for this rule.")

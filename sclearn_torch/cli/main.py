@@ -13,7 +13,8 @@ from typing import NoReturn
 from sclearn_torch.cli.wording import in_terms_of_options
 from sclearn_torch.runtime.version import __version__
 
-_INTERRUPTED, _BROKEN_PIPE = 130, 141
+_INTERRUPTED = 130
+_BROKEN_PIPE = 141
 
 
 class _Parser(argparse.ArgumentParser):

@@ -81,7 +81,8 @@ def _workbook(frame: pd.DataFrame) -> bytes:
             for row in writer.book.active.iter_rows():
                 for cell in row:
                     if isinstance(cell.value, str):
-                        cell.data_type, cell.number_format = "s", "@"
+                        cell.data_type = "s"
+                        cell.number_format = "@"
     except openpyxl.utils.exceptions.IllegalCharacterError:
         raise ValueError("The table holds control characters, which Excel refuses. Write a .csv file.") from None
     return buffer.getvalue()

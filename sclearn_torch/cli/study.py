@@ -142,7 +142,8 @@ def arm_pairs(text: str, treatment: pd.Series, columns: Collection[str]) -> list
     """From pairs such as A=0.6,B=price. An arm's name, and that of one of the ``columns``, may hold commas."""
     arms = {exact(arm): arm for arm in treatment.dropna().unique().tolist()}
     arms.update({str(arm): arm for arm in arms.values()})
-    pairs, parts = [], text.split(",")
+    pairs = []
+    parts = text.split(",")
     while parts:
         runs = [",".join(parts[: count + 1]) for count in range(len(parts))]
         splits = [(run[:at].strip(), run[at + 1 :].strip(), run) for run in runs for at in _equals_signs(run)]

@@ -68,7 +68,8 @@ def _worded(part: Part, options: Namespace) -> str:
         return f"Column {column!r} (--{_INPUTS[part.name]})"
     if part.name not in _OPTIONS:
         return str(part)
-    option, value = _OPTIONS[part.name], part.value
+    option = _OPTIONS[part.name]
+    value = part.value
     if value is None or value is True:
         return option
     if isinstance(value, Mapping):

@@ -81,7 +81,9 @@ def encode_arms(series: pd.Series, arms: NDArray[Any], name: str) -> NDArray[np.
 
 def known_propensity(values: Any, arms: NDArray[Any], may_be_zero: NDArray[np.bool_], name: str) -> NDArray[np.float64]:
     """Shape (n, arms), as ``may_be_zero``. With two arms a lone number, or one per row, is the second arm's chance."""
-    labels, values, n_rows = arms.tolist(), as_pandas(values), len(may_be_zero)
+    labels = arms.tolist()
+    values = as_pandas(values)
+    n_rows = len(may_be_zero)
     by_label = isinstance(values, pd.Series) and len(values) == len(labels) != n_rows
     if isinstance(values, Mapping) or by_label or (isinstance(values, pd.DataFrame) and values.shape[1] > 1):
         if set(values.keys()) != set(labels):

@@ -22,11 +22,13 @@ from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.runtime.rows import Clusters, Rows, scramble
 
 # Every fold of the nuisance models needs a group; below the second number, corrected intervals are still rough.
-MIN_GROUPS, _FEW_GROUPS = 5, 20
+MIN_GROUPS = 5
+_FEW_GROUPS = 20
 # Rows plainly repeat when this share of them are copies of another's covariates and these are too rich to tie.
 _COPIES = 0.15
 # Copies had the same arm at least the first share of the time, where strangers would at most the second.
-_SAME_ARM, _SAME_BY_CHANCE = 0.95, 0.85
+_SAME_ARM = 0.95
+_SAME_BY_CHANCE = 0.85
 _OUTCOME_BOUNDS = np.array([0.02, 0.98])
 
 
@@ -37,7 +39,8 @@ def read_clusters(labels: pd.Series, arm: Tensor, rows: Rows) -> Rows:
     count = len(own)
     if rows.group.distributed:
         everyone = pd.Index([label for part in rows.group.gather(list(map(plain, own))) for label in part]).unique()
-        codes, count = everyone.get_indexer(own)[codes], len(everyone)
+        codes = everyone.get_indexer(own)[codes]
+        count = len(everyone)
     if count < MIN_GROUPS:
         raise InputError(
             Setting("groups"),

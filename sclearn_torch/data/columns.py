@@ -36,7 +36,9 @@ _NEARLY_NUMBER = re.compile(r"[-+\u2212]?[$€£]?\s?\d[\d\s.,']*\s?[%€]?")
 # An indicator's scale has a floor, which keeps the few members of a rare category from lying far from everyone else.
 _LEAST_SCALE = 0.25
 # An identifier is nearly unique among enough rows to tell. So few levels are categories however few the rows.
-_ROWS_TO_JUDGE, _NEARLY_UNIQUE, _FEW_LEVELS = 20, 0.9, 10
+_ROWS_TO_JUDGE = 20
+_NEARLY_UNIQUE = 0.9
+_FEW_LEVELS = 10
 _PROBED_VALUES = 5000
 # Standard deviations at which values are cut off, so that float32 can square them.
 _HUGE = 1e12
@@ -139,7 +141,8 @@ def learn_column(series: pd.Series, name: str, tails: Tails, group: Group) -> Co
     else:
         values = _numbers(series, name)
         values = values[~np.isnan(values)]
-        (transform, features), known = _learn_number(values, name, tails, group), Range.of(values, group)
+        (transform, features) = _learn_number(values, name, tails, group)
+        known = Range.of(values, group)
     if n_missing == n_rows:
         warn(ColumnName(name), " is missing in every row, so the rule does not use it.")
     elif n_missing:

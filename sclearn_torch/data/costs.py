@@ -100,7 +100,8 @@ def check_budget(budget: Any, costs: Costs | None, arms: list[Any], rows: Rows) 
         )
     if not is_amount(budget):
         raise InputError(Setting("budget"), f" must be a number, the mean cost allowed per patient, not {budget!r}.")
-    least, means = float(rows.mean(costs.amounts.amin(dim=1))), rows.mean(costs.amounts)
+    least = float(rows.mean(costs.amounts.amin(dim=1)))
+    means = rows.mean(costs.amounts)
     if not is_within(least, budget):
         how = repr(arms[int(means.argmin())]) if is_within(float(means.min()), least) else "their cheapest arm"
         raise InputError(

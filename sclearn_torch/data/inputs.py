@@ -74,7 +74,8 @@ def as_pandas(values: Any) -> Any:
         raise ValueError("A polars LazyFrame has no rows yet. Pass frame.collect().")
     if hasattr(values, "get_columns"):
         return pd.DataFrame({column.name: as_pandas(column) for column in values.get_columns()})
-    series, kind = pd.Series(values.to_numpy(), name=values.name or None), type(values.dtype).__name__
+    series = pd.Series(values.to_numpy(), name=values.name or None)
+    kind = type(values.dtype).__name__
     if kind == "Enum":
         return series.astype(pd.CategoricalDtype(values.dtype.categories.to_list(), ordered=True))
     return series.astype("category") if kind == "Categorical" else series

@@ -14,11 +14,14 @@ from sclearn_torch.runtime.messages import ColumnName, InputError, Message, Reme
 from sclearn_torch.runtime.reporting import warn
 
 # About so many rows are looked at. With fewer than the second number, a match could be chance.
-PROBED_ROWS, _LEAST_ROWS = 3000, 30
+PROBED_ROWS = 3000
+_LEAST_ROWS = 30
 # Rank correlations: of a copy in other units, and of one that was also rounded.
-_EXACT, _NEAR = 1 - 1e-9, 0.998
+_EXACT = 1 - 1e-9
+_NEAR = 0.998
 # Values can only be said to fix something else with so many rows each, and with so many rows off its commonest value.
-_ROWS_PER_VALUE, _LEAST_MINORITY = 3, 10
+_ROWS_PER_VALUE = 3
+_LEAST_MINORITY = 10
 _MOST_CATEGORIES = 12
 # What R, readr, SAS, SPSS and Stata call a column of row numbers.
 _COUNTER = re.compile(r"(?i)x(\.?1)?|v1|\.\.\.\d+|obs|_n_?|rownames?|row\.names|\$?casenum|no\.?|#|level_0")
@@ -55,7 +58,8 @@ def _findings(
     column: pd.Series, outcomes: dict[str, NDArray[np.float64]], arm: NDArray[np.int64], name: str, grouped: bool
 ) -> list[tuple[bool, Message]]:
     """Each with whether the result would certainly be wrong."""
-    found, label = [], Message(ColumnName(column.name), " of X")
+    found = []
+    label = Message(ColumnName(column.name), " of X")
     codes = pd.factorize(column)[0]
     numbers = column.to_numpy(dtype=np.float64, na_value=np.nan) if column.dtype.kind in "biuf" else None
     for argument, values in outcomes.items():
@@ -85,7 +89,8 @@ def _findings(
 def _likeness(codes: NDArray[np.intp], numbers: NDArray[np.float64] | None, values: NDArray[np.float64]) -> float:
     """The size of the rank correlation; for text, one if it parts the rows as the values do."""
     both = (codes >= 0) & ~np.isnan(values)
-    codes, target = codes[both], pd.factorize(values[both])[0]
+    codes = codes[both]
+    target = pd.factorize(values[both])[0]
     if len(target) < _LEAST_ROWS or not _varies(target):
         return 0.0
     if numbers is None:  # In many values, repeated rows alone would make the partitions agree.

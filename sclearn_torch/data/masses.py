@@ -12,9 +12,13 @@ from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.messages import Message, Setting
 
 # A mass holds at least this share and this many of the rows, and so many times those at each of the next values.
-_LEAST_SHARE, _LEAST_ROWS, _SPIKE, _NEIGHBOURS = 0.03, 5, 5, 3
+_LEAST_SHARE = 0.03
+_LEAST_ROWS = 5
+_SPIKE = 5
+_NEIGHBOURS = 3
 # The rest is spread out with more values than the first number, or with the second if they seldom tie.
-_MANY_VALUES, _SOME_VALUES = 30, 10
+_MANY_VALUES = 30
+_SOME_VALUES = 10
 
 
 class Mass(NamedTuple):
@@ -42,7 +46,8 @@ def find_masses(ordered: NDArray[np.float64], group: Group) -> list[Mass]:
     n_rows, n_values = group.add(len(ordered), n_own := int(np.count_nonzero(np.diff(ordered))) + 1)
     masses = []
     for sign, values in ((1, ordered), (-1, -ordered[::-1])):
-        counts, end = [0], 0.0
+        counts = [0]
+        end = 0.0
         while len(counts) <= _NEIGHBOURS + 1 and counts[-1] < n_rows:
             following = group.quantiles(values, np.array([(counts[-1] + 0.5) / n_rows]))
             end = end if len(counts) > 1 else float(following[0])
@@ -50,7 +55,8 @@ def find_masses(ordered: NDArray[np.float64], group: Group) -> list[Mass]:
             if counts[1] < max(_LEAST_SHARE * n_rows, _LEAST_ROWS):
                 break
         else:
-            spike, n_rest = counts[1] * _NEIGHBOURS / max(counts[-1] - counts[1], 1), n_rows - counts[1]
+            spike = counts[1] * _NEIGHBOURS / max(counts[-1] - counts[1], 1)
+            n_rest = n_rows - counts[1]
             most = max(group.gather(n_own)) - 1
             if spike >= _SPIKE and (most > _MANY_VALUES or n_values > max(_SOME_VALUES, n_rest / 2)):
                 masses.append(Mass(sign * end + 0.0, counts[1] / n_rows, spike, sign > 0))

@@ -23,14 +23,18 @@ from sclearn_torch.runtime.reporting import warn
 KINDS = ("auto", "continuous", "count", "ordinal", "binary")
 MAX_ORDINAL_LEVELS = 100
 # Times count as discrete when there are at most so many, with on average so many rows at each.
-_MAX_TIED_TIMES, _ROWS_PER_TIED_TIME = 60, 5
+_MAX_TIED_TIMES = 60
+_ROWS_PER_TIED_TIME = 5
 _MANY = 1000
 # When two patients tie less often than this, smoothing would change nothing.
 _RARE_TIES = 0.01
 # So few values are a scale; fewer if they start at zero, as a count does. Up to the last, a scale if not a count.
-_SCALE_LEVELS, _SCALE_LEVELS_FROM_ZERO, _LONG_SCALE_LEVELS = 10, 5, 30
+_SCALE_LEVELS = 10
+_SCALE_LEVELS_FROM_ZERO = 5
+_LONG_SCALE_LEVELS = 30
 # A count's lowest value is at most this share of its median, and its median is under this many units.
-_COUNT_SPREAD, _LARGEST_COUNT = 0.3, 1e4
+_COUNT_SPREAD = 0.3
+_LARGEST_COUNT = 1e4
 # How far from a whole number a multiple of the unit may lie.
 _ROUNDING = 1e-6
 _MIN_EVENTS = 5
@@ -139,7 +143,8 @@ def read_outcome(
         raise InputError(Setting("y"), " is missing in every row. Check the outcome column.")
     event = None if event is None else as_series(event, "event", len(seen))[seen].reset_index(drop=True)
     outcome = _read_complete(series[seen].reset_index(drop=True).infer_objects(), kind, event, group, device, known)
-    mask, middle = torch.from_numpy(seen.copy()).to(device), group.quantiles(outcome.ordered, np.array([0.5]))[0]
+    mask = torch.from_numpy(seen.copy()).to(device)
+    middle = group.quantiles(outcome.ordered, np.array([0.5]))[0]
     y = outcome.y.new_full(mask.shape, middle).masked_scatter(mask, outcome.y)
     event = None if outcome.event is None else torch.zeros_like(mask).masked_scatter(mask, outcome.event)
     return replace(outcome, y=y, event=event, seen=mask)
@@ -162,11 +167,13 @@ def _read_complete(
         raise InputError(
             Setting("y"), f" is {values[0]:g} in every row, so no rule can change it. Check the outcome column."
         )
-    observed, masses = None, [] if event is not None or labels is not None else find_masses(ordered, group)
+    observed = None
+    masses = [] if event is not None or labels is not None else find_masses(ordered, group)
     if event is not None:
         observed = torch.from_numpy(_read_event(event, y, kind, group)).to(device)
         tied = values is not None and len(values) <= min(_MAX_TIED_TIMES, group.add(len(y))[0] / _ROWS_PER_TIED_TIME)
-        kind, support = "survival", Support(values.tolist(), values[0]) if values is not None and tied else None
+        kind = "survival"
+        support = Support(values.tolist(), values[0]) if values is not None and tied else None
     else:
         guessed = kind == "auto" or known is not None
         if kind == "auto":

@@ -15,9 +15,11 @@ from sclearn_torch.runtime.group import Group
 _REACH = 3
 # A column is in other units if most of at least so many rows are outside the range, or if its mean has moved by a
 # deviation while its spread has shrunk this many times.
-_SEVERAL, _SHRUNK = 10, 20
+_SEVERAL = 10
+_SHRUNK = 20
 # An amount that stays above this share of its mean is far out at a tenth of its least: a fraction for a percentage.
-_POSITIVE, _TENTH = 0.1, 0.1
+_POSITIVE = 0.1
+_TENTH = 0.1
 # A rule of format 1 has no range, so it is taken to be this many deviations either side of the mean.
 _ASSUMED = 6
 
@@ -32,7 +34,8 @@ class Range(NamedTuple):
     @classmethod
     def of(cls, values: NDArray[np.float64], group: Group) -> Range | None:
         ends = group.gather((values.min(initial=math.inf), values.max(initial=-math.inf)))
-        low, high = float(min(end[0] for end in ends)), float(max(end[1] for end in ends))
+        low = float(min(end[0] for end in ends))
+        high = float(max(end[1] for end in ends))
         if not low < high:
             return None
         if all(group.gather(bool(((values == low) | (values == high)).all()))):
@@ -47,10 +50,12 @@ def strangeness(
 ) -> str | None:
     """What is odd about ``values``, none of them missing, if anything. ``mean`` and ``scale`` follow the transform."""
     if transform is not None and transform.kind == "limit":
-        known, transform = Range(transform.first, transform.second), None
+        known = Range(transform.first, transform.second)
+        transform = None
     scaled = values if transform is None else transform(values)
     if known is None:
-        low, high = mean - _ASSUMED * scale, mean + _ASSUMED * scale
+        low = mean - _ASSUMED * scale
+        high = mean + _ASSUMED * scale
     else:
         low, high = known[:2] if transform is None else transform(np.array(known[:2]))
     below, above = (max(high - low, _REACH * side) for side in (mean - low, high - mean))

@@ -23,7 +23,8 @@ _SKEWED = 5.0
 # A value is wild this many lengths of the body beyond it.
 _FENCE = 3.0
 # Tails are judged on at least the first number of values, and on about the second at most.
-_LEAST_VALUES, _SORTED_VALUES = 20, 100_000
+_LEAST_VALUES = 20
+_SORTED_VALUES = 100_000
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,8 @@ def learn_transform(values: NDArray[np.float64], name: str, tails: Tails, group:
     ):
         return None
     effect = "swamp the rest" if tails == "keep" else "count as those limits"
-    low, high = number(float(limit.first)), number(float(limit.second))
+    low = number(float(limit.first))
+    high = number(float(limit.second))
     warn(
         ColumnName(name),
         f" has {n_wild:.0f} values far outside {low} to {high}, which {effect}. If they "

@@ -36,7 +36,8 @@ def read_actg175(path: str | os.PathLike[str], *, arms: Sequence[int] = (3, 1), 
         raise FileNotFoundError(
             f"There is no file {path}. ACTG175.txt is in the data folder of the R package speff2trial."
         )
-    table, needed = read_table(path), [*_COVARIATES, "arms", outcome, "cens"]
+    table = read_table(path)
+    needed = [*_COVARIATES, "arms", outcome, "cens"]
     if absent := [name for name in needed if name not in table.cells.columns]:
         raise ValueError(f"{path} lacks the columns {listed(absent)}. Use ACTG175.txt from the R package speff2trial.")
     trial = pd.DataFrame({name: as_numbers(column, name) for name, column in table.typed(needed).items()})

@@ -73,7 +73,8 @@ class Design:
         propensity = self.propensity(x)
         chances = propensity if propensity.ndim == 2 else np.stack([1 - propensity, propensity], axis=1)
         arm = (rng.random(n)[:, None] > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
-        y, event = self.law(x, arm).rvs(size=n, random_state=rng), None
+        y = self.law(x, arm).rvs(size=n, random_state=rng)
+        event = None
         if self.censoring is not None:
             end = self.censoring(x, arm).rvs(size=n, random_state=rng)
             y, event = np.minimum(y, end), pd.Series((y <= end).astype(int), name="event")
@@ -106,12 +107,15 @@ class Design:
         return law.sf(low) if q == low else (low + 1 - q) * law.sf(low) + (q - low) * law.sf(low + 1)
 
     def _root(self, survival: Callable[[float], float], tau: float) -> float:
-        level, curve = 1 - check_tau(tau), lru_cache(survival)
-        low, high = -1.0, 2.0
+        level = 1 - check_tau(tau)
+        curve = lru_cache(survival)
+        low = -1.0
+        high = 2.0
         while curve(low) < level:
             low, high = 2 * low, low
         while curve(high) > level:
-            low, high = high, 2 * high
+            low = high
+            high = 2 * high
         while self.discrete and high - low > 1:
             middle = (low + high) // 2
             low, high = (middle, high) if curve(middle) > level else (low, middle)

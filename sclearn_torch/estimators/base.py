@@ -12,9 +12,10 @@ import torch
 from numpy.typing import NDArray
 
 from sclearn_torch.classification.decision import winners
-from sclearn_torch.data.cohort import Cohort, Guards, read_cohort
+from sclearn_torch.data.cohort import Cohort
 from sclearn_torch.data.inputs import check_choice
 from sclearn_torch.data.outcomes import KINDS, MISSING_OUTCOMES
+from sclearn_torch.data.reading import Guards, read_cohort
 from sclearn_torch.data.study import Study
 from sclearn_torch.data.tails import Tails
 from sclearn_torch.estimators.routing import ROUTED, cut_like, without_treatment

@@ -47,7 +47,8 @@ class QIQLearner(SingleStageLearner):
         return double_device(super()._prediction_device(n_rows))
 
     def _fit_study(self, study: Study) -> Fit:
-        tau, sign = check_tau(self.tau), 1.0 if self.greater_is_better else -1.0
+        tau = check_tau(self.tau)
+        sign = 1.0 if self.greater_is_better else -1.0
         if study.event is not None:
             raise InputError(Setting("event"), " (a censored outcome) is not supported by QIQLearner. Use SCLearner.")
         with reporting(progress=False) as notes:
@@ -66,12 +67,14 @@ class QIQLearner(SingleStageLearner):
             else:
                 quantile = scipy.optimize.brentq(excess, low, high, xtol=1e-9 * (high - low))
             warn_of_mass(cohort.outcome, tau, quantile)
-            thresholds, weights = [quantile], [sign]
+            thresholds = [quantile]
+            weights = [sign]
             if cohort.outcome.support is not None:
                 low, high = thresholds = list(cohort.outcome.support.bracket(quantile))
                 share = lower_share((high - quantile) / (high - low), scorer.smoothing)
                 weights = [sign * share, sign * (1 - share)]
-            model, stage = scorer.exact.model, cohort.stages[0]
+            model = scorer.exact.model
+            stage = cohort.stages[0]
             assert isinstance(model, FittedLaw) and isinstance(model.index, LinearIndex)
             decision = PlugInDecision(model.law, model.index, model.shared, thresholds, weights)
             rule = Rule.of(stage, scorer.weights[0], decision, "outcome model", stage.x, stage.rows, scorer.describe(0))

@@ -29,7 +29,9 @@ def read_algorithm(settings: Mapping[str, Any]) -> Algorithm:
 
 
 def read_hinge_rules(settings: Mapping[str, Any], algorithm: Algorithm) -> HingeRules:
-    kernel, power, penalty = settings["kernel"], settings.get("kernel_power"), settings["penalty"]
+    kernel = settings["kernel"]
+    power = settings.get("kernel_power")
+    penalty = settings["penalty"]
     check_choice("penalty", penalty, (None, "lasso", "scad"))
     check_choice("soft_rule", settings.get("soft_rule"), (None, True, False))
     if not isinstance(kernel, nn.Module):

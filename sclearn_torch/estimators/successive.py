@@ -41,7 +41,8 @@ if TYPE_CHECKING:
 _Self = TypeVar("_Self", bound="SuccessiveLearner")
 _SUBSET_SIZES = (1, 2, 3, 4, 6, 9, 14, 20)
 # Arrays of rows by arms that are alive at once, and copies of a design matrix.
-_SCORE_COPIES, _DESIGN_COPIES = 14, 4
+_SCORE_COPIES = 14
+_DESIGN_COPIES = 4
 # Settings that may change when a fit is resumed.
 _INCIDENTAL = ("progress", "trainer_options", "device", "random_state")
 
@@ -122,7 +123,8 @@ class SuccessiveLearner(Learner):
             cohort = self._read(study, device, group, tails, algorithm.groups_repeats)
             if algorithm.summarises_wide_tables:
                 cohort = summarised(cohort, most_read=self._most_features)
-            rules, first = rule_class(cohort), cohort.stages[0]
+            rules = rule_class(cohort)
+            first = cohort.stages[0]
             for variant in (each for each in variants if each.get("strict", True)):  # A sweep has checked its own.
                 check_budget(variant.get("budget"), first.costs, first.arms.tolist(), first.rows)
             _require_memory(cohort, rules, models, device, algorithm.memory_remedy)
@@ -131,7 +133,8 @@ class SuccessiveLearner(Learner):
             return [self._solve(search, variant, notes) for variant in variants]
 
     def _solve(self, search: Search, settings: dict[str, Any], notes: list[str]) -> Fit:
-        cohort, budget = search.scorer.cohort, _budget(search, settings)
+        cohort = search.scorer.cohort
+        budget = _budget(search, settings)
         objective = self._objective(settings, search.algorithm, budget)
         found = search.solve(objective)
         if settings.get("select_variables") and (subsets := _leading_columns(search, found)):
@@ -163,7 +166,9 @@ def _budget(search: Search, settings: dict[str, Any]) -> Budget | None:
     """None unless there is one that can bind. A sweep over budgets is not ``strict``, and includes both extremes."""
     from sclearn_torch.search.budget import Budget
 
-    stage, limit, strict = search.scorer.cohort.stages[0], settings.get("budget"), settings.get("strict", True)
+    stage = search.scorer.cohort.stages[0]
+    limit = settings.get("budget")
+    strict = settings.get("strict", True)
     if limit is None or stage.costs is None:
         return None
     if strict:
@@ -172,8 +177,11 @@ def _budget(search: Search, settings: dict[str, Any]) -> Budget | None:
 
 
 def _rule(search: Search, found: Found, t: int) -> Rule:
-    scorer, solved = search.scorer, found.solved
-    stage, weights, kind = scorer.cohort.stages[t], scorer.weights[t], solved.reports[t]["rule"]
+    scorer = search.scorer
+    solved = found.solved
+    stage = scorer.cohort.stages[t]
+    weights = scorer.weights[t]
+    kind = solved.reports[t]["rule"]
     x, rows = search.inputs[t]
     return Rule.of(stage, weights, solved.decisions[t], kind, x, rows, scorer.describe(t), solved.second_choices[t])
 
@@ -219,7 +227,8 @@ def _require_memory(cohort: Cohort, rules: RuleClass, models: Models, device: to
         state, held = rules.bytes_needed(n_rows, width, stage.n_arms)
         fixed += FLOAT64_BYTES * n_rows * stage.n_arms * numbers + state
         features += held
-    available, needed = available_bytes(device), fixed + features
+    available = available_bytes(device)
+    needed = fixed + features
     if needed <= available:
         return
     if fixed < available:

@@ -21,7 +21,8 @@ from sclearn_torch.search.algorithms import Algorithm
 # Sixteen leaves are already more than anyone can read.
 _MAX_DEPTH = 4
 # By default a leaf has at least this many patients, and this share of them.
-_LEAST_ROWS, _LEAST_SHARE = 10, 0.01
+_LEAST_ROWS = 10
+_LEAST_SHARE = 0.01
 
 
 class TreeLearner(SuccessiveLearner, SingleStageLearner):
@@ -80,7 +81,8 @@ class TreeLearner(SuccessiveLearner, SingleStageLearner):
         return str(tree_text(self._result.rules[0]))
 
     def _rule_class(self, settings: dict[str, Any], algorithm: Algorithm) -> Callable[[Cohort], RuleClass]:
-        depth, least = settings["max_depth"], settings["min_samples_leaf"]
+        depth = settings["max_depth"]
+        least = settings["min_samples_leaf"]
         if isinstance(depth, bool) or not isinstance(depth, Integral) or not 1 <= int(depth) <= _MAX_DEPTH:
             raise InputError(Setting("max_depth"), f" must be a whole number from 1 to {_MAX_DEPTH}, not {depth!r}.")
         if least is not None and not (isinstance(least, Real) and 0 < float(least) < math.inf):

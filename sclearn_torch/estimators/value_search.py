@@ -37,9 +37,12 @@ from sclearn_torch.scores.settings import read_models
 from sclearn_torch.scores.weights import Weights
 
 # Quantile regressions per arm, thresholds at which scores are tabulated, and generations without a gain.
-_N_LEVELS, _N_THRESHOLDS, _PATIENCE = 25, 128, 10
+_N_LEVELS = 25
+_N_THRESHOLDS = 128
+_PATIENCE = 10
 # The regressions' cost leaves them all but unpenalised; the second is their duality gap.
-_COST, _TOLERANCE = 30.0, 3e-3
+_COST = 30.0
+_TOLERANCE = 3e-3
 
 
 class ValueSearchLearner(SingleStageLearner):
@@ -76,7 +79,8 @@ class ValueSearchLearner(SingleStageLearner):
         self._keep(locals())
 
     def _fit_study(self, study: Study) -> Fit:
-        tau, settings = check_tau(self.tau), self.get_params()
+        tau = check_tau(self.tau)
+        settings = self.get_params()
         check_choice("method", settings["method"], ("dr", "ipw"))
         for name, least in (("population_size", 5), ("max_generations", 1)):
             if not isinstance(settings[name], Integral) or settings[name] < least:
@@ -97,10 +101,12 @@ class ValueSearchLearner(SingleStageLearner):
                 raise MemoryShortError("X has too many rows for ValueSearchLearner to hold in memory. Use SCLearner.")
             models = read_models(settings, False, "linear")
             weights = Weights(stage, models)
-            inverse, described = weights.inverse, {"propensity": weights.description}
+            inverse = weights.inverse
+            described = {"propensity": weights.description}
             if cohort.outcome.seen is not None:
                 response = ResponseWeights(cohort, models.response, models.min_propensity, "linear")
-                inverse, described["response"] = inverse * response.inverse[:, None], response.description
+                inverse = inverse * response.inverse[:, None]
+                described["response"] = response.description
             objective = _Objective(cohort, inverse, tau, settings["method"] == "dr", settings["smoothing"])
             best, history = self._evolve(objective, stage, settings)
             point = stage.x.new_tensor(best)
@@ -113,7 +119,8 @@ class ValueSearchLearner(SingleStageLearner):
     def _evolve(
         self, objective: _Objective, stage: Stage, settings: dict[str, Any]
     ) -> tuple[Any, list[dict[str, Any]]]:
-        sign, width = 1 if self.greater_is_better else -1, stage.x.shape[1] + 1
+        sign = 1 if self.greater_is_better else -1
+        width = stage.x.shape[1] + 1
         history: list[dict[str, Any]] = []
 
         def stalled(intermediate_result: Any) -> bool:
@@ -144,11 +151,15 @@ class _Objective:
     """
 
     def __init__(self, cohort: Cohort, inverse: Tensor, tau: float, robust: bool, smoothing: str | None) -> None:
-        outcome, stage = cohort.outcome, cohort.stages[0]
+        outcome = cohort.outcome
+        stage = cohort.stages[0]
         grid = np.unique(np.quantile(outcome.ordered, np.linspace(0, 1, _N_THRESHOLDS), method="lower"))
         if outcome.support is not None:
             grid = np.union1d(grid, [outcome.support.bracket(point)[0] for point in grid])
-        self.grid, self.x, self.discrete, self.smoothing = grid, stage.x, outcome.support is not None, smoothing
+        self.grid = grid
+        self.x = stage.x
+        self.discrete = outcome.support is not None
+        self.smoothing = smoothing
         thresholds = outcome.y.new_tensor(grid)
         # Between two values of a discrete outcome, a fitted quantile counts as the nearer one.
         cuts = thresholds + (thresholds.diff(append=thresholds[-1:] + 1) / 2 if self.discrete else 0)
@@ -157,9 +168,11 @@ class _Objective:
             if robust
             else []
         )
-        self.base, self.contrast = self.x.new_zeros(len(grid)), self.x.new_empty(len(self.x), len(grid))
+        self.base = self.x.new_zeros(len(grid))
+        self.contrast = self.x.new_empty(len(self.x), len(grid))
         for block in blocks(len(self.x), len(grid), self.x.device):
-            observed, scores = (outcome.y[block, None] > thresholds).double(), []
+            observed = (outcome.y[block, None] > thresholds).double()
+            scores = []
             for arm in (0, 1):
                 # With a constant "model" of 1 - tau, the root is that of the normalised inverse-weighted estimate.
                 model: Any = 1 - tau
@@ -181,7 +194,8 @@ class _Objective:
             total.addmm_(torch.addmm(rules[:, :1], rules[:, 1:], self.x[block].T).gt_(0), self.contrast[block])
         excess = host(total).numpy()
         excess[:, -1] = np.minimum(excess[:, -1], 0)
-        index, row = (excess <= 0).argmax(axis=1), np.arange(len(excess))
+        index = (excess <= 0).argmax(axis=1)
+        row = np.arange(len(excess))
         if self.discrete and self.smoothing is None:
             return self.grid[index]
         before = np.maximum(index - 1, 0)

@@ -83,10 +83,12 @@ def with_lookup_table(roles: Roles, rule: Any, X: Any, own: Any, y: Any, t: int)
     """Columns are sought under the names by which the estimator knows them, and then in X."""
     if not roles.ruled_out and not _cost_columns(roles):
         return replace(roles, rule_columns=None)
-    fit, inner = fit_of(rule), transformed(rule, own, y)
+    fit = fit_of(rule)
+    inner = transformed(rule, own, y)
     if fit is not None and not (fit.rules[t].encoder.named and has_names(inner)):
         inner = fit.rules[t].fitted_on.select(inner)
-    inner, outer = as_frame(inner).reset_index(drop=True), as_frame(X).reset_index(drop=True)
+    inner = as_frame(inner).reset_index(drop=True)
+    outer = as_frame(X).reset_index(drop=True)
     table = pd.concat([inner, outer.drop(columns=inner.columns, errors="ignore")], axis=1)
     return replace(roles, rule_columns=None, table=table)
 
@@ -115,7 +117,8 @@ def _tables(X: Any, own: Any, further: list[str]) -> Tables:
     """An ``own`` of None is all of X."""
     if own is None:
         return Tables(X, X, pd.DataFrame())
-    frame, adjusted = as_frame(X), as_frame(own)
+    frame = as_frame(X)
+    adjusted = as_frame(own)
     added = [name for name in further if name not in adjusted]
     adjusted = pd.concat([adjusted, frame[added]], axis=1) if added else adjusted
     return Tables(own, adjusted, frame.drop(columns=adjusted.columns))
@@ -129,7 +132,8 @@ def _without(X: Any, names: list[str]) -> pd.DataFrame:
 
 def _fitted_names(rule: Any, t: int) -> list[str] | None:
     """The columns that a fitted model was given, if they had names."""
-    fit, rule = fit_of(rule), unsearched(rule)
+    fit = fit_of(rule)
+    rule = unsearched(rule)
     if fit is None:
         return None
     if isinstance(rule, Pipeline) and len(rule) > 1:
@@ -139,7 +143,9 @@ def _fitted_names(rule: Any, t: int) -> list[str] | None:
 
 def _fitted_columns(rule: Any, study: Study, t: int) -> Any:
     """The columns of X that the model was fitted on; None for all."""
-    fit, X, names = fit_of(rule), study.histories[t], _fitted_names(rule, t)
+    fit = fit_of(rule)
+    X = study.histories[t]
+    names = _fitted_names(rule, t)
     if fit is None:
         return None
     frame = as_frame(X, study.name("X", t))

@@ -42,7 +42,8 @@ class Admissible:
     def of(
         cls, comparison: Comparison, unknowable: list[str], quantile: Quantile, budget: float | None, floor: Any
     ) -> Admissible:
-        curves, policies = comparison.curves, comparison.policies
+        curves = comparison.curves
+        policies = comparison.policies
         rivals = [name for name in policies if name not in (RULE, OBSERVED, *unknowable)]
         is_over = is_far_over = False
         if budget is not None:
@@ -75,7 +76,9 @@ def _least_spending(comparison: Comparison, spent: float) -> float:
 
     Groups are ignored: among few of them any excess could be chance, and doubt must not favour the rule.
     """
-    rows, costs, rule = comparison.curves.rows, comparison.curves.cohort.stages[0].costs, comparison.policies[RULE]
+    rows = comparison.curves.rows
+    costs = comparison.curves.cohort.stages[0].costs
+    rule = comparison.policies[RULE]
     assert costs is not None and rule is not None
     deviations = (chosen(costs.amounts, rule[0]) - spent) * rows.weight
     return spent - _OVERSPENT * float(deviations.norm()) / rows.total

@@ -19,8 +19,8 @@ from torch.nn.functional import one_hot
 from sclearn_torch.classification.decision import winners
 from sclearn_torch.data.arms import encode_arms
 from sclearn_torch.data.clusters import MIN_GROUPS, groups_per_arm
-from sclearn_torch.data.cohort import MIN_ROWS_PER_ARM
 from sclearn_torch.data.inputs import as_series, check_indexes, take_rows
+from sclearn_torch.data.reading import MIN_ROWS_PER_ARM
 from sclearn_torch.data.study import Study
 from sclearn_torch.evaluation.case import Case
 from sclearn_torch.evaluation.curves import Refits
@@ -34,7 +34,8 @@ from sclearn_torch.support.experience import SupportWarning
 
 def recommend(model: Any, case: Case, rows: NDArray[Any] | None = None) -> list[Tensor]:
     """Per stage, the model's arm codes for the patients who faced the decision, or for those of them in ``rows``."""
-    n_rows, policy = len(case.cohort.rows), []
+    n_rows = len(case.cohort.rows)
+    policy = []
     for t, (stage, X) in enumerate(zip(case.cohort.stages, case.study.histories, strict=True)):
         facing = np.arange(n_rows)[stage.index if isinstance(stage.index, slice) else stage.index.numpy()]
         facing = facing if rows is None else np.intersect1d(facing, rows)
@@ -46,7 +47,8 @@ def recommend(model: Any, case: Case, rows: NDArray[Any] | None = None) -> list[
 
 def _leanings(model: Any, case: Case, t: int) -> Tensor:
     """Shape (n, arms), 1 at the arm that a copy would advise. It shows how copies differ, and is never judged."""
-    stage, X = case.cohort.stages[t], case.study.histories[t]
+    stage = case.cohort.stages[t]
+    X = case.study.histories[t]
     X = X if isinstance(stage.index, slice) else take_rows(X, stage.index.numpy())
     with muted(UserWarning):
         margins = model.decision_function(X, stage=t) if case.study.staged else model.decision_function(X)
@@ -55,7 +57,9 @@ def _leanings(model: Any, case: Case, t: int) -> Tensor:
 
 def as_given(rule: Any, study: Study, case: Case) -> list[Tensor]:
     """The same from arms that the user gave for every row of ``study``."""
-    stages, n_rows, policy = case.cohort.stages, study.n_rows, []
+    stages = case.cohort.stages
+    n_rows = study.n_rows
+    policy = []
     if study.staged and (not isinstance(rule, list | tuple) or len(rule) != len(stages)):
         raise ValueError(f"rule must be a DynamicSCLearner or a list of {len(stages)} arrays, one per stage.")
     for stage, X, given in zip(stages, study.histories, rule if study.staged else [rule], strict=True):
@@ -85,7 +89,8 @@ def require_allowed(rule: list[Tensor], case: Case) -> None:
 
 def fitted_copy(model: Any, study: Study) -> Any:
     data = {name: value for name, value in study.arguments().items() if value is not None}
-    X, y = data.pop("X"), data.pop("y")
+    X = data.pop("X")
+    y = data.pop("y")
     # A search cannot score its candidates unless the treatment is routed to its folds.
     routed = get_config()["enable_metadata_routing"] or any(
         map(is_search, getattr(model, "named_steps", {0: model}).values())
@@ -102,7 +107,9 @@ class Folds:
     def __init__(self, case: Case, n_folds: Any, fit: Callable[[Study], list[Any]]) -> None:
         if not isinstance(n_folds, Integral) or int(n_folds) < 2:
             raise InputError(Setting("n_folds"), f" must be a whole number of at least 2, not {n_folds!r}.")
-        self.case, self.n_folds, self._fit = case, int(n_folds), fit
+        self.case = case
+        self.n_folds = int(n_folds)
+        self._fit = fit
         cohort = case.cohort
         fewest = min(min(cohort.seen_per_arm(t)) for t in range(len(cohort.stages)))
         # What a copy needs, and how many the smallest arm has: of rows, and of groups.

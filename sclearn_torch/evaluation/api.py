@@ -132,7 +132,8 @@ def cross_evaluate(
     with reporting(progress=getattr(learner_of(model), "progress", True)) as notes:
         template, case = for_refitting(model, study, Options.of("cross_evaluate", options))
         folds = Folds(case, n_folds, lambda part: [fitted_copy(template, part)])
-        (refits,), stability = folds.out_of_fold(), folds.stability(stability_repeats)
+        (refits,) = folds.out_of_fold()
+        stability = folds.stability(stability_repeats)
         result = judge(case, refits.rule, notes, refits, {"n_folds": n_folds, "stability_repeats": stability_repeats})
     shown = replace(result._context, fit=fit_of(model))
     return replace(result, stability=stability, _context=shown)

@@ -33,7 +33,9 @@ NEGLIGIBLE = 0.1
 # The chance, over all columns, that sampling error alone takes one clearly beyond that bound.
 _FALSE_ALARMS = 0.05
 _SHOWN_COLUMNS = 5
-BEFORE, AFTER, SUPPORTED = "before", "after", "after, where supported"
+BEFORE = "before"
+AFTER = "after"
+SUPPORTED = "after, where supported"
 
 
 class Balance(NamedTuple):
@@ -51,7 +53,8 @@ def balance_of(stage: Stage, inverse: Tensor, unsupported: Tensor, where: str = 
     sampled = stage.received * stage.rows.weight[:, None]
     weighted = inverse * stage.rows.weight[:, None]
     pairs = [_Pair(stage, list(arms), sampled, weighted, unsupported) for arms in combinations(range(stage.n_arms), 2)]
-    differences, excesses = {}, {}
+    differences = {}
+    excesses = {}
     critical = float(ndtri(1 - _FALSE_ALARMS / (2 * len(pairs) * stage.x.shape[1])))
     for name, values in _covariates(stage):
         by_pair = np.array([pair.compare(values) for pair in pairs])

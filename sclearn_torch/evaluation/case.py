@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sclearn_torch.data.cohort import Cohort, Guards, possible_covariates, read_cohort
+from sclearn_torch.data.cohort import Cohort
 from sclearn_torch.data.columns import MAX_DECLARED_LEVELS
 from sclearn_torch.data.costs import check_budget
 from sclearn_torch.data.inputs import as_frame, as_series, check_choice, check_tau
 from sclearn_torch.data.outcomes import KINDS, MISSING_OUTCOMES
+from sclearn_torch.data.reading import Guards, possible_covariates, read_cohort
 from sclearn_torch.data.study import Study
 from sclearn_torch.evaluation import adjustment
 from sclearn_torch.evaluation.curves import Curves
@@ -66,7 +67,8 @@ class Options:
 
 def study_of(rule: Any, X: Any, y: Any, treatment: Any, data: dict[str, Any]) -> Study:
     """``data`` has the other arguments of ``fit``."""
-    learner, data = learner_of(rule), dict(data)
+    learner = learner_of(rule)
+    data = dict(data)
     tables = isinstance(X, list | tuple) and len(X) > 0 and len(getattr(X[0], "shape", None) or np.shape(X[0])) == 2
     if tables if learner is None else learner._staged:
         return Study.in_stages(X, y, treatment, **data)
@@ -95,7 +97,8 @@ class Case:
     @classmethod
     def of(cls, rule: Any, study: Study, options: Options, copy_of: Any = None) -> Case:
         """With ``copy_of``, the rule is an unfitted copy of that model."""
-        learner, fit = learner_of(rule), fit_of(rule)
+        learner = learner_of(rule)
+        fit = fit_of(rule)
         options = _settled(options, learner, fit, study)
         study.check_indexes(study.n_rows, by=options.by)
         weighty, kept = study.with_weight()
@@ -140,7 +143,8 @@ class Case:
 
     @cached_property
     def quantile(self) -> Quantile:
-        outcome, fit = self.cohort.outcome, fit_of(self.given)
+        outcome = self.cohort.outcome
+        fit = fit_of(self.given)
         words = OutcomeWords(
             name=outcome.name or (fit and fit.outcome_name) or "the outcome",
             kind=outcome.kind,
@@ -162,7 +166,9 @@ class Case:
 
     def curves(self) -> Curves:
         """With nuisance models that are fitted to these rows."""
-        cohort, learner, options = self.cohort, self.learner, self.options
+        cohort = self.cohort
+        learner = self.learner
+        options = self.options
         inherited = {name: getattr(learner, name) for name in ("smoothing", "min_propensity") if hasattr(learner, name)}
         models = read_models({**inherited, **vars(options)}, cohort.outcome.event is not None, gaps="boxes and scores")
         estimated = [stage.propensity is None and models.propensity in ("auto", "linear") for stage in cohort.stages]

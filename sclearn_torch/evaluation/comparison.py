@@ -45,7 +45,8 @@ class Comparison:
     """Estimates are made when they are first asked for, and kept."""
 
     def __init__(self, curves: Curves, policies: dict[str, Policy], least_followers: int = _LEAST_FOLLOWERS) -> None:
-        self.curves, self.policies = curves, policies
+        self.curves = curves
+        self.policies = policies
         self.unsupported = {name: curves.unsupported_share(policy) for name, policy in policies.items()}
         self.followers: dict[str, int] = {}
         self._is_unbounded: dict[str, bool] = {}
@@ -74,7 +75,8 @@ class Comparison:
             raise InputError(f"Under '{beyond[0]}': ", too_short(quantile.tau, end, survival, self.curves.rows.total))
 
     def interval(self, measure: Measure, name: str) -> Interval:
-        extremes, (least, most) = self._extremes(measure, name), measure.span
+        extremes = self._extremes(measure, name)
+        (least, most) = measure.span
         if self._is_unbounded[name]:
             return Interval(extremes.estimate.value, least, most)
         low = min(each.low for each in extremes)
@@ -85,7 +87,8 @@ class Comparison:
         """The first policy minus the second. Its limits span the cases that are worst and best for the first."""
         if first == second or same_policy(self.policies[first], self.policies[second]):
             return Interval(0.0, 0.0, 0.0)
-        one, other = self._extremes(measure, first), self._extremes(measure, second)
+        one = self._extremes(measure, first)
+        other = self._extremes(measure, second)
         gap, low, high = measure.difference(one.estimate, other.estimate)
         widest = measure.span[1] - measure.span[0]
         if self._is_unbounded[first] or self._is_unbounded[second]:
@@ -112,7 +115,8 @@ class Comparison:
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("rule")
 
     def _row(self, measures: Measures, name: str) -> dict[str, Any]:
-        cohort, policy = self.curves.cohort, self.policies[name]
+        cohort = self.curves.cohort
+        policy = self.policies[name]
         cells: dict[str, Any] = {}
         for measure in measures.every:
             cells.update(zip(measure.columns, self.interval(measure, name), strict=True))
@@ -136,14 +140,17 @@ class Comparison:
         rows = self.curves.rows.restricted(torch.from_numpy(members))
         if rows.clusters is not None and rows.n_independent == 1:  # The interval is then for this group's patients.
             rows = replace(rows, clusters=None)
-        curves, policies = self.curves.within(rows), dict(self.policies)
+        curves = self.curves.within(rows)
+        policies = dict(self.policies)
         if LOTTERY in policies:
             policies[LOTTERY] = lottery(curves, policies[RULE] or [])
         return Comparison(curves, policies, _LEAST_IN_SUBGROUP)
 
     def survival_curves(self, quantile: Quantile) -> pd.DataFrame:
         """P(Y > threshold) under each policy."""
-        curves, thresholds, survival = self.curves, _threshold_grid(self.curves), {}
+        curves = self.curves
+        thresholds = _threshold_grid(self.curves)
+        survival = {}
         for name, policy in self.policies.items():
             curves.survival(min(self.interval(quantile, name).value, float(curves.points[-1])), policy, retune=True)
             survival[name] = [curves.survival(threshold, policy) for threshold in thresholds.tolist()]
@@ -153,13 +160,15 @@ class Comparison:
 def _shares(curves: Curves, policy: Policy, t: int) -> Tensor:
     """The share of stage ``t``'s patients on each arm."""
     stage = curves.cohort.stages[t]
-    given, weight = stage.arm if policy is None else policy[t], curves.rows.weight[stage.index]
+    given = stage.arm if policy is None else policy[t]
+    weight = curves.rows.weight[stage.index]
     totals = weight @ given if given.ndim == 2 else weighted_counts(given, weight, stage.n_arms)
     return totals / totals.sum().clamp(min=torch.finfo(totals.dtype).tiny)
 
 
 def _threshold_grid(curves: Curves) -> NDArray[np.float64]:
-    points, outcome = curves.points, curves.cohort.outcome
+    points = curves.points
+    outcome = curves.cohort.outcome
     if len(points) <= len(_CURVE_LEVELS) or outcome.kind == "ordinal":
         return points
     masses = [mass.value for mass in outcome.masses]

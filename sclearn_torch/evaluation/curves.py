@@ -34,7 +34,8 @@ Assumption = Literal["lowest", "highest"] | None
 # With fewer rows than this for each of the propensity's terms, projecting on them would remove real error too.
 _ROWS_PER_PROJECTED_TERM = 10
 # Up to this many rows, the scores at this many thresholds are kept.
-_CACHED_ROWS, _CACHED = 100_000, 64
+_CACHED_ROWS = 100_000
+_CACHED = 64
 
 
 class Refits(NamedTuple):
@@ -49,13 +50,18 @@ class Curves:
 
     def __init__(self, scorer: Scorer, weighted: bool, estimated: list[bool], confidence: float) -> None:
         """``estimated`` marks the stages whose propensity came from a built-in model with covariates."""
-        self.scorer, self.weighted, self.estimated, self.confidence = scorer, weighted, estimated, confidence
-        self.cohort, self.rows = scorer.cohort, scorer.cohort.rows
+        self.scorer = scorer
+        self.weighted = weighted
+        self.estimated = estimated
+        self.confidence = confidence
+        self.cohort = scorer.cohort
+        self.rows = scorer.cohort.rows
         # Per stage, (n, arms).
         self.unsupported = [weights.unsupported for weights in scorer.weights]
         self.assumption: Assumption = None
         self.refits: Refits | None = None
-        outcome, ceiling = self.cohort.outcome, scorer.exact.ceiling
+        outcome = self.cohort.outcome
+        ceiling = scorer.exact.ceiling
         points = np.unique(outcome.ordered)
         if outcome.support is not None:
             points = np.union1d(points, [outcome.support.bracket(point)[0] for point in points])
@@ -70,7 +76,9 @@ class Curves:
         An arm that none of them had has no support for any.
         """
         part = Curves(self.scorer, self.weighted, [False] * len(self.estimated), self.confidence)
-        part.rows, part.final, part.refits = rows, self.final, self.refits
+        part.rows = rows
+        part.final = self.final
+        part.refits = self.refits
         for t, (stage, weights) in enumerate(zip(self.cohort.stages, self.scorer.weights, strict=True)):
             was_given = weights.experience.received[rows.weight[stage.index] > 0].any(dim=0)
             part.unsupported[t] = (self.unsupported[t] | ~was_given) & ~stage.ruled_out
@@ -96,9 +104,11 @@ class Curves:
 
     def _paths(self, policy: Policy, unsupported: list[Tensor] | None) -> tuple[Tensor, Tensor]:
         """Inverse chances of following the policy to the end, and of following it up to an ``unsupported`` arm."""
-        followed, lost = torch.ones_like(self.rows.weight), torch.zeros_like(self.rows.weight)
+        followed = torch.ones_like(self.rows.weight)
+        lost = torch.zeros_like(self.rows.weight)
         for t, arms in enumerate(policy or []):
-            index, inverse = self.cohort.stages[t].index, self.scorer.weights[t].inverse
+            index = self.cohort.stages[t].index
+            inverse = self.scorer.weights[t].inverse
             if unsupported is not None:
                 lost[index] += followed[index] * chosen(unsupported[t].double(), arms)
                 inverse = inverse * ~unsupported[t]
@@ -144,7 +154,8 @@ class Curves:
     def average(self, final: Values, policy: Policy, *, retune: bool = False) -> Average:
         values = self.values(final, policy, retune=retune)
         estimate = self.rows.mean(values)
-        deviations, offset = (values - estimate) * self.rows.weight, values.new_zeros(1)
+        deviations = (values - estimate) * self.rows.weight
+        offset = values.new_zeros(1)
         if policy is not None and self.rows.clusters is None:
             deviations, offset = self._without_propensity_noise(deviations)
         average = Average.of(float(estimate), deviations, self.path_weights(policy), self.rows, self.confidence)

@@ -66,7 +66,8 @@ class Average:
             influence = deviations / (1 - patients.clamp(max=_MOST_LEVERAGE)).sqrt()
             return cls(value, influence / rows.total, patients, patients, confidence)
         # A large cluster pulls the estimate towards itself and so hides its own error. This is the jackknife's remedy.
-        units, count = rows.by_cluster(patients), rows.n_independent
+        units = rows.by_cluster(patients)
+        count = rows.n_independent
         influence = rows.by_cluster(deviations) / (1 - units.clamp(max=_MOST_LEVERAGE)) * math.sqrt(1 - 1 / count)
         return cls(value, influence / rows.total, patients, units, confidence)
 

@@ -41,7 +41,9 @@ def judge(
 ) -> Evaluation:
     """Where the arms came from copies, ``refits`` has what those advised and ``refitting`` the settings for them."""
     require_allowed(rule, case)
-    options, cohort, curves = case.options, case.cohort, case.curves()
+    options = case.options
+    cohort = case.cohort
+    curves = case.curves()
     curves.refits = refits
     _note_gaps(case, curves)
     lineup = Lineup.of(curves, rule, with_lottery=options.budget is not None)
@@ -56,7 +58,8 @@ def judge(
     parts = {level: comparison.within((options.by == level).to_numpy(copy=True)) for level in levels}
     tables = {level: part.table(measures).assign(patients=part.curves.rows.n_fitted) for level, part in parts.items()}
     subgroups = pd.concat(tables, names=[options.by.name, "rule"]) if parts else None
-    survival, sensitivity = comparison.survival_curves(measures.quantile), None
+    survival = comparison.survival_curves(measures.quantile)
+    sensitivity = None
     if len(cohort.stages) == 1 and cohort.stages[0].propensity is None:
         sensitivity = Sensitivity.of(curves, lineup.policies, survival, table)
 
@@ -132,7 +135,8 @@ def _note_gaps(case: Case, curves: Curves) -> None:
 
 def _warn_of_quantile(case: Case, curves: Curves, value: float) -> str:
     """Returns what a verdict of no gain should add."""
-    scorer, outcome = curves.scorer, case.cohort.outcome
+    scorer = curves.scorer
+    outcome = case.cohort.outcome
     if isinstance(scorer.exact, Censored):
         scorer.exact.warn_if_thin(min(value, scorer.horizon), case.cohort.stages[0])
     mass = None if case.seeks_mean else outcome.mass_at(value)
@@ -143,7 +147,8 @@ def _warn_of_quantile(case: Case, curves: Curves, value: float) -> str:
 
 
 def _warn_of_spending(case: Case, admissible: Admissible, table: pd.DataFrame) -> None:
-    costs, budget = case.cohort.stages[0].costs, case.options.budget
+    costs = case.cohort.stages[0].costs
+    budget = case.options.budget
     if costs is not None and budget is not None:
         warn_if_idle(budget, costs, case.cohort.rows)
     if admissible.over_budget:
@@ -153,7 +158,9 @@ def _warn_of_spending(case: Case, admissible: Admissible, table: pd.DataFrame) -
 
 def _overlap(case: Case, curves: Curves, t: int) -> Overlap:
     """Balance is shown for every column, also for those that a wide table's screening left out of the models."""
-    stage, scorer, weights = case.cohort.stages[t], curves.scorer, curves.scorer.weights[t]
+    stage = case.cohort.stages[t]
+    scorer = curves.scorer
+    weights = curves.scorer.weights[t]
     where = f" of stage {t}" if case.study.staged else ""
     modelled = zip(stage.encoder.columns, scorer.cohort.stages[t].encoder.columns, strict=True)
     return Overlap(
@@ -168,7 +175,8 @@ def _overlap(case: Case, curves: Curves, t: int) -> Overlap:
 
 
 def _outcome_remarks(case: Case, curves: Curves) -> list[str]:
-    cohort, outcome = case.cohort, case.cohort.outcome
+    cohort = case.cohort
+    outcome = case.cohort.outcome
     if (n_events := cohort.events_per_arm()) is not None:
         return [
             events_note(cohort.stages[0].arms.tolist(), n_events, cohort.seen_per_arm(0)),
@@ -188,7 +196,8 @@ def _missing_outcomes(case: Case) -> list[str]:
 
 
 def _limit_remarks(case: Case, comparison: Comparison, table: pd.DataFrame, admissible: Admissible) -> list[str]:
-    remarks, quantile = [], case.floored
+    remarks = []
+    quantile = case.floored
     if case.options.budget is not None:
         lottery = ", and a lottery that costs as much as it does" if LOTTERY in admissible.rivals else ""
         remarks.append(
@@ -220,7 +229,8 @@ def _settings(case: Case, refitting: dict[str, Any]) -> dict[str, str]:
     def arguments(values: dict[str, Any]) -> str:
         return ", ".join(f"{name}={shown(value)}" for name, value in values.items() if value is not None)
 
-    by, learner = case.options.by, case.learner
+    by = case.options.by
+    learner = case.learner
     options = {**vars(case.options), "by": None if by is None else by.name, "outcome": case.cohort.outcome.kind}
     given = [
         name

@@ -43,7 +43,10 @@ dd { margin: 0 0 0.5rem 1rem; overflow-wrap: anywhere; }
 # Nothing may be fetched or run, whatever a label holds.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 # A figure's width and usual height in inches, the height of each row of intervals, and its dots per inch.
-_WIDTH, _HEIGHT, _ROW, _DPI = 7.5, 3.6, 0.35, 100
+_WIDTH = 7.5
+_HEIGHT = 3.6
+_ROW = 0.35
+_DPI = 100
 
 
 def render(
@@ -54,7 +57,8 @@ def render(
     curves: pd.DataFrame,
     subgroups: pd.DataFrame | None,
 ) -> str:
-    context, drawable = wording.context, find_spec("matplotlib") is not None
+    context = wording.context
+    drawable = find_spec("matplotlib") is not None
     warnings = list(context.warnings)
     if context.fit is not None:
         warnings += [f"When the rule was fitted: {note}" for note in context.fit.warnings if note not in warnings]
@@ -93,7 +97,8 @@ def _parts(parts: list[str | pd.DataFrame]) -> list[str]:
 def _picture(description: str, draw: Callable[[Any], None], height: float = _HEIGHT) -> str:
     from matplotlib.figure import Figure
 
-    figure, buffer = Figure(figsize=(_WIDTH, height), layout="constrained"), io.BytesIO()
+    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+    buffer = io.BytesIO()
     draw(figure.subplots())
     figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
     data = base64.b64encode(buffer.getvalue()).decode()
@@ -132,7 +137,9 @@ def _rule(context: Context, drawable: bool) -> list[str]:
 def _plots(wording: Wording, curves: pd.DataFrame, subgroups: pd.DataFrame | None) -> list[str]:
     from sclearn_torch.figures.values import draw_curves, draw_intervals
 
-    context, table, measure = wording.context, wording.table, wording.measure
+    context = wording.context
+    table = wording.table
+    measure = wording.measure
 
     def intervals(rows: pd.DataFrame, scale: Scale, title: str, *, zero: bool) -> str:
         draw = partial(draw_intervals, rows=rows, scale=scale, title=title, zero=zero)

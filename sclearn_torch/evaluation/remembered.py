@@ -20,10 +20,13 @@ def remember_gaps(case: Case, curves: Curves, t: int) -> list[Gap]:
     rule = None if case.fit is None else case.fit.rules[t]
     if rule is None or rule.restrictions is None or not rule.restrictions.gaps:
         return []
-    stage, received = case.cohort.stages[t], curves.scorer.weights[t].experience.received
+    stage = case.cohort.stages[t]
+    received = curves.scorer.weights[t].experience.received
     frame = rule.select(case.as_the_rule_sees(t))
     x = rule.encoder.encode(frame if isinstance(stage.index, slice) else frame.iloc[stage.index.numpy()])
-    arms, unsupported, remembered = stage.arms.tolist(), curves.unsupported[t].clone(), []
+    arms = stage.arms.tolist()
+    unsupported = curves.unsupported[t].clone()
+    remembered = []
     for gap in (gap for gap in rule.restrictions.gaps if rule.arms[gap.arm] in arms):
         arm = arms.index(rule.arms[gap.arm])
         members = inside(gap.region, x) & ~stage.ruled_out[:, arm]

@@ -167,7 +167,8 @@ class Evaluation(Report):
         return self._wording.bounds(self.sensitivity(odds_ratio), odds_ratio)
 
     def _remarks(self) -> list[str]:
-        remarks, measures = [], self._context.measures
+        remarks = []
+        measures = self._context.measures
         erasing = self._erasing(measures.verdict, with_chance=False) if self.personalising_helps else None
         if erasing is not None and erasing > 1:
             remarks.append(

@@ -37,7 +37,8 @@ class Lineup:
         closed = [_closed(curves, t) for t in range(len(stages))]
         policies: dict[str, Policy] = {RULE: rule}
         further: dict[str, Policy] = {}
-        unknowable, restricted = [], []
+        unknowable = []
+        restricted = []
         for arms in product(*(range(stage.n_arms) for stage in stages)):
             labels = (str(stage.arms[arm]) for stage, arm in zip(stages, arms, strict=True))
             name = f"everyone on {' then '.join(labels)}"
@@ -74,13 +75,15 @@ def lottery(curves: Curves, rule: list[Tensor]) -> list[Tensor]:
 
     Where that costs more or less than the rule does, the shares move towards the cheapest or the dearest arm.
     """
-    n_arms, closed = curves.cohort.stages[0].n_arms, _closed(curves, 0)
+    n_arms = curves.cohort.stages[0].n_arms
+    closed = _closed(curves, 0)
     shares = curves.rows.mean(one_hot(rule[0], n_arms).double())
     if int(shares.count_nonzero()) == 1:
         return rule
     single_arms = [_where_open(arm, rule[0], closed) for arm in range(n_arms)]
     costs = shares.new_tensor([cost_of(curves, [arms]) for arms in single_arms])
-    drawn_cost, wanted_cost = float(shares @ costs), cost_of(curves, rule)
+    drawn_cost = float(shares @ costs)
+    wanted_cost = cost_of(curves, rule)
     if not (is_within(drawn_cost, wanted_cost) and is_within(wanted_cost, drawn_cost)):
         reaches = (costs - wanted_cost) * (1 if wanted_cost > drawn_cost else -1)
         is_given = shares > 0

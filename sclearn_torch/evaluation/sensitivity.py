@@ -68,7 +68,8 @@ class Sensitivity:
             survival[name] = np.array([known[q] if q in known else curves.survival(q, policy) for q in thresholds])
 
         kind, examples = _kinds(curves, (policies[RULE] or [])[0])
-        n_arms, shares = curves.cohort.stages[0].n_arms, {}
+        n_arms = curves.cohort.stages[0].n_arms
+        shares = {}
         for name, policy in policies.items():
             if policy is not None:
                 given = policy[0][examples]
@@ -101,7 +102,8 @@ class Sensitivity:
 
     def _moves(self, odds_ratio: float) -> tuple[Array, Array]:
         """How far down, and up, giving an arm to a kind of patient can move the curve: [threshold, kind, arm]."""
-        g, unsupported = self.chance, self.unsupported[:, :, None]
+        g = self.chance
+        unsupported = self.unsupported[:, :, None]
         least = np.where(unsupported, 0, np.maximum(g / odds_ratio, 1 - odds_ratio * (1 - g)))
         greatest = np.where(unsupported, 1, np.minimum(odds_ratio * g, 1 - (1 - g) / odds_ratio))
         return ((least - g) * self.mass).sum(axis=3), ((greatest - g) * self.mass).sum(axis=3)
@@ -126,7 +128,8 @@ class Sensitivity:
         other_only = self.shares[name] - shared
         if not rule_only.any():
             return 0.0, 0.0
-        lows, highs = [], []
+        lows = []
+        highs = []
         for position in _SHARED:
             bias = _total(down + position * (up - down), shared)
             rule_low = self._moved(measure, RULE, bias + _total(down, rule_only))
@@ -153,11 +156,13 @@ def _kinds(curves: Curves, rule: Tensor) -> tuple[Tensor, Tensor]:
 
 def _histograms(curves: Curves, thresholds: Array, kind: Tensor, n_kinds: int) -> tuple[Array, Array]:
     """``mass`` and ``chance``."""
-    n_arms, rows = curves.cohort.stages[0].n_arms, curves.rows
+    n_arms = curves.cohort.stages[0].n_arms
+    rows = curves.rows
     not_given = torch.where(curves.unsupported[0], 1.0, 1 - curves.scorer.weights[0].chances)
     weight = (not_given * rows.weight[:, None] / rows.total).flatten()
     kind_and_arm = (kind[:, None] * n_arms + torch.arange(n_arms, device=kind.device)).flatten()
-    masses, totals = [], []
+    masses = []
+    totals = []
     for threshold in thresholds.tolist():
         chance = curves.scorer.exact.model(threshold).flatten()
         cells = kind_and_arm * _N_BINS + (chance * _N_BINS).long().clamp(0, _N_BINS - 1)

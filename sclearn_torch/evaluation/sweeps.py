@@ -30,7 +30,8 @@ from sclearn_torch.runtime.reporting import refitting, reporting, warn
 
 _DATA = ("propensity", "event", "sample_weight", "groups")
 # Budgets by default, as shares of the way from the cheapest arm to the dearest; and the number of floors.
-_BUDGETS, _N_FLOORS = (0, 0.1, 0.2, 0.35, 0.5, 0.75, 1), 4
+_BUDGETS = (0, 0.1, 0.2, 0.35, 0.5, 0.75, 1)
+_N_FLOORS = 4
 
 
 @full_precision()
@@ -67,7 +68,8 @@ def budget_curve(
             raise InputError(
                 "budget_curve needs ", Setting("treatment_cost"), ". Set it on the model, or pass it here."
             )
-        least, most = float(stage.rows.mean(stage.costs.amounts).min()), greatest_cost(stage.costs, stage.rows)
+        least = float(stage.rows.mean(stage.costs.amounts).min())
+        most = greatest_cost(stage.costs, stage.rows)
         levels = _listed(
             "budgets", [least + share * (most - least) for share in _BUDGETS] if budgets is None else budgets
         )
@@ -140,7 +142,8 @@ def _fitted_copies(template: Any, study: Study, changes: list[dict[str, Any]]) -
 
 
 def _spanning_floors(template: Any, case: Case) -> list[Any]:
-    outcome, greater = case.cohort.outcome, case.options.greater_is_better
+    outcome = case.cohort.outcome
+    greater = case.options.greater_is_better
     extreme = outcome.ordinary(float(outcome.ordered[-1 if greater else 0]))
     with refitting():
         ends = _fitted_copies(template, case.study, [{"floor": floor, "strict": False} for floor in (None, extreme)])
@@ -153,7 +156,8 @@ def _sweep(
 ) -> pd.DataFrame:
     changes = [{setting: value, **fixed} for value in values]
     results = Folds(case, n_folds, lambda part: _fitted_copies(template, part, changes)).out_of_fold()
-    curves, rows = case.curves(), []
+    curves = case.curves()
+    rows = []
     for value, refits in zip(values, results, strict=True):
         require_allowed(refits.rule, case)
         curves.refits = refits

@@ -22,12 +22,16 @@ def as_gain(difference: Interval, measure: Measure) -> Interval:
 
 class Verdict:
     def __init__(self, table: pd.DataFrame, context: Context, confidence: float) -> None:
-        self.table, self.context, self.confidence = table, context, confidence
-        self.measure, self.admissible = context.measures.verdict, context.admissible
+        self.table = table
+        self.context = context
+        self.confidence = confidence
+        self.measure = context.measures.verdict
+        self.admissible = context.admissible
 
     def gains(self, table: pd.DataFrame | None = None, measure: Measure | None = None) -> dict[str, Interval]:
         """The rule's over each rival."""
-        table, measure = self.table if table is None else table, measure or self.measure
+        table = self.table if table is None else table
+        measure = measure or self.measure
         differences = table.loc[self.admissible.rivals, measure.difference_columns].astype(float)
         return {name: as_gain(Interval(*row), measure) for name, *row in differences.itertuples()}
 
@@ -68,7 +72,8 @@ class Verdict:
 
     def _for_a_rival(self) -> str:
         """What to do without personalising."""
-        standings, measure = self.context.standings, self.measure
+        standings = self.context.standings
+        measure = self.measure
         if standings is None or not self.admissible.advisable:
             return "On these patients no single arm keeps the limits."
         best = standings.best
@@ -114,7 +119,8 @@ class Verdict:
 
     def _gloss(self) -> str:
         """The same in risks or categories, where the outcome has them."""
-        measure, rival = self.context.measures.gloss, self.best_rival
+        measure = self.context.measures.gloss
+        rival = self.best_rival
         if measure is None or (measure == self.measure and self.context.same_as == rival):
             return ""
         values = self.context.glossed
@@ -124,7 +130,8 @@ class Verdict:
         return f"{text}, against {measure.show(values[rival])} with {self._named(rival)}."
 
     def _limits(self) -> list[str]:
-        sentences, floors = [], self.admissible.floors
+        sentences = []
+        floors = self.admissible.floors
         if self.admissible.over_budget:
             spent = number(float(self.table.at[RULE, "cost"]))
             sentences.append(f"It spends {spent} per patient, against a budget of {self.context.budget:g}.")
@@ -142,7 +149,8 @@ class Verdict:
         return sentences
 
     def _support(self) -> list[str]:
-        shares, sentences = self.table["unsupported"], []
+        shares = self.table["unsupported"]
+        sentences = []
         if shares[RULE] > 0:
             sentences.append(
                 f"The rule gives {percent(shares[RULE])} of patients an arm that has no support for them in these "

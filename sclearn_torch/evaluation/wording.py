@@ -26,7 +26,9 @@ def with_limits(rows: pd.DataFrame, shown: Callable[[float], str]) -> list[str]:
 
 class Wording:
     def __init__(self, table: pd.DataFrame, context: Context, confidence: float) -> None:
-        self.table, self.context, self.confidence = table, context, confidence
+        self.table = table
+        self.context = context
+        self.confidence = confidence
         self.measure = context.measures.verdict
         self.verdict = Verdict(table, context, confidence)
 
@@ -65,7 +67,9 @@ class Wording:
 
     def subgroup_contrasts(self, subgroups: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """By what is compared: in each level, a difference and its limits."""
-        standings, names, contrasts = self.context.standings, self.context.names, {}
+        standings = self.context.standings
+        names = self.context.names
+        contrasts = {}
         if standings is not None and standings.by_level is not None:
             contrasts[f"{names[standings.best]} minus {names[next(iter(standings.leads))]}"] = standings.by_level
         if standings is not None and self.context.same_as is None:
@@ -75,7 +79,8 @@ class Wording:
 
     def subgroups(self, subgroups: pd.DataFrame) -> list[Part]:
         """Each way of treating within each level, their differences, and where the rule does worse than some rival."""
-        measure, by = self.measure, subgroups.index.names[0]
+        measure = self.measure
+        by = subgroups.index.names[0]
         own = subgroups.xs(RULE, level=1)
         leading = self.context.measures.shown[0]
         values = {"patients": own["patients"].map("{:,}".format)}
@@ -127,7 +132,8 @@ class Wording:
         sentences = [f"Adjusted for: {'; '.join(lists)}."]
         for t, stage in enumerate(stages):
             if stage.balance is not None and len(stage.balance.differences):
-                largest, sizes = stage.balance.differences.abs().max(), stage.balance.sizes
+                largest = stage.balance.differences.abs().max()
+                sizes = stage.balance.sizes
                 counts = [f"{size:,.0f} of {count:,} on {arm}" for arm, count, size in sizes.itertuples()]
                 sentences.append(
                     f"Balance{f' at stage {t}' if len(stages) > 1 else ''}: the largest standardised difference is "

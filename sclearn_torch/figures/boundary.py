@@ -36,7 +36,8 @@ class _Axis(NamedTuple):
     def ends(self) -> tuple[float, float]:
         if self.categories is not None:
             return -0.5, len(self.categories) - 0.5
-        low, high = np.nanmin(self.positions), np.nanmax(self.positions)
+        low = np.nanmin(self.positions)
+        high = np.nanmax(self.positions)
         room = _ROOM * (high - low) or 0.5
         return low - room, high + room
 
@@ -50,7 +51,8 @@ class _Axis(NamedTuple):
 def leading_columns(rule: Rule, frame: pd.DataFrame) -> list[str]:
     """The two that the rule depends on most, in the table's order. One that it does not use comes only as a second."""
     importance = dict(zip(rule.encoder.names, rule.importance, strict=True))
-    used, counts = rule.columns_used, frame.nunique()
+    used = rule.columns_used
+    counts = frame.nunique()
     varying = [name for name in rule.encoder.names if counts[name] > 1]
     ranked = sorted(varying, key=lambda name: (name not in used, -importance[name], -counts[name]))
     return [name for name in varying if name in ranked[:2]]
@@ -100,10 +102,12 @@ def _typical(rule: Rule, column: pd.Series) -> Any:
 
 def _axis(rule: Rule, frame: pd.DataFrame, name: str, seed: int) -> _Axis:
     if _is_quantity(rule, name):
-        positions, categories = pd.to_numeric(frame[name]).to_numpy(dtype=float, na_value=np.nan), None
+        positions = pd.to_numeric(frame[name]).to_numpy(dtype=float, na_value=np.nan)
+        categories = None
     else:
         codes, values = pd.factorize(frame[name], sort=True)
-        positions, categories = np.where(codes < 0, np.nan, codes), list(values)
+        positions = np.where(codes < 0, np.nan, codes)
+        categories = list(values)
     distinct = np.unique(positions[~np.isnan(positions)])
     if len(distinct) > 1 and (categories is not None or len(distinct) <= _FEW_VALUES):
         jitter = np.random.default_rng(seed).uniform(-_JITTER, _JITTER, len(positions))

@@ -63,10 +63,13 @@ def draw_importance(ax: Axes, rule: Rule) -> None:
 def draw_tree(ax: Axes, rule: Rule) -> None:
     """Each box says who comes to it, and a leaf's also what they get."""
     n_leaves = sum(node.question is None for node in rule.tree.walk())
-    width, placed, depths = max(_DIAGRAM_WIDTH // n_leaves - 3, 8), iter(range(n_leaves)), []
+    width = max(_DIAGRAM_WIDTH // n_leaves - 3, 8)
+    placed = iter(range(n_leaves))
+    depths = []
 
     def draw(node: Node, condition: str, known: frozenset[str], depth: int) -> float:
-        lines, colour = [condition], to_rgba("0.94")
+        lines = [condition]
+        colour = to_rgba("0.94")
         if node.question is None:
             across = float(next(placed))
             lines += advice(node, rule)

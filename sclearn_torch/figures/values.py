@@ -75,7 +75,8 @@ def draw_intervals(ax: Axes, rows: pd.DataFrame, scale: Scale, title: str, *, ze
     finite = np.append(rows.to_numpy(dtype=float), [0.0] * zero)
     finite = finite[np.isfinite(finite)]
     room = _ROOM * np.ptp(finite) or 1.0
-    edges, places = (finite.min() - room, finite.max() + room), np.arange(len(rows))
+    edges = (finite.min() - room, finite.max() + room)
+    places = np.arange(len(rows))
     if zero:
         ax.axvline(0, color="0.6", linewidth=1)
     ax.hlines(places, low.clip(*edges), high.clip(*edges), color="black")
@@ -87,7 +88,8 @@ def draw_intervals(ax: Axes, rows: pd.DataFrame, scale: Scale, title: str, *, ze
 
 def draw_limits(ax: Axes, at: Any, rows: pd.DataFrame, colour: str) -> None:
     """Upright intervals, from an estimate and two limits each. An infinite limit is drawn as an arrowhead."""
-    at, (value, low, high) = np.asarray(at), rows.to_numpy(dtype=float).T
+    at = np.asarray(at)
+    (value, low, high) = rows.to_numpy(dtype=float).T
     ax.vlines(at, _finite(low, value), _finite(high, value), colour)
     for limit, arrowhead in ((high, 10), (low, 11)):
         if (unbounded := np.isinf(limit)).any():

@@ -36,7 +36,8 @@ class StrayCellError(ValueError):
 
     def __init__(self, text: str, decimal: str) -> None:
         super().__init__(text, decimal)
-        self.text, self.decimal = text, decimal
+        self.text = text
+        self.decimal = decimal
 
 
 def parse_column(cells: pd.Series, decimal: str | None, missing: tuple[str, ...], categorical: bool) -> pd.Series:
@@ -52,7 +53,8 @@ def parse_column(cells: pd.Series, decimal: str | None, missing: tuple[str, ...]
     values = pd.Series(np.asarray(uniques), dtype=object)
     is_text = values.map(lambda value: isinstance(value, str)).astype(bool)
     text = values.astype(str).str.normalize("NFC").str.strip()
-    quoted, absent = text == QUOTED_NA, text.isin(MISSING)
+    quoted = text == QUOTED_NA
+    absent = text.isin(MISSING)
     text = text.str.replace(QUOTED_NA, "NA")
     present = ~(absent | is_marked(text, missing))
     values = values.mask(is_text, text).where(present)

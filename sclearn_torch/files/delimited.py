@@ -21,9 +21,11 @@ from sclearn_torch.files.header import PROBED_ROWS, ROW_NAMES, find_header, head
 from sclearn_torch.files.records import NEWLINE, Records, records
 
 # A space comes last: it counts only where it splits this many times as many rows alike as anything else.
-_SEPARATORS, _SPACE_LEAD = ("\t", ";", ",", "|"), 1.5
+_SEPARATORS = ("\t", ";", ",", "|")
+_SPACE_LEAD = 1.5
 # The dialect is judged from at most this many rows, and from no more than hold this many cells.
-_SAMPLED_ROWS, _SAMPLED_CELLS = 2000, 100_000
+_SAMPLED_ROWS = 2000
+_SAMPLED_CELLS = 100_000
 _DECISIVE = r"[-+]?(0M\d+|\d*M(\d\d?|\d{4,})|\d{4,}M\d+)"
 _NUMBER = r"[-+]?(\d+M?\d*|M\d+)([eE][-+]?\d+)?"
 _DECLARED = re.compile(rb'"?sep=([\t -~])"?\n')  # Excel's way of naming the separator.
@@ -43,13 +45,15 @@ class Delimited:
     """``pieces`` starts the text again at each call. ``names`` has one entry per cell of a row, empty if unnamed."""
 
     def __init__(self, pieces: Callable[[], Iterator[bytes]], source: str) -> None:
-        self._pieces, self.source = pieces, source
+        self._pieces = pieces
+        self.source = source
         head = next(pieces())
         declared = _DECLARED.match(head)
         self.separator = declared[1].decode() if declared else _find_separator(head.decode())
         rows = list(islice(self._filled_rows(), bool(declared), _SAMPLED_ROWS))
         start, self.names = find_header([cells for _, _, cells in rows], source)
-        self._n_skipped, self._header = rows[start][0] + 1, rows[start][1]
+        self._n_skipped = rows[start][0] + 1
+        self._header = rows[start][1]
         self.sample = [cells for _, _, cells in rows[start + 1 :]]
         if self._has_row_names([raw for _, raw, _ in rows[start + 1 :]]):
             self.names.insert(0, "")
@@ -69,7 +73,8 @@ class Delimited:
         for number, (part, j) in enumerate(every):
             if any(map(is_filled, cells := part.cells(j))):
                 yield number, part.raw(j), cells
-                n_cells, n_rows = n_cells + len(cells), n_rows + 1
+                n_cells = n_cells + len(cells)
+                n_rows = n_rows + 1
                 if n_cells > _SAMPLED_CELLS and n_rows > len(_SEPARATORS):
                     return
 
@@ -119,7 +124,8 @@ class Delimited:
                 raise unnamed_cell(self.source, self.line_of_row(int(filled.argmax())), j)
         named = sorted({self.names[j]: j for j in used if self.names[j]}.values())
         frame = frame if named == used else frame[named]
-        frame.columns, frame.attrs[FROM_TEXT] = pd.Index([self.names[j] for j in named]), True
+        frame.columns = pd.Index([self.names[j] for j in named])
+        frame.attrs[FROM_TEXT] = True
         return frame
 
     def _parse(self, used: list[int], numeric: list[int], decimal: str | None, marks: list[str]) -> pd.DataFrame:
@@ -151,7 +157,9 @@ class Delimited:
     def _body(self) -> Iterator[bytes]:
         """The rows below the header, without the empty ones, and all of one width."""
         for part, first in self._parts():
-            starts, widths, kept = part.starts, part.widths, []
+            starts = part.starts
+            widths = part.widths
+            kept = []
             if (again := part.text.find(b"\n" + self._header + b"\n", max(starts[first] - 1, 0))) >= 0:
                 raise header_again(self.source, part.line + part.text.count(b"\n", 0, again + 1))
             if (record := part.swallowing_rows(len(self.names))) is not None:
@@ -168,7 +176,8 @@ class Delimited:
             yield b"".join([*kept, part.text[starts[first] :]]).replace(b'"NA"', f'"{QUOTED_NA}"'.encode())
 
     def _mended(self, part: Records, record: int) -> bytes:
-        cells, width = part.cells(record), len(self.names)
+        cells = part.cells(record)
+        width = len(self.names)
         if not any(map(is_filled, cells)):
             return b""
         if len(cells) < self._n_named:
@@ -190,7 +199,8 @@ class _Stream(io.RawIOBase):
     """Pieces of bytes as a file."""
 
     def __init__(self, pieces: Iterator[bytes]) -> None:
-        self._pieces, self._rest = filter(None, pieces), memoryview(b"")
+        self._pieces = filter(None, pieces)
+        self._rest = memoryview(b"")
 
     def readable(self) -> bool:
         return True
@@ -202,7 +212,8 @@ class _Stream(io.RawIOBase):
             # Catching gives a MemoryError from C its instance, without which pandas turns it into a TypeError.
             raise
         count = min(len(buffer), len(self._rest))
-        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
+        buffer[:count] = self._rest[:count]
+        self._rest = self._rest[count:]
         return count
 
 

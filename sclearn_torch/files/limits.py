@@ -6,7 +6,8 @@ MAX_COLUMNS = 50_000
 MAX_CELL_BYTES = 100_000
 MAX_LINE_BYTES = 2**24
 # A workbook is held cell by cell, at about a kilobyte each; and this is its size unpacked.
-MAX_WORKBOOK_CELLS, MAX_WORKBOOK_BYTES = 10_000_000, 2**30
+MAX_WORKBOOK_CELLS = 10_000_000
+MAX_WORKBOOK_BYTES = 2**30
 
 
 def check_width(n_columns: int, source: str) -> None:

@@ -47,7 +47,8 @@ class Records(NamedTuple):
 
     def may_be_blank(self) -> NDArray[np.bool_]:
         """Whether a record begins with three bytes that are no content."""
-        data, starts = np.frombuffer(self.text, np.uint8), self.starts
+        data = np.frombuffer(self.text, np.uint8)
+        starts = self.starts
         firsts = data[np.minimum(starts[:-1, None] + np.arange(3), starts[1:, None] - 1)]
         return np.logical_and.reduce(np.isin(firsts, [NEWLINE, QUOTE, SPACE, ord(self.separator)]), axis=1)
 
@@ -65,7 +66,8 @@ class Records(NamedTuple):
 
     def zero_padded(self) -> set[int]:
         """The columns in which some cell starts like 007."""
-        data, starts = np.frombuffer(self.text, np.uint8), np.append(0, self.ends[:-1] + 1)
+        data = np.frombuffer(self.text, np.uint8)
+        starts = np.append(0, self.ends[:-1] + 1)
         if b'"0' in self.text or b" 0" in self.text:
             starts += np.isin(data[starts], [QUOTE, SPACE])
         cells = np.flatnonzero(data[starts] == _ZERO)
@@ -77,7 +79,8 @@ class Records(NamedTuple):
 
 
 def records(pieces: Iterable[bytes], separator: str, source: str) -> Iterator[Records]:
-    rest, line = b"", 1
+    rest = b""
+    line = 1
     for piece in pieces:
         text = rest + piece
         ends = _cell_ends(text, separator, source, line)
@@ -89,7 +92,8 @@ def records(pieces: Iterable[bytes], separator: str, source: str) -> Iterator[Re
         length = ends[last_cells[-1]] + 1 if len(last_cells) else 0
         if length:
             yield Records(text[:length], separator, line, ends[: last_cells[-1] + 1], last_cells)
-        rest, line = text[length:], line + text.count(b"\n", 0, length)
+        rest = text[length:]
+        line = line + text.count(b"\n", 0, length)
     if rest:
         raise _stray_quote(source, line)
 
@@ -99,7 +103,8 @@ def _cell_ends(text: bytes, separator: str, source: str, line: int) -> NDArray[n
     ends = np.flatnonzero((data == ord(separator)) | (data == NEWLINE))
     if b'"' not in text:
         return ends
-    quotes, borders = np.flatnonzero(data == QUOTE), [ord(separator), NEWLINE, QUOTE]
+    quotes = np.flatnonzero(data == QUOTE)
+    borders = [ord(separator), NEWLINE, QUOTE]
     if not (np.isin(data[quotes[::2] - 1], borders) | (quotes[::2] == 0)).all():
         quotes = _enclosing(text, quotes, separator.encode())
     closing = quotes[1::2]

@@ -109,7 +109,10 @@ class Table:
 
         A column whose values are all labelled is given by its labels, unless it must be ``numeric``.
         """
-        names, categorical, missing, numeric = list(names), set(categorical), tuple(missing), set(numeric)
+        names = list(names)
+        categorical = set(categorical)
+        missing = tuple(missing)
+        numeric = set(numeric)
         self.require(names)
         columns = {}
         for name in names:
@@ -140,13 +143,16 @@ class Table:
         codes = codes.astype(object).infer_objects()
         labels = codes.map(self.labels[str(codes.name)]).astype(object)
         gone = is_marked(labels, missing)
-        codes, labels = codes.mask(gone), labels.mask(gone)
+        codes = codes.mask(gone)
+        labels = labels.mask(gone)
         if not numeric and (categorical or labels.count() == codes.count()):
             return labels.fillna(codes.map(exact, na_action="ignore")).astype("category")
         # Labels on the ends of a scale are usual. One beyond a gap is a code for something else.
-        plain, marked = codes[labels.isna()].dropna(), codes[labels.notna()]
+        plain = codes[labels.isna()].dropna()
+        marked = codes[labels.notna()]
         if len(plain) and codes.dtype.kind in "if" and (odd := ~marked.between(plain.min() - 1, plain.max() + 1)).any():
-            code, label = marked[odd].iloc[0], labels.dropna()[odd].iloc[0]
+            code = marked[odd].iloc[0]
+            label = labels.dropna()[odd].iloc[0]
             warn(
                 ColumnName(codes.name),
                 f" is read as numbers, also the {odd.sum()} that are labelled, such as {exact(code)} for "
@@ -164,8 +170,10 @@ def read_table(
     wanted: Wanted | None = None,
 ) -> Table:
     """Read delimited text, from a file or a pipe; or by its suffix an Excel, Parquet, SAS, SPSS or Stata file."""
-    path, wanted = Path(path), wanted or Wanted()
-    suffix, piped = path.suffix.lower(), str(path) == STANDARD_INPUT
+    path = Path(path)
+    wanted = wanted or Wanted()
+    suffix = path.suffix.lower()
+    piped = str(path) == STANDARD_INPUT
     if not piped and (not path.exists() or path.is_dir()):
         raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
     for suffixes, what in _NOT_READ.items():
@@ -200,7 +208,8 @@ def _read_text(path: Path, source: str, encoding: str | None, decimal: str | Non
     text = Delimited(partial(utf8_pieces, path, source, encoding), source)
     decimal = decimal or text.decimal_mark(wanted)
     try:
-        cells, names = text.read(decimal, wanted), list(dict.fromkeys(filter(None, text.names)))
+        cells = text.read(decimal, wanted)
+        names = list(dict.fromkeys(filter(None, text.names)))
         return Table(cells, names, source, decimal, faults=repeated_names(text.names), line_of_row=text.line_of_row)
     except pd.errors.ParserError as error:
         if "memory" in str(error):
@@ -210,7 +219,8 @@ def _read_text(path: Path, source: str, encoding: str | None, decimal: str | Non
 
 def _read_binary(path: Path, sheet: str | None, decimal: str | None) -> Table:
     suffix = path.suffix.lower()
-    library, details = optional_library(suffix), dict[str, Any]()
+    library = optional_library(suffix)
+    details = dict[str, Any]()
     try:
         if suffix == ".parquet":
             check_width(len(import_module("pyarrow.parquet").read_schema(path)), str(path))

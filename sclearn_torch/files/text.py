@@ -33,7 +33,9 @@ _REMEDY = "Name its encoding, for example --encoding cp1252 or utf-16-le, or sav
 
 def utf8_pieces(path: Path, source: str, encoding: str | None) -> Iterator[bytes]:
     """The last piece ends in a line break."""
-    decoder, line, held = None, 1, ""
+    decoder = None
+    line = 1
+    held = ""
     for raw in _raw_pieces(path, source):
         if decoder is None:
             encoding, decoder = _decoder(raw, source, encoding)

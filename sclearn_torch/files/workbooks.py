@@ -31,7 +31,8 @@ def read_workbook(
     numbers = [number for number, row in values.items() if any(map(is_filled, row))]
     try:
         start, names = find_header([values[number] for number in numbers], str(path))
-        header, body = numbers[start], numbers[start + 1 :]
+        header = numbers[start]
+        body = numbers[start + 1 :]
         for merged in (each for each in page.merged_cells.ranges if each.min_row > header):
             for row, column in merged.cells:
                 values[row][column - 1] = values[merged.min_row][merged.min_col - 1]

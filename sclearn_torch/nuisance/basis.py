@@ -19,15 +19,18 @@ from sclearn_torch.runtime.rows import Rows
 
 SHAPES = ("constant", "linear", "quadratic", "smooth")
 # Columns of the smooth term in all covariates together, and its kernel's gamma times their number.
-N_FOURIER, _JOINT_GAMMA = 192, 2
+N_FOURIER = 192
+_JOINT_GAMMA = 2
 # Products are of covariates cut off at this many standard deviations, so that one outlier cannot carry a term.
 _PRODUCT_LIMIT = 5
 # Covariates are squashed by the normal distribution function at this scale, which leaves their tails some room.
 SQUASH = 1.5
 # A curve has 2 n^(1/4) waves within these bounds: the rate for a function with one and a half derivatives.
-_RESOLUTION_RATE, _RESOLUTIONS = 0.25, (4, 20)
+_RESOLUTION_RATE = 0.25
+_RESOLUTIONS = (4, 20)
 # A surface's degree is this share of a curve's, less where several pairs share the rows, and at most the last.
-_SURFACE_SHARE, _TOP_DEGREE = 0.75, 12
+_SURFACE_SHARE = 0.75
+_TOP_DEGREE = 12
 
 
 class Term(NamedTuple):
@@ -49,12 +52,16 @@ class Basis(nn.Module):
         self, linear: list[int], products: list[list[int]], waves: list[list[int]], n_fourier: int = 0
     ) -> None:
         super().__init__()
-        self.linear, self.products, self.waves, self.n_fourier = linear, products, waves, n_fourier
+        self.linear = linear
+        self.products = products
+        self.waves = waves
+        self.n_fourier = n_fourier
         self.width = 1 + len(linear) + len(products) + len(waves) + n_fourier
 
     def restricted(self, columns: list[int]) -> Basis:
         """The basis of these columns alone, which must include the constant, and all Fourier columns or none."""
-        kept, first = set(columns), 1
+        kept = set(columns)
+        first = 1
         parts: list[list[Any]] = []
         for entries in (self.linear, self.products, self.waves):
             parts.append([entry for j, entry in enumerate(entries, first) if j in kept])
@@ -134,6 +141,8 @@ def arm_codes(n_arms: int, like: Tensor) -> Tensor:
     """Shape (arms, arms): a column of ones, then orthogonal contrasts that treat all arms alike."""
     codes = like.new_ones(n_arms, n_arms, dtype=torch.float64)
     for j in range(1, n_arms):
-        codes[:j, j], codes[j, j], codes[j + 1 :, j] = -1, j, 0
+        codes[:j, j] = -1
+        codes[j, j] = j
+        codes[j + 1 :, j] = 0
         codes[:, j] *= math.sqrt(n_arms / (j * (j + 1)))
     return codes

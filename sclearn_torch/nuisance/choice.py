@@ -37,7 +37,8 @@ _RARE_ARM = 0.005
 # Counts are fitted as at most this multiple of the 99th percentile, plus the next, so that a wild one cannot decide.
 _COUNT_CAP = (5, 10.0)
 # Piecewise hazards have sqrt(events per arm) / 1.5 pieces, up to 16.
-_PIECE_DIVISOR, _MOST_PIECES = 1.5, 16
+_PIECE_DIVISOR = 1.5
+_MOST_PIECES = 16
 
 
 def fitting_sample(stage: Stage, form: Any) -> Tensor | slice:
@@ -91,11 +92,13 @@ def fit_flag(stage: Stage, flag: Tensor, setting: Any, name: str) -> FittedLaw:
 
 
 def _fit_whole(stage: Stage, outcome: Outcome, setting: Any) -> FittedLaw:
-    y, rows = outcome.y[stage.index], stage.rows
+    y = outcome.y[stage.index]
+    rows = stage.rows
     everyone = isinstance(stage.index, slice) and rows.n_kept is None
     ordered = outcome.ordered if everyone else np.sort(host(y[rows.weight > 0]).numpy())
     knots = rows.group.quantiles(ordered, PERCENTILES)
-    support, adaptive = outcome.support, setting == "auto" or not isinstance(setting, str)
+    support = outcome.support
+    adaptive = setting == "auto" or not isinstance(setting, str)
 
     def occurring() -> list[float]:
         return np.unique(np.concatenate(rows.group.gather(np.unique(ordered)))).tolist()

@@ -83,7 +83,10 @@ def _fit_terms(laws: list[Law], form: str, response: Response, focus: list[int] 
 
     def fit(law: Law) -> tuple[FittedLaw, Observed]:
         data = response.observed(law)
-        x, signal, n_arms, rows = response.x, response.signal, response.n_arms, response.rows
+        x = response.x
+        signal = response.signal
+        n_arms = response.n_arms
+        rows = response.rows
         return fit_law(law, form, x, data, signal, n_arms, rows, response.sample, focus), data
 
     return _best_law(laws, fit, response.rows)

@@ -30,7 +30,8 @@ _LOG_SCALE = (-9.0, 9.0)
 # Degrees of freedom of the Student errors that are tried beside the Gaussian.
 _DEGREES = (2.0, 3.5, 6.0, 12.0)
 # Error laws are tabulated evenly in asinh(z): finely at the centre, and out to |z| = 200.
-_REACH, _POINTS = 6.0, 481
+_REACH = 6.0
+_POINTS = 481
 # Rows that an arm needs for an error law of its own.
 _MIN_OWN_SHAPE = 40
 # Outcomes are fitted as at most this many spreads from the centre.
@@ -38,7 +39,8 @@ _WILD = 1e4
 # Error laws are compared with their scales matched at this level, about one standard deviation out.
 _MATCHED_LEVEL = 0.85
 # Kolmogorov statistics that chance passes about one time in ten: of one sample, and squared, of an arm against all.
-_KOLMOGOROV, _KOLMOGOROV_SQUARED = 1.2, 1.3
+_KOLMOGOROV = 1.2
+_KOLMOGOROV_SQUARED = 1.3
 # A log-like scale is tried when one tail is this many times as long as the other.
 _LOPSIDED = 2.5
 # The bandwidth of a smoothed distribution function is this times n^(-1/3), the best rate for one (Azzalini).
@@ -53,7 +55,8 @@ class Gaussian(Law):
 
     def __init__(self, centre: float, spread: float) -> None:
         super().__init__()
-        self.centre, self.spread = centre, spread
+        self.centre = centre
+        self.spread = spread
 
     def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
         return super().observe(self.rescale(y), arm, seen)
@@ -124,7 +127,8 @@ class AdaptiveErrors(Gaussian):
     def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
         nu = self.degrees
         z, log_scale = self.standardise(eta, data.y)
-        pull, share = z * (1 + 1 / nu) / (1 + z**2 / nu), 1 / (1 + 3 / nu)
+        pull = z * (1 + 1 / nu) / (1 + z**2 / nu)
+        share = 1 / (1 + 3 / nu)
         fisher = share * (1 + 1 / nu), torch.full_like(z, 2 * share)
         return self._slopes(eta, z, log_scale, _log_density(z, nu), pull, *fisher)
 
@@ -134,17 +138,21 @@ class AdaptiveErrors(Gaussian):
         cell = data.arm * _POINTS + _position(self.standardise(eta, data.y)[0]).round().long()
         mass = host(rows.group.sum(weighted_counts(cell, rows.weight, n_arms * _POINTS))).view(n_arms, -1).numpy()
         mass *= rows.efficiency
-        pooled, sizes, total = mass.sum(axis=0), mass.sum(axis=1), mass.sum()
+        pooled = mass.sum(axis=0)
+        sizes = mass.sum(axis=1)
+        total = mass.sum()
         shared = scipy.special.stdtr(self.degrees, -np.sinh(np.linspace(-_REACH, _REACH, _POINTS)))
         errors = "Gaussian" if math.isinf(self.degrees) else f"Student t({self.degrees:g})"
         if np.abs(_above(pooled) - shared).max() * math.sqrt(total) > _KOLMOGOROV:
-            shared, errors = _smoothly_above(pooled), "nonparametric"
+            shared = _smoothly_above(pooled)
+            errors = "nonparametric"
         table = np.tile(shared, (n_arms, 1))
         for arm in np.flatnonzero(sizes >= _MIN_OWN_SHAPE):
             if np.abs(_above(mass[arm]) - _above(pooled)).max() ** 2 > _KOLMOGOROV_SQUARED * (
                 1 / sizes[arm] - 1 / total
             ):
-                table[arm], errors = _smoothly_above(mass[arm]), "per-arm nonparametric"
+                table[arm] = _smoothly_above(mass[arm])
+                errors = "per-arm nonparametric"
         self.name = f"{self.family} with {errors} errors"
         self.table = None if errors == "Gaussian" else torch.from_numpy(table).to(eta.device)
 
@@ -152,7 +160,8 @@ class AdaptiveErrors(Gaussian):
         if self.table is None:
             return super().survival(eta, shared, threshold, arm)
         position = _position(self.standardise(eta, self.rescale(threshold))[0])
-        cell, arm = position.long().clamp(max=_POINTS - 2), arm.clamp(max=len(self.table) - 1)
+        cell = position.long().clamp(max=_POINTS - 2)
+        arm = arm.clamp(max=len(self.table) - 1)
         return torch.lerp(self.table[arm, cell], self.table[arm, cell + 1], position - cell)
 
 
@@ -164,7 +173,8 @@ class Unskewed(AdaptiveErrors):
     def __init__(self, origin: float, unit: float, low: float, middle: float, high: float) -> None:
         low, middle, high = (math.asinh((y - origin) / unit) for y in (low, middle, high))
         super().__init__(middle, (high - low) / 4)
-        self.origin, self.unit = origin, unit
+        self.origin = origin
+        self.unit = unit
 
     @classmethod
     def matching(cls, low: float, middle: float, high: float) -> Unskewed | None:

@@ -16,7 +16,8 @@ from sclearn_torch.nuisance.laws import LEAST_MEAN, Law, Observed, Slopes
 from sclearn_torch.runtime.devices import host
 
 # Far beyond any data, yet within what the gamma functions compute accurately.
-_LOG_MEAN, _LOG_SIZE = (-25, 25), (-12, 14)
+_LOG_MEAN = (-25, 25)
+_LOG_SIZE = (-12, 14)
 
 
 class NegativeBinomial(Law):
@@ -31,7 +32,9 @@ class NegativeBinomial(Law):
 
     def __init__(self, step: float, typical: float, cap: float) -> None:
         super().__init__()
-        self.step, self.typical, self.cap = step, typical, cap
+        self.step = step
+        self.typical = typical
+        self.cap = cap
 
     def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
         return super().observe((y / self.step).round().clamp(max=self.cap), arm)
@@ -43,12 +46,14 @@ class NegativeBinomial(Law):
         return self.typical * eta[..., 0].clamp(*_LOG_MEAN).exp(), eta[..., 1].clamp(*_LOG_SIZE).exp()
 
     def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
-        (mean, size), y = self._moments(eta), data.y
+        (mean, size) = self._moments(eta)
+        y = data.y
         ways = torch.lgamma(y + size) - torch.lgamma(size) - torch.lgamma(y + 1)
         return ways - size * torch.log1p(mean / size) - y * torch.log1p(size / mean)
 
     def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
-        (mean, size), y = self._moments(eta), data.y
+        (mean, size) = self._moments(eta)
+        y = data.y
         share = size / (size + mean)
         by_size = size * (torch.digamma(y + size) - torch.digamma(size) + share.log() + (mean - y) / (size + mean))
         # The size's Fisher information has no closed form. This matches it in the Poisson and gamma limits.

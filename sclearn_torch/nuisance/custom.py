@@ -29,7 +29,8 @@ class _ModuleIndex(nn.Module):
     def __init__(self, module: nn.Module, name: str, law: Law, x: Tensor, n_arms: int, shared: Tensor) -> None:
         super().__init__()
         self.module = copy.deepcopy(module).float().to(x.device)
-        self.n_arms, predictors = n_arms, len(law.reach)
+        self.n_arms = n_arms
+        predictors = len(law.reach)
         widths = tuple(sorted({predictors, 1 if law.reach[-1] != "full" else predictors}))
         self.width = probe(self.module, self._inputs(x[:2], x.new_zeros(2, dtype=torch.long)), widths, name)
         self.rest = nn.Parameter(shared.new_zeros(n_arms, predictors - self.width))
@@ -44,7 +45,8 @@ class _ModuleIndex(nn.Module):
 
 def fit_module(module: nn.Module, name: str, law: Law, x: Tensor, data: Observed, n_arms: int, rows: Rows) -> FittedLaw:
     """Maximum likelihood by Adam, stopped early on a tenth of the rows. Shared parameters keep their start."""
-    shared, fold = law.start(data, rows), rows.folds(N_FOLDS)
+    shared = law.start(data, rows)
+    fold = rows.folds(N_FOLDS)
     checked = rows.folds(2 * N_FOLDS + 1, salt=1) == 0
     eta = shared.new_empty(len(x), n_arms, len(law.reach))
     copies = nn.ModuleList()
@@ -68,7 +70,8 @@ def fit_module(module: nn.Module, name: str, law: Law, x: Tensor, data: Observed
 
 def classifier_chances(classifier: Any, x: Tensor, arm: Tensor, n_arms: int, rows: Rows) -> Tensor:
     """Out-of-fold ``predict_proba``, shape (n, arms)."""
-    features, chances = x.to(CPU).numpy(), np.zeros((len(x), n_arms))
+    features = x.to(CPU).numpy()
+    chances = np.zeros((len(x), n_arms))
     for model, held in _fold_copies(classifier, "propensity_model", features, arm.to(CPU).numpy(), rows):
         chances[np.ix_(held, model.classes_)] = model.predict_proba(features[held])
     return _finite(chances, "propensity_model").to(x.device)
@@ -76,9 +79,14 @@ def classifier_chances(classifier: Any, x: Tensor, arm: Tensor, n_arms: int, row
 
 def fit_estimator(estimator: Any, name: str, laws: list[Law], response: Response) -> FittedLaw:
     """A scikit-learn model predicts the mean out of fold, and the law's predictors are linear in that prediction."""
-    law, x, rows, n_arms = laws[0], response.x, response.rows, response.n_arms
-    y, one_hot = response.y.to(CPU).numpy(), np.eye(n_arms, dtype=np.float32)
-    features, means = x.to(CPU).numpy(), np.zeros((len(x), n_arms))
+    law = laws[0]
+    x = response.x
+    rows = response.rows
+    n_arms = response.n_arms
+    y = response.y.to(CPU).numpy()
+    one_hot = np.eye(n_arms, dtype=np.float32)
+    features = x.to(CPU).numpy()
+    means = np.zeros((len(x), n_arms))
     values, codes = np.unique(y, return_inverse=True)
     classifies = is_classifier(estimator)
     if classifies and (isinstance(law, Gaussian) or not hasattr(estimator, "predict_proba")):
@@ -95,7 +103,8 @@ def fit_estimator(estimator: Any, name: str, laws: list[Law], response: Response
     index = law.link(_finite(means, name).to(x.device))
     own = index.gather(1, response.arm[:, None])
     index = ((index - rows.mean(own)) / rows.mean((own - rows.mean(own)) ** 2).sqrt().clamp(min=1e-12)).float()
-    data, own = response.observed(law), index.gather(1, response.arm[:, None])
+    data = response.observed(law)
+    own = index.gather(1, response.arm[:, None])
     pooled = fit_law(law, "linear", own, data._replace(arm=torch.zeros_like(data.arm)), own[:, 0], 1, rows, slice(None))
     eta = torch.cat([pooled.index(column[:, None]) for column in index.T], dim=1)
     fitted = FittedLaw(law, pooled.index, eta, pooled.shared, f"{type(estimator).__name__}, cross-fitted", [])

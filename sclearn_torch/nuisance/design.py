@@ -67,7 +67,8 @@ class Design:
 
     def matrix(self, columns: Tensor, arm: Tensor) -> Tensor:
         """The (coefficients, n) matrix for the given arms, from the basis's (n, width) columns."""
-        contrast, column = self.layout.contrast.to(columns.device), self.layout.column.to(columns.device)
+        contrast = self.layout.contrast.to(columns.device)
+        column = self.layout.column.to(columns.device)
         return columns.T.contiguous()[column].mul_(arm_codes(self.n_arms, columns).T[:, arm][contrast])
 
     def spread_out(self, theta: Tensor, like: Tensor) -> Tensor:
@@ -111,7 +112,8 @@ def make_design(
     if form == "auto":
         focus, joint = screen(x, signal, arm, n_arms, rows) if focus is None else (focus, False)
         if n_arms > _MANY_ARMS:
-            focus, joint = focus[: max(MOST_CURVED * _MANY_ARMS // n_arms, 2)], False
+            focus = focus[: max(MOST_CURVED * _MANY_ARMS // n_arms, 2)]
+            joint = False
         basis, terms = flexible_basis(x, rows.total * min(_MANY_ARMS / n_arms, 1) ** 2, rows, focus, joint)
     else:
         basis, terms = linear_basis(list(range(x.shape[1])) if form == "linear" else [])
@@ -123,7 +125,8 @@ def make_design(
 
     entries = []
     for (predictor, extent), (index, term), contrast in product(enumerate(reach), enumerate(terms), range(n_arms)):
-        columns, effect = _columns(term, extent, form), contrast > 0
+        columns = _columns(term, extent, form)
+        effect = contrast > 0
         # Whether arms differ in spread at all is learned too; their difference in level is always kept.
         free = term.shape == "constant" and not (form == "auto" and effect and extent == "coarse")
         label = -1 if free or not penalised else 2 * (predictor * len(terms) + index) + effect

@@ -111,7 +111,8 @@ class Multinomial(Law):
     def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
         log_chances = self.log_chances(eta)
         chances = log_chances.exp()
-        mean, predictors = chances @ self.codes, range(eta.shape[1])
+        mean = chances @ self.codes
+        predictors = range(eta.shape[1])
         weights = {
             (j, k): chances @ (self.codes[:, j] * self.codes[:, k]) - mean[:, j] * mean[:, k]
             for j in predictors
@@ -127,7 +128,8 @@ class Logistic(Law):
 
     def __init__(self, low: float, high: float) -> None:
         super().__init__()
-        self.low, self.high = low, high
+        self.low = low
+        self.high = high
 
     def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
         return super().observe((y > self.low).double(), arm)
@@ -168,7 +170,8 @@ class OrderedProbit(Law):
 
     def _interval(self, eta: Tensor, shared: Tensor, data: Observed) -> tuple[Tensor, Tensor, Tensor]:
         cuts = torch.cat([shared.new_tensor([-_ENDLESS]), shared, shared.new_tensor([_ENDLESS])])
-        lower, upper = cuts[data.y] - eta[:, 0], cuts[data.y + 1] - eta[:, 0]
+        lower = cuts[data.y] - eta[:, 0]
+        upper = cuts[data.y + 1] - eta[:, 0]
         # Work in the nearer tail, where the normal CDF keeps its precision.
         flip = lower + upper > 0
         near = torch.special.log_ndtr(torch.where(flip, -lower, upper))
@@ -181,7 +184,9 @@ class OrderedProbit(Law):
     def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
         lower, upper, value = self._interval(eta, shared, data)
         a, b = (normal_log_density(edge).sub(value).exp() for edge in (lower, upper))
-        aa, bb, ab = a * (a - lower), b * (b + upper), -a * b
+        aa = a * (a - lower)
+        bb = b * (b + upper)
+        ab = -a * b
         # Cuts are padded with both infinities: a row's lower cut is number y, its upper one y + 1.
         size = len(shared) + 2
 

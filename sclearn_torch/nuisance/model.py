@@ -32,7 +32,8 @@ N_FOLDS = 5
 # Above this many parameters a rough first pass, which drops the idle terms, saves time.
 _LARGE = 250
 # Gains in log-likelihood at which Newton's method stops: for flexible terms, and for the paper's models.
-_FLEXIBLE_GAIN, _EXACT_GAIN = 1e-3, 1e-7
+_FLEXIBLE_GAIN = 1e-3
+_EXACT_GAIN = 1e-7
 
 
 class LinearIndex(nn.Module):
@@ -63,7 +64,7 @@ class LinearIndex(nn.Module):
 
 
 class FittedLaw(nn.Module):
-    """A law with the linear predictors ``eta`` (n, arms, predictors) of the cohort's rows, out of fold where cross-fitted."""
+    """A law with the cohort's linear predictors ``eta`` (n, arms, predictors), out of fold where cross-fitted."""
 
     eta: Tensor
     shared: Tensor
@@ -72,7 +73,10 @@ class FittedLaw(nn.Module):
         self, law: Law, index: nn.Module, eta: Tensor, shared: Tensor, form: str, covariates: list[int]
     ) -> None:
         super().__init__()
-        self.law, self.index, self.form, self.covariates = law, index, form, covariates
+        self.law = law
+        self.index = index
+        self.form = form
+        self.covariates = covariates
         self.register_buffer("eta", eta, persistent=False)
         self.register_buffer("shared", shared)
 
@@ -107,11 +111,14 @@ class Likelihood:
     frozen: Tensor | None = None
 
     def unpack(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        theta, count = theta.to(self.rows.weight.device), self.regressors.count
+        theta = theta.to(self.rows.weight.device)
+        count = self.regressors.count
         return self.regressors.linear_predictors(theta[:count]), theta[count:] if self.frozen is None else self.frozen
 
     def __call__(self, theta: Tensor) -> Curvature:
-        weight, regressors, count = self.rows.weight, self.regressors, self.regressors.count
+        weight = self.rows.weight
+        regressors = self.regressors
+        count = self.regressors.count
         slopes = self.law.slopes(*self.unpack(theta), self.data, weight)
         # One matrix crosses the wire: the information, bordered by the gradient and the value.
         packed = weight.new_zeros(len(theta) + 1, len(theta) + 1)
@@ -124,7 +131,8 @@ class Likelihood:
             ]
             cross = torch.stack(by_predictor).sum(dim=0)
             packed[-1, own], packed[own, own] = slopes.shared[:2]
-            packed[:count, own], packed[own, :count] = cross, cross.T
+            packed[:count, own] = cross
+            packed[own, :count] = cross.T
         packed[-1, -1] = weight @ slopes.value
         packed = host(self.rows.group.sum(packed)) * self.efficiency
         return Curvature(float(packed[-1, -1]), packed[-1, :-1], packed[:-1, :-1])
@@ -142,11 +150,15 @@ def fit_law(
     focus: list[int] | None = None,
 ) -> FittedLaw:
     """Fit on the rows of ``sample`` and give eta for all rows. ``form`` and ``focus`` are as in ``make_design``."""
-    fold, part, seen = rows.folds(N_FOLDS), rows.take(sample), data.take(sample)
+    fold = rows.folds(N_FOLDS)
+    part = rows.take(sample)
+    seen = data.take(sample)
     design = make_design(form, law.reach, x[sample], signal[sample], seen.arm, n_arms, part, focus)
     by_arm = seen.arm.argsort(stable=True)
     order = by_arm if isinstance(sample, slice) else sample[by_arm]
-    part, seen, columns = part.reordered(by_arm), data.take(order), design.basis(x[order])
+    part = part.reordered(by_arm)
+    seen = data.take(order)
+    columns = design.basis(x[order])
     likelihood = Likelihood(law, Regressors(design, columns, seen.arm), seen, part, part.efficiency)
     shared = host(law.start(seen, part))
     theta = torch.cat([shared.new_zeros(design.size), shared])
@@ -158,7 +170,8 @@ def fit_law(
         precision = _with_shared(design.prior, law, len(shared)).precision
         theta = maximise(likelihood, theta, precision, rows.group, _FLEXIBLE_GAIN if form == "auto" else _EXACT_GAIN)
 
-    fits, shared = theta[None, : design.size], theta[design.size :].to(x.device)
+    fits = theta[None, : design.size]
+    shared = theta[design.size :].to(x.device)
     # A propensity (one "arm") that came out linear is the usual parametric model, and needs no cross-fitting unless it
     # is to be compared with the splines.
     is_parametric = n_arms == 1 and design.shape in ("constant", "linear")
@@ -188,10 +201,8 @@ def _select_terms(
         prior = _with_shared(design.prior, likelihood.law, len(theta) - design.size)
         theta, prior, keep = learn_prior(_Adapting(likelihood), theta, prior, likelihood.rows.group, rough=rough)
         design = design.take(keep[: design.size], prior.take(torch.arange(design.size, device=keep.device)))
-        theta, likelihood = (
-            theta[keep],
-            replace(likelihood, regressors=Regressors(design, columns, likelihood.data.arm)),
-        )
+        theta = theta[keep]
+        likelihood = replace(likelihood, regressors=Regressors(design, columns, likelihood.data.arm))
     return design, likelihood, theta
 
 
@@ -206,7 +217,8 @@ class _Adapting:
     """A likelihood that lets its law adapt at every third evaluation, which is often enough and cheaper."""
 
     def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood, self.calls = likelihood, 0
+        self.likelihood = likelihood
+        self.calls = 0
 
     def __call__(self, theta: Tensor) -> Curvature:
         self.calls += 1
@@ -218,14 +230,17 @@ class _Adapting:
 
 def _least_squares_then_variance(likelihood: Likelihood, design: Design, theta: Tensor) -> Tensor:
     """The Gaussian model behind the paper's tables: the mean under one common variance, then the variance."""
-    predictor, contrast, column = design.layout.predictor, design.layout.contrast, design.layout.column
+    predictor = design.layout.predictor
+    contrast = design.layout.contrast
+    column = design.layout.column
     for free in ((predictor == 0) | (contrast + column == 0), predictor == 1):
 
         def partial(values: Tensor, free: Tensor = free, rest: Tensor = theta) -> Curvature:
             value, gradient, information = likelihood(rest.masked_scatter(free, values))
             return Curvature(value, gradient[free], information[free][:, free])
 
-        values, prior = theta[free], design.prior.take(free)
+        values = theta[free]
+        prior = design.prior.take(free)
         if (prior.term >= 0).any():
             values, prior, _ = learn_prior(partial, values, prior, likelihood.rows.group)
         theta = theta.masked_scatter(free, maximise(partial, values, prior.precision, likelihood.rows.group))

@@ -31,7 +31,8 @@ _MAX_STEPS = 200
 _MAX_TUNING_STEPS = 20
 _ROUGH_STEPS = 6
 # Gains in log-likelihood: one that no inference would notice, and one worth a warning if it is left on the table.
-NEGLIGIBLE_GAIN, _UNCONVERGED_GAIN = 0.05, 0.1
+NEGLIGIBLE_GAIN = 0.05
+_UNCONVERGED_GAIN = 0.1
 # Precisions have settled when none changes by more than a tenth.
 _SETTLED = 0.1
 # Too weak to move an estimate, but enough to keep it finite under separation and collinearity.
@@ -41,7 +42,8 @@ _TOP_PRECISION = 30
 # A term shows next to nothing with fewer degrees of freedom than this, or a smaller log Bayes factor.
 _IDLE = 0.2
 # Backtracking: how often a step is shortened, and by what factor.
-_MAX_BACKTRACKS, _BACKTRACK = 25, 0.4
+_MAX_BACKTRACKS = 25
+_BACKTRACK = 0.4
 
 
 class Curvature(NamedTuple):
@@ -160,20 +162,23 @@ def _prune(theta: Tensor, covariance: Tensor, prior: Prior, idle: Tensor) -> tup
 
     One at a time, because of two terms that explain the same thing each looks dispensable beside the other.
     """
-    keep, drop = torch.ones_like(idle), idle.nonzero()[:, 0]
+    keep = torch.ones_like(idle)
+    drop = idle.nonzero()[:, 0]
     open_terms = prior.term[(prior.term >= 0) & prior.min_evidence.isfinite() & ~idle].unique().tolist()
     members = {term: (prior.term == term).nonzero()[:, 0] for term in open_terms}
 
     def margin(term: int) -> float:
         index = members[term]
-        block, mean = covariance[index][:, index], theta[index]
+        block = covariance[index][:, index]
+        mean = theta[index]
         evidence = mean @ torch.linalg.solve(block, mean) + torch.logdet(block * prior.precision[index])
         return float(evidence / 2 - prior.min_evidence[index[0]])
 
     while True:
         if len(drop):
             pull = torch.linalg.solve(covariance[drop][:, drop], covariance[drop]).T
-            theta, covariance = theta - pull @ theta[drop], covariance - pull @ covariance[drop]
+            theta = theta - pull @ theta[drop]
+            covariance = covariance - pull @ covariance[drop]
             keep[drop] = False
         margins = {term: margin(term) for term in members}
         weakest = min(margins, key=lambda term: margins[term], default=None)

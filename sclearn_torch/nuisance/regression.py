@@ -51,7 +51,8 @@ class TermRegression(nn.Module):
 
     def __init__(self, stage: Stage, form: str) -> None:
         super().__init__()
-        self.stage, self.form = stage, form
+        self.stage = stage
+        self.form = form
         self.sample = fitting_sample(stage, form)
         self.rows = stage.rows.take(self.sample)
         self.fold = stage.rows.folds(N_FOLDS)
@@ -60,8 +61,12 @@ class TermRegression(nn.Module):
         self.weights = self.rows.weight * kept if form == "auto" else self.rows.weight[None]
 
     def tune(self, target: Tensor) -> None:
-        stage, rows, group = self.stage, self.rows, self.rows.group
-        x, arm, target = stage.x[self.sample], stage.arm[self.sample], target[self.sample]
+        stage = self.stage
+        rows = self.rows
+        group = self.rows.group
+        x = stage.x[self.sample]
+        arm = stage.arm[self.sample]
+        target = target[self.sample]
         target = target - rows.mean(target)
         target = target / (rows.mean(target**2).sqrt() + 1e-12)
         design = make_design(self.form, ("full",), x, target, arm, stage.n_arms, rows)
@@ -92,7 +97,8 @@ class TermRegression(nn.Module):
 
     def forward(self, target: Tensor) -> Tensor:
         """E[target | X, a], shape (n, arms)."""
-        stage, target = self.stage, target[self.sample]
+        stage = self.stage
+        target = target[self.sample]
         centre = self.rows.mean(target)
         moments = host(self.rows.group.sum((self.weights * (target - centre)) @ self.matrix.T))
         theta = torch.cholesky_solve(moments[:, :, None], self.factors)[:, :, 0]

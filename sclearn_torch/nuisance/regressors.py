@@ -34,14 +34,18 @@ class Regressors:
     """
 
     def __init__(self, design: Design, columns: Tensor, arm: Tensor) -> None:
-        predictor, contrast, column = design.layout.predictor, design.layout.contrast, design.layout.column
-        width, self.n_predictors = design.basis.width, design.n_predictors
+        predictor = design.layout.predictor
+        contrast = design.layout.contrast
+        column = design.layout.column
+        width = design.basis.width
+        self.n_predictors = design.n_predictors
         distinct, slot = (predictor * width + column).unique(return_inverse=True)
         ends = accumulate(torch.bincount(distinct // width, minlength=self.n_predictors).tolist(), initial=0)
         self._spans = [slice(*pair) for pair in pairwise(ends)]
         self._sizes = torch.bincount(arm, minlength=design.n_arms).tolist()
         self._matrices = [own.T[(distinct % width).to(own.device)] for own in columns.split(self._sizes)]
-        self._slot, self._cell = slot.to(arm.device), (slot * self.n_predictors + predictor).to(arm.device)
+        self._slot = slot.to(arm.device)
+        self._cell = (slot * self.n_predictors + predictor).to(arm.device)
         self._codes = arm_codes(design.n_arms, columns)[:, contrast.to(arm.device)]
         self.count = len(slot)
 
@@ -66,7 +70,8 @@ class Regressors:
 
     def information(self, weights: dict[tuple[int, int], Tensor]) -> Tensor:
         """From each row's information between predictors j <= k, that between coefficients."""
-        size, spans = len(self._matrices[0]), self._spans
+        size = len(self._matrices[0])
+        spans = self._spans
         grams = self._codes.new_zeros(len(self._codes), size, size)
         for (j, k), weight in weights.items():
             for gram, matrix, own in zip(grams, self._matrices, weight.split(self._sizes), strict=True):

@@ -21,7 +21,8 @@ from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.rows import Rows
 
 # So few covariates are all curved. No more than the second number are, as their products grow with the square.
-ALWAYS_CURVED, MOST_CURVED = 3, 6
+ALWAYS_CURVED = 3
+MOST_CURVED = 6
 # In more covariates than this a joint smooth term sees no neighbours.
 _MOST_JOINT = 20
 # Standard deviations at which covariates are cut off, so that an outlier cannot pass for a curve.
@@ -89,10 +90,12 @@ def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows) -> t
 def _varies_jointly(x: Tensor, target: Tensor, known: Tensor, codes: Tensor, rows: Rows) -> bool:
     """A variance-component score test, with the target and the Fourier columns freed of what is already modelled."""
     design = (torch.cat([known, x], dim=1)[:, :, None] * codes[:, None]).flatten(1)
-    left, waves = residual(design, target[:, None], rows), residual(design, fourier_columns(x), rows)
+    left = residual(design, target[:, None], rows)
+    waves = residual(design, fourier_columns(x), rows)
     for probe in (left * codes * rows.weight[:, None]).T:
         terms = waves.T * probe
-        score, covariance = rows.group.sum(terms.sum(dim=1)), rows.group.sum(terms @ terms.T)
+        score = rows.group.sum(terms.sum(dim=1))
+        covariance = rows.group.sum(terms @ terms.T)
         if score @ score > covariance.trace() + 3 * (2 * covariance.square().sum()).sqrt():
             return True
     return False

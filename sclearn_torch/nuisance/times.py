@@ -53,7 +53,8 @@ class LogNormal(Gaussian):
         hazard = (normal_log_density(z) - torch.special.log_ndtr(-z)).exp()
         pull = torch.where(data.seen, z, hazard)
         bend = torch.where(data.seen, 1.0, (hazard * (hazard - z)).clamp(0, 1))
-        inverse, seen = torch.exp(-log_scale), data.seen.double()
+        inverse = torch.exp(-log_scale)
+        seen = data.seen.double()
         gradient = torch.stack([pull * inverse, (pull * z - seen) * (log_scale == eta[:, 1])], dim=1)
         weights = {(0, 0): bend * inverse**2, (0, 1): bend * z * inverse, (1, 1): bend * z**2 + seen}
         return Slopes(self.log_likelihood(eta, shared, data), gradient, weights)

@@ -27,7 +27,8 @@ class TwoPart(nn.Module):
     def __init__(self, masses: list[tuple[float, bool, FittedLaw]], rest: FittedLaw, half_step: float) -> None:
         super().__init__()
         self.masses = [(value, is_floor, model(0.0)) for value, is_floor, model in masses]
-        self.rest, self.half_step = rest, half_step
+        self.rest = rest
+        self.half_step = half_step
         self.covariates = sorted({*rest.covariates, *(j for _, _, model in masses for j in model.covariates)})
         where = " and ".join(f"{value:g}" for value, _, _ in masses)
         self.description = f"mass at {where}: {masses[0][2].description}; the rest: {rest.description}"

@@ -72,7 +72,8 @@ def _summarised(stage: Stage, signals: Tensor, kept: Collection[str], most_read:
     order = strength.argsort(descending=True, stable=True)[: MAX_FEATURES // 3]
     dominant = order[strength[order] > 1].tolist()
     strongest = order[: max(len(dominant), math.ceil(stage.rows.total / _ROWS_PER_COLUMN))]
-    names, owners = stage.encoder.names, stage.encoder.owners
+    names = stage.encoder.names
+    owners = stage.encoder.owners
     ranked = list(dict.fromkeys([*(names[owners[j]] for j in strongest), *kept, *(stage.rule_columns or [])]))
     of_arm, of_level, of_effect = _summaries(stage, stage.x[:, dominant], signals)
     leading = [name for name in names if name in ranked]

@@ -29,7 +29,9 @@ def check_fit(fit: Fit, *, staged: bool) -> None:
 
 
 def _check_rule(rule: Rule) -> None:
-    encoder, n_arms, decision = rule.encoder, len(rule.arms), rule.decision
+    encoder = rule.encoder
+    n_arms = len(rule.arms)
+    decision = rule.decision
     _require(n_arms == len(set(rule.arms)) == len(rule.shares) == len(rule.propensity_range) > 1, "the arms")
     _require(np.shape(rule.overlap)[:2] == (n_arms, n_arms), "the overlap")
     _require(len(set(encoder.names)) == len(encoder.names) == len(rule.importance) > 0, "the columns")

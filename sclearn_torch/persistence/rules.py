@@ -37,7 +37,8 @@ _CONDITION = ("features", "weights", "cut")
 
 
 def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, Any], fit: Fit) -> None:
-    stages, tensors = [], {}
+    stages = []
+    tensors = {}
     for t, rule in enumerate(fit.rules):
         description, own = decisions.describe(rule.decision)
         tensors.update({f"{t}.{name}": tensor for name, tensor in own.items()})
@@ -93,7 +94,8 @@ def _rule(stage: dict[str, Any], prefix: str, tensors: dict[str, Tensor], module
     fields["arms"] = [_label(arm) for arm in stage["arms"]]
 
     def encoder(columns: list[dict[str, Any]]) -> Encoder:
-        marks, as_typed = tuple(stage.get("missing_marks", ())), stage.get("codes_as_typed", False)
+        marks = tuple(stage.get("missing_marks", ()))
+        as_typed = stage.get("codes_as_typed", False)
         return Encoder([_column(entry) for entry in columns], stage["named"], marks, as_typed)
 
     return Rule(
@@ -157,8 +159,10 @@ def _label(value: Any) -> Any:
 
 
 def _column(entry: dict[str, Any]) -> Column:
-    features, transform = [tuple(feature) for feature in entry["features"]], entry["taming"]
-    transform, known = transform and Transform(**transform), Range(**entry["range"]) if entry.get("range") else None
+    features = [tuple(feature) for feature in entry["features"]]
+    transform = entry["taming"]
+    transform = transform and Transform(**transform)
+    known = Range(**entry["range"]) if entry.get("range") else None
     return Column(entry["name"], entry["levels"], entry["n_missing"], features, transform, known)
 
 

@@ -69,7 +69,8 @@ class Rule:
         second_choices: SecondChoices | None = None,
     ) -> Rule:
         """``x`` and ``rows`` are the stage's as the rule sees it, on the decision function's device."""
-        sample, encoder = rows.sample(_SHARE_ROWS, 0), stage.for_rule.encoder
+        sample = rows.sample(_SHARE_ROWS, 0)
+        encoder = stage.for_rule.encoder
 
         def shares_of(arms: Tensor) -> list[float]:
             given = arms[:, None] == torch.arange(stage.n_arms, device=x.device)

@@ -18,7 +18,10 @@ class PlugInDecision(nn.Module):
         self, law: Law, index: LinearIndex, shared: Tensor, thresholds: list[float], weights: list[float]
     ) -> None:
         super().__init__()
-        self.law, self.index, self.thresholds, self.weights = law, index, thresholds, weights
+        self.law = law
+        self.index = index
+        self.thresholds = thresholds
+        self.weights = weights
         self.register_buffer("shared", shared)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -7,7 +7,9 @@ from sclearn_torch.rules.fitted import Rule
 
 def exception_lines(rule: Rule) -> list[str]:
     """One line for each restriction. Gaps are left out for an arm that the rule would not give anyway."""
-    restrictions, arms, advised = rule.restrictions, rule.arms, rule.first_choices
+    restrictions = rule.restrictions
+    arms = rule.arms
+    advised = rule.first_choices
     if restrictions is None:
         return []
     restricted = restrictions.arms

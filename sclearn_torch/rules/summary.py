@@ -22,7 +22,9 @@ class Summary(Report):
     """What ``summary()`` returns. Print it, or leave it as a notebook cell's last line."""
 
     def __init__(self, estimator: str, fit: Fit, smoothing: str | None = "linear") -> None:
-        self._estimator, self._fit, self._smoothing = estimator, fit, smoothing
+        self._estimator = estimator
+        self._fit = fit
+        self._smoothing = smoothing
         self._outcome = fit.outcome_words
 
     def _parts(self) -> list[str | pd.DataFrame]:
@@ -66,7 +68,8 @@ class Summary(Report):
         return f"{aim} the mean of {name}" + ("" if fit.floor is None else f", with a {fit.tau:g}-quantile of {bound}")
 
     def _estimate(self) -> str:
-        fit, risk = self._fit, self._risk()
+        fit = self._fit
+        risk = self._risk()
         quantile = self._outcome.ordinary(fit.quantile) + (
             "" if fit.support is None else f" ({number(fit.quantile)} smoothed)"
         )

@@ -44,7 +44,8 @@ def branches(node: Node, columns: list[Column], known: frozenset[str]) -> Iterat
 
 def advice(leaf: Node, rule: Rule) -> tuple[str, str]:
     """What a leaf says to do, and whom it concerns."""
-    arm, share = rule.arms[leaf.label], percent(leaf.share)
+    arm = rule.arms[leaf.label]
+    share = percent(leaf.share)
     if rule.restrictions is not None and leaf.label in rule.restrictions.arms:
         return f"give {arm} unless barred above", f"{share} of patients come here"
     return f"give {arm}", f"{share} of patients"
@@ -52,7 +53,8 @@ def advice(leaf: Node, rule: Rule) -> tuple[str, str]:
 
 def tree_text(rule: Rule) -> Verbatim:
     """The restrictions, if any, and then the tree."""
-    root, columns = rule.tree, rule.encoder.columns
+    root = rule.tree
+    columns = rule.encoder.columns
 
     def leaf_text(leaf: Node) -> str:
         return "{} ({})".format(*advice(leaf, rule))

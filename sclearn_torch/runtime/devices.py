@@ -12,9 +12,13 @@ from torch import Tensor
 from sclearn_torch.runtime.messages import InputError, Setting
 
 CPU = torch.device("cpu")
-FLOAT32_BYTES, FLOAT64_BYTES, GIB = 4, 8, 2**30
+FLOAT32_BYTES = 4
+FLOAT64_BYTES = 8
+GIB = 2**30
 # Numbers in a block, and the rows that it has however wide it is.
-_CPU_BLOCK, _ACCELERATOR_BLOCK, _LEAST_ROWS = 2**20, 2**25, 256
+_CPU_BLOCK = 2**20
+_ACCELERATOR_BLOCK = 2**25
+_LEAST_ROWS = 256
 # A small fit is thousands of tiny operations and a hundred waits for the host, which an accelerator only slows.
 _ACCELERATED_ROWS = 50_000
 

@@ -124,7 +124,8 @@ class Group:
         for _ in range(64):
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
             enough = self.count_up_to(ordered, flip(middle).view(np.float64)) >= ranks
-            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+            low = np.where(enough, low, middle)
+            high = np.where(enough, middle, high)
         return flip(high).view(np.float64)
 
 

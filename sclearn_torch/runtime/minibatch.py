@@ -17,7 +17,8 @@ class Sampler:
 
     def __init__(self, weight: Tensor, group: Group, seed: int) -> None:
         self._cumulative = weight.to(CPU).double().cumsum(dim=0)
-        self._device, self._generator = weight.device, torch.Generator(CPU).manual_seed(seed + group.rank)
+        self._device = weight.device
+        self._generator = torch.Generator(CPU).manual_seed(seed + group.rank)
         self._total = float(self._cumulative[-1]) if len(weight) else 0.0
         self.share = self._total / max(group.add(self._total)[0], torch.finfo(torch.float64).tiny)
 

@@ -15,9 +15,12 @@ from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.messages import InputError, Setting
 
 # Adam's rate, a bound on the gradient's norm, and the batch size: safe for a small module on standardised inputs.
-_LEARNING_RATE, _GRADIENT_NORM, _BATCH = 0.01, 5.0, 256
+_LEARNING_RATE = 0.01
+_GRADIENT_NORM = 5.0
+_BATCH = 256
 # The descent ends once the validation loss, on at most so many rows, has not fallen by this share for _PATIENCE checks.
-_VALIDATION_ROWS, _IMPROVEMENT = 20_000, 1e-3
+_VALIDATION_ROWS = 20_000
+_IMPROVEMENT = 1e-3
 _STEPS_PER_CHECK = 20
 _PATIENCE = 6
 _MAX_CHECKS = 150
@@ -58,13 +61,17 @@ def train_with_early_stopping(
         draws = torch.randint(len(training), (_BATCH,), generator=generator, device=CPU)
         return loss(training[draws.to(training.device)]).mean()
 
-    best, best_state, best_check = math.inf, None, 0
+    best = math.inf
+    best_state = None
+    best_check = 0
     with seeded(seed, training.device):
         for check in range(_MAX_CHECKS):
             module.eval()
             score = float(apply_in_blocks(loss, validation).mean())
             if score < best - _IMPROVEMENT * abs(score):
-                best, best_state, best_check = score, copy.deepcopy(module.state_dict()), check
+                best = score
+                best_state = copy.deepcopy(module.state_dict())
+                best_check = check
             elif check - best_check >= _PATIENCE:
                 break
             module.train()

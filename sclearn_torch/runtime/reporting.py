@@ -79,7 +79,8 @@ def warn(*parts: Part, category: type[Warning] = StudyWarning) -> None:
     """Warn, once per fit. Warnings are of one kind if they come from one line and name the same column and setting."""
     if issubclass(category, _muted.get()):
         return
-    message, caller = Message(*parts), sys._getframe(1)
+    message = Message(*parts)
+    caller = sys._getframe(1)
     kind = (caller.f_code, caller.f_lineno, message.column, message.setting)
     around_copies = _around_copies.get()
     report = around_copies or _current.get()

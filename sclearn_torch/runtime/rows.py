@@ -18,7 +18,8 @@ _NEARLY_ALL = 0.8
 # Keeps samples independent of folds, whose salts are small.
 _SAMPLE_SALT = 7919
 # Rows from which adaptive splines and learned frequencies are tried: on a table of three columns or more, and on any.
-_TABLE_ROWS, _ANY_ROWS = 1000, 5000
+_TABLE_ROWS = 1000
+_ANY_ROWS = 5000
 # A sample takes whole clusters if it would hold so many.
 _SAMPLED_CLUSTERS = 500
 

@@ -30,7 +30,8 @@ FLOOR = 0.05
 # A threshold is within follow-up while this share of every arm would still be uncensored.
 _FOLLOWED = 0.1
 # Cells of the grid for the integral, and of the finer one for the end of follow-up.
-_GRID, _FOLLOW_UP_GRID = 48, 512
+_GRID = 48
+_FOLLOW_UP_GRID = 512
 # With fewer censored times there is nothing to model.
 _MIN_CENSORED = 3
 # Up to this many rows the integrals are kept between thresholds.
@@ -53,7 +54,9 @@ class Censored(Exceedance):
 
     def __init__(self, stage: Stage, outcome: Outcome, event_model: Any, censoring_model: Any) -> None:
         assert outcome.event is not None
-        time, event, rows = outcome.y, outcome.event, stage.rows
+        time = outcome.y
+        event = outcome.event
+        rows = stage.rows
         ties = None if outcome.support is None else outcome.support.values
         levels = np.linspace(0, 1, _GRID + 1)
         grid = time.new_tensor([0.0, *(ties or np.unique(rows.group.quantiles(outcome.ordered, levels)))])
@@ -65,7 +68,11 @@ class Censored(Exceedance):
         super().__init__(
             time, fit_time(stage, torch.where(event, middle, time), event, ties, event_model, "outcome_model")
         )
-        self.ceiling, self.grid, self.tied, self.arm, self.lost = ceiling, grid, ties is not None, stage.arm, lost
+        self.ceiling = ceiling
+        self.grid = grid
+        self.tied = ties is not None
+        self.arm = stage.arm
+        self.lost = lost
         self.at_risk_until = torch.where(event, before, time)
         self.censoring = None
         if rows.group.add(int(lost.sum()))[0] >= _MIN_CENSORED:
@@ -83,7 +90,8 @@ class Censored(Exceedance):
         """1 / K, likewise."""
         if self.censoring is None or self._own[1] is None:
             return torch.ones_like(self.y[block, None] + time)
-        law, eta = self.censoring.law, self._own[1][block, None]
+        law = self.censoring.law
+        eta = self._own[1][block, None]
         return 1 / law.survival(eta, self.censoring.shared, time, self.arm[block, None]).clamp(min=FLOOR)
 
     def _integrals(self, block: slice, n_points: int) -> Tensor:
@@ -101,7 +109,8 @@ class Censored(Exceedance):
             end = torch.minimum(self.at_risk_until[block, None], q)
             cell = torch.bucketize(end, self.grid, right=True) - 1
             table = self._integrals(block, n_points) if self._table is None else self._table[block]
-            start, inverse = self.grid[cell], self._inverse_followed(block, end)
+            start = self.grid[cell]
+            inverse = self._inverse_followed(block, end)
             last = (inverse - self._inverse_followed(block, start)) / self._event_free(block, (start + end) / 2)
             jump = (self.lost[block, None] & (self.y[block, None] <= q)) * inverse / self._event_free(block, end)
             correction = self._event_free(block, q) * (jump - table.gather(1, cell) - last)

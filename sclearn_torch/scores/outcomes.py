@@ -24,7 +24,8 @@ class Exceedance(nn.Module):
 
     def __init__(self, y: Tensor, model: OutcomeModel) -> None:
         super().__init__()
-        self.y, self.model = y, model
+        self.y = y
+        self.model = model
 
     def forward(self, threshold: float) -> tuple[Tensor, Tensor]:
         """J, shape (n,), and g, shape (rows of the last stage, arms)."""
@@ -48,7 +49,10 @@ class Smoothed(Exceedance):
 
     def __init__(self, exact: Exceedance, support: Support, smoothing: str) -> None:
         super().__init__(exact.y, exact.model)
-        self.exact, self.support, self.smoothing, self.ceiling = exact, support, smoothing, exact.ceiling
+        self.exact = exact
+        self.support = support
+        self.smoothing = smoothing
+        self.ceiling = exact.ceiling
         self._recent: dict[float, tuple[Tensor, Tensor]] = {}
 
     def forward(self, threshold: float) -> tuple[Tensor, Tensor]:

@@ -35,12 +35,14 @@ class ResponseWeights:
     """``inverse`` is R / rho for every patient of the cohort."""
 
     def __init__(self, cohort: Cohort, setting: Any, floor: float, form: str) -> None:
-        seen, last = cohort.outcome.seen, cohort.stages[-1]
+        seen = cohort.outcome.seen
+        last = cohort.stages[-1]
         assert seen is not None
         stage = last if isinstance(last.index, slice) else _whole_history(cohort)
         few = cohort.rows.group.add(int((~seen).sum()))[0] < _FEW_MISSING
         model = fit_flag(stage, seen, "constant" if few and setting == "auto" else setting, "response_model")
-        self.arm, self.description = stage.arm[:, None], model.description
+        self.arm = stage.arm[:, None]
+        self.description = model.description
         chance = model(0.0).gather(1, self.arm)[:, 0]
         if n_clipped := int(stage.rows.group.sum((chance < floor).sum())):
             warn(
@@ -66,5 +68,6 @@ def _whole_history(cohort: Cohort) -> Stage:
     for stage in cohort.stages:
         parts.append(stage.x.new_zeros(len(cohort.rows), stage.x.shape[1] + stage.n_arms))
         parts[-1][stage.index] = torch.cat([stage.x, stage.received.float()], dim=1)
-    first, arm = cohort.stages[0], torch.zeros_like(cohort.outcome.y, dtype=torch.long)
+    first = cohort.stages[0]
+    arm = torch.zeros_like(cohort.outcome.y, dtype=torch.long)
     return replace(first, x=torch.cat(parts, dim=1), arm=arm, rows=cohort.rows, index=slice(None), arms=first.arms[:1])

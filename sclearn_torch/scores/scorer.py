@@ -71,7 +71,8 @@ class Scorer(nn.Module):
 
     def __init__(self, cohort: Cohort, models: Models) -> None:
         super().__init__()
-        self.cohort, self.smoothing = cohort, models.smoothing
+        self.cohort = cohort
+        self.smoothing = models.smoothing
         outcome = cohort.outcome
         stages = [stage.for_outcome for stage in cohort.stages]
         self._last = last = with_outcomes(stages[-1], outcome.seen)
@@ -117,7 +118,8 @@ class Scorer(nn.Module):
     @cached_property
     def mean(self) -> Values:
         """The values after the last stage whose mean is the outcome's."""
-        outcome, index = self.cohort.outcome, self._last.index
+        outcome = self.cohort.outcome
+        index = self._last.index
         target = outcome.y
         if isinstance(self.exact, Censored):
             target = torch.zeros_like(target)
@@ -136,7 +138,8 @@ class Scorer(nn.Module):
 
     def _mean_cells(self) -> tuple[float, list[tuple[float, float]]]:
         """Where the outcome's range starts; and for each of its cells, a threshold that stands for it and its width."""
-        outcome, group = self.cohort.outcome, self.cohort.rows.group
+        outcome = self.cohort.outcome
+        group = self.cohort.rows.group
         values = None if outcome.support is None else outcome.support.values
         if outcome.event is None:
             edges = np.array(values or np.unique(group.quantiles(outcome.ordered, _MEAN_LEVELS)))
@@ -154,12 +157,14 @@ class Scorer(nn.Module):
         model: Any = 0.0
         for threshold, share in spread_thresholds(self.cohort, self.exact.ceiling).items():
             own, modelled = self.exact(threshold)
-            observed, model = observed + share * own, model + share * modelled
+            observed = observed + share * own
+            model = model + share * modelled
         return self._completed(observed, model)
 
     def scores(self, t: int, after: Values, *, retune: bool = False, overall: bool = False) -> Scores:
         """Values that stem from ``overall`` have regressions of their own."""
-        index, model = self.cohort.stages[t].index, after.model
+        index = self.cohort.stages[t].index
+        model = after.model
         if model is None:
             regression = (self._overall_regressions if overall else self.regressions)[t]
             if retune:
@@ -173,7 +178,9 @@ class Scorer(nn.Module):
         Patients who did not face the decision keep their values.
         """
         model, residual = (chosen(part, shares) for part in scores)
-        honest, smooth, index = model + residual, model + shrinkage * residual, self.cohort.stages[t].index
+        honest = model + residual
+        smooth = model + shrinkage * residual
+        index = self.cohort.stages[t].index
         if isinstance(index, slice):
             return Values(honest, smooth)
         return Values(after.honest.index_copy(0, index, honest), after.smooth.index_copy(0, index, smooth))

@@ -79,7 +79,8 @@ def read_models(
                 TIME_FORMS if survival and name in ("outcome", "censoring") else FORMS,
                 unless=own,
             )
-    smoothing, floor = settings.get("smoothing") or "linear", settings.get("min_propensity", Models.min_propensity)
+    smoothing = settings.get("smoothing") or "linear"
+    floor = settings.get("min_propensity", Models.min_propensity)
     check_choice("smoothing", smoothing, SMOOTHINGS)
     if not isinstance(floor, Real) or not 0 < float(floor) < 0.5:
         raise InputError(Setting("min_propensity"), f" must lie strictly between 0 and 0.5, not {floor!r}.")

@@ -17,14 +17,17 @@ from sclearn_torch.data.cohort import Cohort
 _LEVELS = ndtr(np.linspace(-2.7, 2.7, 13))
 # Its weight where it agrees with the quantile's choice, which costs the quantile nothing; and its weight regardless,
 # which bounds what the quantile can lose.
-_AGREEING, _ALWAYS = 0.45, 0.02
+_AGREEING = 0.45
+_ALWAYS = 0.02
 # Chances count as saturated within this distance of 0 or 1. However near, this share of the distance is allowed them.
-_SATURATED, _LEAST_ROOM = 0.2, 0.1
+_SATURATED = 0.2
+_LEAST_ROOM = 0.1
 
 
 def spread_thresholds(cohort: Cohort, ceiling: float) -> dict[float, float]:
     """Thresholds across the outcome's range, each with its weight."""
-    outcome, levels = cohort.outcome, np.append(_LEVELS, 1)
+    outcome = cohort.outcome
+    levels = np.append(_LEVELS, 1)
     *points, top = cohort.rows.group.quantiles(outcome.ordered, levels).tolist()
     if outcome.support is not None:  # Nobody exceeds the top value.
         points = [outcome.support.bracket(top)[0] if point == top else point for point in points]

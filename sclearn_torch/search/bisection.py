@@ -17,14 +17,17 @@ from sclearn_torch.data.cohort import Cohort
 from sclearn_torch.runtime.devices import host
 
 # The paper stops at epsilon = 0.5 / sqrt(n) or kappa = sd(y) / (6 sqrt(n)).
-_PAPER_EPSILON, _PAPER_KAPPA_DIVISOR = 0.5, 6
+_PAPER_EPSILON = 0.5
+_PAPER_KAPPA_DIVISOR = 6
 # The same on ranks, times 1 / sqrt(n): about a third and a tenth of the standard error of S.
-_EPSILON, _KAPPA = 0.15, 0.04
+_EPSILON = 0.15
+_KAPPA = 0.04
 # A guessed interval that has not yet enclosed the root grows by at least this factor a step.
 _WIDENING = 1.5
 # The best rule changes slowly with the threshold, so tuning holds within this distance in rank.
 _RETUNE_AFTER = 0.1
-_RANK_KNOTS, _LEAST_RISE = 1025, 1e-4
+_RANK_KNOTS = 1025
+_LEAST_RISE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,8 @@ class Axis:
     @classmethod
     def ranks(cls, cohort: Cohort, low: float, high: float) -> Axis:
         """Positions are the pooled outcome's ranks from 0 to 1, so that no single value stretches the search."""
-        group, ordered = cohort.rows.group, cohort.outcome.ordered
+        group = cohort.rows.group
+        ordered = cohort.outcome.ordered
         knots = group.quantiles(ordered, np.linspace(0, 1, _RANK_KNOTS))
         if cohort.outcome.support is not None:
             knots = np.append(knots, [cohort.outcome.support.bracket(knot)[0] for knot in np.unique(knots)])
@@ -85,7 +89,8 @@ class Bisection:
 
     @classmethod
     def over_range(cls, cohort: Cohort, tau: float, low: float, high: float) -> Bisection:
-        y, seen = cohort.outcome.y, cohort.outcome.seen
+        y = cohort.outcome.y
+        seen = cohort.outcome.seen
         rows = cohort.rows if seen is None else cohort.rows.restricted(seen)
         deviation = math.sqrt(float(host(rows.mean((y - rows.mean(y)) ** 2))) * rows.total / (rows.total - 1))
         root = math.sqrt(rows.total)
@@ -97,7 +102,8 @@ class Bisection:
     def around(cls, axis: Axis, tau: float, guess: float, n_rows: int) -> Bisection:
         unit = 1 / math.sqrt(n_rows)
         reach = max(min(2 * unit, guess, 1 - guess), _KAPPA * unit)
-        low, high = max(guess - reach, 0.0), min(guess + reach, 1.0)
+        low = max(guess - reach, 0.0)
+        high = min(guess + reach, 1.0)
         return cls(axis, 1 - tau, _EPSILON * unit, _KAPPA * unit, low, high, guessed=True, _tuned_at=guess)
 
     @property
@@ -116,7 +122,8 @@ class Bisection:
         return unconfirmed.pop() if self.stopped == "interval" and unconfirmed else None
 
     def record(self, survival: float) -> None:
-        excess, middle = survival - self.target, (self.low + self.high) / 2
+        excess = survival - self.target
+        middle = (self.low + self.high) / 2
         self.fresh = False
         if abs(excess) <= self.epsilon:
             self.stopped = "target"
@@ -134,4 +141,5 @@ class Bisection:
         if self.high - self.low <= self.kappa:
             self.stopped = "interval"
         elif self.guessed and abs((self.low + self.high) / 2 - self._tuned_at) > _RETUNE_AFTER:
-            self.fresh, self._tuned_at = True, (self.low + self.high) / 2
+            self.fresh = True
+            self._tuned_at = (self.low + self.high) / 2

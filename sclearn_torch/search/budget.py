@@ -28,10 +28,12 @@ from sclearn_torch.search.problem import Problem, Solved
 from sclearn_torch.search.successive import Search
 
 # Prices tried for one problem, unless spending comes within this share of the budget or the price is pinned as well.
-_MOST_PRICES, _CLOSE = 8, 0.04
+_MOST_PRICES = 8
+_CLOSE = 0.04
 _HALVINGS = 24
 # The intercept makes up the rest: by at most this many margins towards more spending, and clear of any tied rows.
-_MOST_LOOSENING, _CLEARANCE = 0.5, 1e-3
+_MOST_LOOSENING = 0.5
+_CLEARANCE = 1e-3
 # A binding budget of which this share is left is worth a warning.
 _UNSPENT = 0.25
 _GUIDE_ROWS = (50_000, 50)
@@ -52,7 +54,9 @@ class Budget:
     def __init__(self, search: Search, limit: float, strict: bool) -> None:
         stage = search.scorer.cohort.stages[0]
         assert stage.costs is not None
-        self.search, self.rows, self.limits = search, stage.rows, search.limits[0]
+        self.search = search
+        self.rows = stage.rows
+        self.limits = search.limits[0]
         self.costs = stage.costs.amounts
         self.mean_costs = self.rows.mean(self.costs)
         self._thrifty_choices = self.limits.second_choices(-self.costs)
@@ -87,12 +91,15 @@ class Budget:
 
     def step(self, problem: Problem, retune: bool) -> Solved:
         """Move the price until the rule nearly spends the budget: a margin is no ranking, to be cut anywhere."""
-        search, scorer, final = self.search, self.search.scorer, problem.final()
+        search = self.search
+        scorer = self.search.scorer
+        final = problem.final()
         rewards = problem.sign * scorer.scores(0, final).model
         if problem.breaks_ties:
             rewards = break_ties(rewards, problem.sign * scorer.scores(0, scorer.overall).model, 0.0)[0]
         guide = self._guide(rewards)
-        low, high = 0.0, math.inf
+        low = 0.0
+        high = math.inf
         aim = self.limit
         price = guide(aim)
         attempts: list[_Attempt] = []
@@ -145,7 +152,9 @@ class Budget:
     def _guide(self, rewards: Tensor) -> Callable[[float], float]:
         """From a budget to the least price at which the best arms under ``rewards`` would keep to it."""
         sample = self.rows.sample(*_GUIDE_ROWS)
-        rows, rewards, costs = self.rows.take(sample), rewards[sample], self.costs[sample]
+        rows = self.rows.take(sample)
+        rewards = rewards[sample]
+        costs = self.costs[sample]
         limits = Limits(self.limits.barred[sample], self.limits.doubted[sample], rows, self.limits.any_closed)
         # At this price the smallest step in cost outweighs any gain. A chance can gain no more than one.
         greatest_gain = max(1.0, *rows.group.gather(float((rewards.amax(dim=1) - rewards.amin(dim=1)).max())))
@@ -158,7 +167,8 @@ class Budget:
 
     def _affordable(self, attempts: list[_Attempt], final: Values, sign: float) -> _Attempt:
         """The best rule within the budget, once the nearest on either side are adjusted to it; or the cheapest arm."""
-        search, last = self.search, attempts[-1]
+        search = self.search
+        last = attempts[-1]
         if is_within(last.cost, self.limit) and not last.price:
             return last
         scores = search.scorer.scores(0, final)
@@ -187,7 +197,8 @@ class Budget:
 
     def _adjusted(self, attempt: _Attempt, rewards: Tensor, penalty: float) -> list[_Attempt]:
         """The rule near this one that just spends the budget, if its class has one."""
-        (decision,), (second_choices,) = attempt.solved.decisions, attempt.solved.second_choices
+        (decision,) = attempt.solved.decisions
+        (second_choices,) = attempt.solved.second_choices
         costs = self.limits.as_given(self.costs, second_choices)
         worth = self.limits.worth(rewards, second_choices, penalty)
         adjusted = self.search.classifier(0).spending(decision, worth, costs, self.limit)

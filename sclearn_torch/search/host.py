@@ -60,7 +60,8 @@ def without_banners() -> Iterator[None]:
 def restoring_flags() -> Iterator[None]:
     """Undo what ``deterministic`` and ``benchmark`` set for the whole process."""
     deterministic = torch.are_deterministic_algorithms_enabled(), torch.is_deterministic_algorithms_warn_only_enabled()
-    benchmark, variables = torch.backends.cudnn.benchmark, {name: os.environ.get(name) for name in _VARIABLES}
+    benchmark = torch.backends.cudnn.benchmark
+    variables = {name: os.environ.get(name) for name in _VARIABLES}
     try:
         yield
     finally:

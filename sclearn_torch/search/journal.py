@@ -54,7 +54,8 @@ class Recorded(Classifier):
     """Gives the decision function that was trained before."""
 
     def __init__(self, decision: nn.Module, x: Tensor) -> None:
-        self.decision, self.x = decision, x
+        self.decision = decision
+        self.x = x
 
     def train(self, rewards: Tensor, noise: Tensor, retune: bool) -> Trained:
         return Trained(self.decision, margins_of(self.decision, self.x), {})
@@ -64,7 +65,8 @@ class Journal:
     """``signature`` stands for this process's data and the settings. ``saved`` is an earlier fit's ``contents``."""
 
     def __init__(self, group: Group, signature: str, saved: dict[str, Any] | None) -> None:
-        self.group, self.signature = group, f"{__version__} {signature}"
+        self.group = group
+        self.signature = f"{__version__} {signature}"
         self.steps: list[tuple[dict[str, float], Solved]] = []
         # Each classifier's state after the last finished step.
         self.warm_starts: list[list[dict[str, Any]]] = []
@@ -72,7 +74,8 @@ class Journal:
         if saved is not None:
             if saved["signatures"] != group.gather(self.signature):
                 raise _mismatch()
-            self.waiting, self.warm_starts = deque(saved["steps"]), saved["warm_starts"][group.rank]
+            self.waiting = deque(saved["steps"])
+            self.warm_starts = saved["warm_starts"][group.rank]
 
     def contents(self) -> dict[str, Any]:
         steps = [

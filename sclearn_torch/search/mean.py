@@ -33,7 +33,8 @@ from sclearn_torch.search.successive import Search
 # patients. This is a one-sided 95% bound, which holds somewhat less often since the same rows chose the rule.
 _MARGIN = 1.645
 # The weight is halved so often, or until the floor holds by no more than so many standard errors beyond the margin.
-_HALVINGS, _CLOSE = 6, 0.15
+_HALVINGS = 6
+_CLOSE = 0.15
 # An effect of one deviation moves S by about a third, so this puts the two scores on a like scale.
 _SURVIVAL_SCALE = 3.0
 # The mean keeps a little weight, which decides for the patients who do not affect the floor.
@@ -71,7 +72,8 @@ class BestMean:
             best = self._step(search, at_floor, _MOST_WEIGHT, history)
             if best.room < _MARGIN:
                 return self._out_of_reach(search, quantile, best, history)
-            low, high = 0.0, _MOST_WEIGHT
+            low = 0.0
+            high = _MOST_WEIGHT
             for remaining in reversed(range(_HALVINGS)):
                 if search.halted:
                     warn(f"The search was ended by {search.halted}. The rule keeps the floor, but may lose some mean.")
@@ -81,7 +83,8 @@ class BestMean:
                 if step.room < _MARGIN:
                     low = (low + high) / 2
                     continue
-                best, high = step, (low + high) / 2
+                best = step
+                high = (low + high) / 2
                 if step.room < _MARGIN + _CLOSE:
                     break
         return Found(quantile.quantile_of(search, best.solved), best.solved, history, best.mean)
@@ -98,11 +101,13 @@ class BestMean:
             )
 
     def _step(self, search: Search, at_floor: Values | None, weight: float, history: list[dict[str, Any]]) -> _Step:
-        scorer, rows = search.scorer, search.scorer.cohort.rows
+        scorer = search.scorer
+        rows = search.scorer.cohort.rows
         mean = scorer.mean
         assert mean.model is not None
         share = (1 - weight) / (float(rows.mean((mean.honest - rows.mean(mean.honest)) ** 2).sqrt()) or 1.0)
-        observed, model = mean.honest * share, mean.model * share
+        observed = mean.honest * share
+        model = mean.model * share
         if at_floor is not None and at_floor.model is not None:
             observed.add_(at_floor.honest, alpha=weight * _SURVIVAL_SCALE)
             model.add_(at_floor.model, alpha=weight * _SURVIVAL_SCALE)
@@ -116,7 +121,9 @@ class BestMean:
             gauge=partial(self._gauge, search),
         )
         solved = (self.budget or search).step(problem, True)
-        arms, room, row = search.arms(solved), math.inf, {}
+        arms = search.arms(solved)
+        room = math.inf
+        row = {}
         if at_floor is not None:
             values = scorer.follow(at_floor, lambda t, _: arms[t])
             row["survival"] = survival = float(rows.mean(values))

@@ -62,7 +62,8 @@ def read_options(options: Mapping[str, Any]) -> Options:
             Setting("trainer_options"), f" must hold arguments of Lightning's Trainer, not {listed(unknown)}."
         )
     # These are new lists, as the Trainer appends to those that it is given.
-    callbacks, plugins = _as_list(options.get("callbacks")), _as_list(options.get("plugins"))
+    callbacks = _as_list(options.get("callbacks"))
+    plugins = _as_list(options.get("plugins"))
     idle = [name for name in options if name not in (*_PASSED_ON, *_APPLIED_HERE) and _is_changed(name, options, known)]
     idle += [type(plugin).__name__ for plugin in plugins if not isinstance(plugin, CheckpointIO)]
     if isinstance(options.get("devices"), list | tuple):

@@ -20,7 +20,8 @@ from sclearn_torch.search.problem import Found, Problem, Solved
 from sclearn_torch.search.successive import Search
 
 # The first guess stops within this, times 1 / sqrt(n), of 1 - tau: closer than the search itself needs to come.
-_GUESS_TOLERANCE, _GUESS_ATTEMPTS = 0.1, 12
+_GUESS_TOLERANCE = 0.1
+_GUESS_ATTEMPTS = 12
 # A rule clearly misses its target beyond this many standard errors.
 _CLEAR_MISS = 2
 # A fixed rule's quantile is found to within this much of a rank.
@@ -38,7 +39,8 @@ class BestQuantile:
     budget: Budget | None = None
 
     def solve(self, search: Search) -> Found:
-        tau, algorithm = self.tau, search.algorithm
+        tau = self.tau
+        algorithm = search.algorithm
         bisection = self._start(search)
         history: list[dict[str, Any]] = []
         steps: list[Found] = []
@@ -76,7 +78,8 @@ class BestQuantile:
 
     def quantile_of(self, search: Search, solved: Solved) -> float:
         """The doubly robust quantile of a step's rule, within the limits of the search."""
-        scorer, arms = search.scorer, search.arms(solved)
+        scorer = search.scorer
+        arms = search.arms(solved)
         axis = Axis.ranks(scorer.cohort, *self._limits(scorer))
 
         def excess(position: float) -> float:
@@ -100,7 +103,8 @@ class BestQuantile:
         return low, high
 
     def _start(self, search: Search) -> Bisection:
-        scorer, cohort = search.scorer, search.scorer.cohort
+        scorer = search.scorer
+        cohort = search.scorer.cohort
         if search.algorithm.halves == "range":
             bisection = Bisection.over_range(cohort, self.tau, *self._limits(scorer))
             self._plug_in(search, bisection.threshold, retune=True)  # Tunes the earlier stages' regressions.
@@ -147,7 +151,8 @@ class BestQuantile:
 
     def _mass_reached(self, scorer: Scorer, bisection: Bisection) -> float | None:
         """Warn of a quantile on a mass. Where that is not smoothed, the search only nears it, so give its value."""
-        outcome, end = scorer.cohort.outcome, bisection.ran_into
+        outcome = scorer.cohort.outcome
+        end = bisection.ran_into
         exact = outcome.support is None and end is not None and self.search_range is None
         mass = outcome.mass_at(
             bisection.axis(-math.inf if end == "low" else math.inf) if exact else bisection.threshold
@@ -157,7 +162,10 @@ class BestQuantile:
         return mass.value if mass is not None and exact else None
 
     def _check_ending(self, scorer: Scorer, bisection: Bisection, last: Found) -> None:
-        tau, end, cohort, ceiling = self.tau, bisection.ran_into, scorer.cohort, scorer.exceedance.ceiling
+        tau = self.tau
+        end = bisection.ran_into
+        cohort = scorer.cohort
+        ceiling = scorer.exceedance.ceiling
         if end == "high" and ceiling < (self.search_range or outcome_range(cohort))[1]:
             raise InputError(too_short(tau, ceiling, last.solved.value, cohort.rows.total))
         if end is not None and self.search_range is not None:

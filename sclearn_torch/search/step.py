@@ -57,10 +57,14 @@ class Work:
     @full_precision()
     def train_stage(self) -> None:
         """Train the last stage that is still waiting."""
-        t, scorer, problem = self.waiting.pop(), self.scorer, self.problem
-        stage, state = scorer.cohort.stages[t], self.states[t]
+        t = self.waiting.pop()
+        scorer = self.scorer
+        problem = self.problem
+        stage = scorer.cohort.stages[t]
+        state = self.states[t]
         after = self._values or problem.final()
-        scores, limits = scorer.scores(t, after, retune=self.retune), state.limits
+        scores = scorer.scores(t, after, retune=self.retune)
+        limits = state.limits
         if state.shrinkage is not None and self.retune:
             state.alpha = state.shrinkage(scores.residual * ~limits.closed)
         rewards = scores.model.add(scores.residual, alpha=state.alpha).mul_(problem.sign)
@@ -84,7 +88,8 @@ class Work:
         self.reports[t] = {**report, "shrinkage": state.alpha}
         self.second_choices[t] = second_choices
 
-        margins, bandwidth = margins.to(rewards.device), _SOFT_BANDWIDTH / math.log(stage.rows.total)
+        margins = margins.to(rewards.device)
+        bandwidth = _SOFT_BANDWIDTH / math.log(stage.rows.total)
         if limits.any_closed:
             margins = redirected(margins, limits.given(second_choices))
         shares = soft_shares(margins.double(), bandwidth) if problem.soft else winners(margins)
@@ -92,7 +97,8 @@ class Work:
         if problem.breaks_ties and self.waiting:
             self._overall = scorer.step_back(t, later, overall, shares, state.alpha)
         if not self.waiting:
-            self.value, self._values = float(scorer.cohort.rows.mean(self._values.honest)), None
+            self.value = float(scorer.cohort.rows.mean(self._values.honest))
+            self._values = None
 
     def finish(self) -> Solved:
         while self.waiting:
@@ -113,9 +119,14 @@ class BisectionStep(pl.LightningModule):
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.work, self.number, self._record, self._contents = work, number, record, contents
-        self.threshold, self.survival = work.problem.place.get("threshold", math.nan), math.nan
-        self.decisions, self.reports = nn.ModuleList(work.decisions), work.reports
+        self.work = work
+        self.number = number
+        self._record = record
+        self._contents = contents
+        self.threshold = work.problem.place.get("threshold", math.nan)
+        self.survival = math.nan
+        self.decisions = nn.ModuleList(work.decisions)
+        self.reports = work.reports
         self.learnable = nn.ModuleList(
             s.classifier.learnable for s in work.states if s.classifier.learnable is not None
         )

@@ -34,7 +34,10 @@ class Search:
     def __init__(
         self, scorer: Scorer, rules: RuleClass, algorithm: Algorithm, runner: StepRunner, signature: str
     ) -> None:
-        self.scorer, self.rules, self.algorithm, self.runner = scorer, rules, algorithm, runner
+        self.scorer = scorer
+        self.rules = rules
+        self.algorithm = algorithm
+        self.runner = runner
         self.device: torch.device = runner.device
         stages = scorer.cohort.stages
         self.inputs = [(stage.for_rule.x.to(self.device), stage.rows.single(self.device)) for stage in stages]
@@ -90,7 +93,8 @@ class Search:
     def _new_states(self, rules: RuleClass) -> list[StageState]:
         states = []
         for t, (x, rows) in enumerate(self.inputs):
-            stage, matter = self.scorer.cohort.stages[t], set(self.scorer.covariates(t))
+            stage = self.scorer.cohort.stages[t]
+            matter = set(self.scorer.covariates(t))
             focus = [j for j, feature in enumerate(stage.rule_features) if feature in matter]
             shrinkage = self._states[0][t].shrinkage if self._states else None
             if shrinkage is None and self.algorithm.tuning.shrunk_scores:
@@ -108,7 +112,8 @@ class Search:
 
     def _recall(self, problem: Problem, retune: bool) -> None:
         """Take a step from the checkpoint. Its scores are worked out again where later steps rest on their tuning."""
-        solved, states = self.journal.recall(problem, self.rules.module, self.device), self._states[-1]
+        solved = self.journal.recall(problem, self.rules.module, self.device)
+        states = self._states[-1]
         if retune:
             recorded = [
                 replace(state, classifier=Recorded(decision, x))

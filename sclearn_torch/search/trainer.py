@@ -73,8 +73,11 @@ class StepRunner:
     """
 
     def __init__(self, device: torch.device, group: Group, options: Mapping[str, Any]) -> None:
-        self.device, self.group, self.halted = device, group, ""
-        self._began, self._signals = time.monotonic(), HostSignals()
+        self.device = device
+        self.group = group
+        self.halted = ""
+        self._began = time.monotonic()
+        self._signals = HostSignals()
         self._options = read_options(options)
         settings = {
             **self._options.arguments,
@@ -114,7 +117,8 @@ class StepRunner:
         return checkpoint[CHECKPOINT_KEY]
 
     def run(self, step: BisectionStep) -> None:
-        trainer, limits = self.trainer, self._options
+        trainer = self.trainer
+        limits = self._options
         trainer.fit_loop.max_epochs = trainer.current_epoch + 1
         try:
             with without_banners(), self._signals.kept(), torch.set_grad_enabled(torch.is_grad_enabled()):

@@ -62,12 +62,14 @@ class _Climber:
             best, best_evidence = max(map(self._closed, unfinished), key=lambda closed: closed[1])
             if best_evidence <= evidence:
                 break
-            box, evidence = best, best_evidence
+            box = best
+            evidence = best_evidence
         return max([box, *_shorter(box)], key=self.patients.evidence) if len(box) > 1 and evidence > 0 else box
 
     def _closed(self, others: Region) -> tuple[Region, float]:
         """With the further condition that leaves the surest gap; and the evidence for that."""
-        key, patients = frozenset(others), self.patients
+        key = frozenset(others)
+        patients = self.patients
         if key not in self._closings:
             members = patients.take(inside(others, patients.x) if others else slice(None))
             edge = patients.best_edge(torch.cat([members.x, -members.x], dim=1), members.had)
@@ -123,7 +125,8 @@ def _side_of(feature: int, cut: float, *, is_above: bool) -> Condition:
 
 def _grid(patients: Patients) -> tuple[Tensor, Tensor]:
     """The feature and the value of each cut."""
-    x, group = patients.x, patients.group
+    x = patients.x
+    group = patients.group
     spaced = x[:: len(x) // _QUANTILE_ROWS + 1] if len(x) else x.new_zeros(1, x.shape[1])
     ranks = (_LEVELS * len(spaced)).astype(int).tolist()
     quantiles = group.agreed(spaced.sort(dim=0).values[ranks])

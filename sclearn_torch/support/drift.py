@@ -103,7 +103,8 @@ def _likelihood(theta: Tensor, design: Tensor, patients: Patients) -> Curvature:
 
 
 def _telling_features(patients: Patients, most: int) -> list[int]:
-    group, x = patients.group, patients.x.clamp(-_WILD, _WILD)
+    group = patients.group
+    x = patients.x.clamp(-_WILD, _WILD)
     centred = x - group.sum(x.sum(dim=0)) / max(patients.counts[0], 1)
     difference = group.sum(centred[patients.had].sum(dim=0))
     variance = group.sum(centred.square().sum(dim=0)) * patients.share * (1 - patients.share)

@@ -54,7 +54,8 @@ class Experience:
         A small chance is no lack of support if the arm is that rare overall, or if enough patients with a smaller
         one had it.
         """
-        group, least = stage.rows.group, []
+        group = stage.rows.group
+        least = []
         for chance, received in zip(chances.T, self.received.T, strict=True):
             own = chance[received]
             smallest = own.topk(min(ENOUGH_RECIPIENTS, len(own)), largest=False).values.tolist()

@@ -104,7 +104,8 @@ def _least_rate_at_an_edge(region: Region, patients: Patients, size: float) -> f
     rates = [1.0]
     for j, condition in enumerate(region):
         beyond = inside(region[:j] + region[j + 1 :], patients.x) & ~condition.holds(patients.x)
-        values, n_beyond = condition.values(patients.x), float(patients.tally(beyond)[0])
+        values = condition.values(patients.x)
+        n_beyond = float(patients.tally(beyond)[0])
         if n_beyond:
             level = np.array([max(1 - _NEIGHBOURS * size / n_beyond, 0)])
             farthest = patients.group.quantiles(np.sort(host(values[beyond]).numpy()), level)[0]
@@ -117,7 +118,9 @@ class _Search:
     """For one arm. ``pool`` marks the patients who may have it, and who are in none of the gaps found so far."""
 
     def __init__(self, stage: Stage, arm: int, received: Tensor, ruled_out: Tensor, scores: bool) -> None:
-        self.stage, self.arm, self.scores = stage, arm, scores
+        self.stage = stage
+        self.arm = arm
+        self.scores = scores
         self.everyone = Patients(stage.x, received[:, arm], stage.rows.group, count_conditions(stage.encoder))
         self.eligible = ~ruled_out[:, arm]
         self.pool = self.eligible.clone()

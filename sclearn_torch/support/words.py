@@ -23,7 +23,8 @@ _NAMED_FEATURES = 4
 def in_words(region: Region, patients: Patients, encoder: Encoder) -> tuple[Region, str]:
     """A region that holds the same patients, and its description."""
     members = patients.x[inside(region, patients.x)]
-    rounded, phrases = [], []
+    rounded = []
+    phrases = []
     for condition in sorted(region, key=lambda each: each.features):
         if condition.is_score:
             phrase = _score_in_words(condition, encoder)

@@ -5,7 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import expit, ndtr, softmax
-from sclearn_torch.nuisance.splines.tower import Tower
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.linear_model import Ridge
@@ -13,9 +12,11 @@ from sklearn.linear_model import Ridge
 from sclearn_torch import SCLearner, evaluate
 from sclearn_torch.nuisance.choice import fit_outcome, fit_propensity, fit_time
 from sclearn_torch.nuisance.regression import Regression
-from sclearn_torch.nuisance.splines.basis_functions import Ramp, Units
+from sclearn_torch.nuisance.splines.basis_functions import BasisFunctions, Ramp
 from sclearn_torch.nuisance.splines.batches import Batches
+from sclearn_torch.nuisance.splines.cross_fitting import CrossFit
 from sclearn_torch.nuisance.splines.knots import make_axes
+from sclearn_torch.nuisance.splines.predictor import SplinePredictor
 from tests.helpers import cohort_of, planted
 
 N = 6000
@@ -35,7 +36,7 @@ def error(found, truth):
 
 
 @given(st.integers(0, 10**6))
-def test_units_are_products_of_ramps(seed):
+def test_basis_functions_are_products_of_ramps(seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(3, 20))
     ramps = [Ramp(rng.integers(3), low, low + rng.exponential() + 0.01, rng.random()) for low in rng.normal(size=12)]
@@ -43,21 +44,21 @@ def test_units_are_products_of_ramps(seed):
     factors = {r: np.interp(x[r.column], [r.low, r.high], [0, 1]) - r.centre for r in ramps}
     expected = [np.prod([np.ones(20), *(factors[ramp] for ramp in unit)], axis=0) for unit in units]
     covariates = torch.tensor(x).float()
-    np.testing.assert_allclose(Units(units, covariates)(covariates), expected, atol=1e-4)
+    np.testing.assert_allclose(BasisFunctions(units, covariates)(covariates), expected, atol=1e-4)
 
 
-def test_a_cross_fitted_tower_is_ridge_regression_without_the_fold():
+def test_a_cross_fitted_predictor_is_ridge_regression_without_the_fold():
     rng, x, arm, index = table(1500)
     y = index[np.arange(1500), arm] + rng.normal(size=1500)
     stage = cohort_of(x, y, arm).stages[0]
     batches = Batches(stage.x, stage.arm, 2, stage.rows, make_axes(stage.x, stage.rows))
-    tower, target = Tower(batches.axes, "full", 2, 1500), torch.tensor(y).float()[batches.order]
+    predictor, target = SplinePredictor(batches.axes, "full", 2, 1500), torch.tensor(y).float()[batches.order]
     weight = torch.tensor(rng.uniform(0.5, 2, 1500)).float()
-    tower.fit(batches, target, weight, 0 * target)
-    ours = tower.cross_fit(batches, weight * target, tower.fold_factors(batches, weight))
+    predictor.fit(batches, target, weight, 0 * target)
+    ours = CrossFit(predictor, batches, weight)(target)
 
-    units = Units([term.unit for term in tower.terms], batches.x)(batches.x).double().numpy().T
-    differs, penalties = [t.differs for t in tower.terms], np.array([t.penalties for t in tower.terms])
+    units = BasisFunctions(predictor.functions, batches.x)(batches.x).double().numpy().T
+    differs, penalties = [t.has_effect for t in predictor.terms], np.array([t.penalties for t in predictor.terms])
     scale = np.r_[penalties[:, 0], penalties[differs, 1]] ** -0.5
 
     def design(sign):
@@ -69,7 +70,7 @@ def test_a_cross_fitted_tower_is_ridge_regression_without_the_fold():
 
 
 @pytest.mark.parametrize("kind", ["continuous", "binary", "ordinal", "count"])
-def test_every_outcome_type_takes_the_network_where_terms_cannot_follow(kind):
+def test_every_outcome_type_takes_the_splines_where_terms_cannot_follow(kind):
     rng, x, arm, index = table()
     own = index[np.arange(N), arm]
     y, threshold, truth = {
@@ -80,7 +81,7 @@ def test_every_outcome_type_takes_the_network_where_terms_cannot_follow(kind):
     }[kind]
     cohort = cohort_of(x, y, arm, kind)
     model, linear = (fit_outcome(cohort.stages[0], cohort.outcome, form) for form in ("auto", "linear"))
-    assert "network" in model.description
+    assert "splines" in model.description
     assert {5, 6} <= set(model.covariates)
     assert error(model(threshold), truth) < 0.45 * error(linear(threshold), truth)
 
@@ -94,12 +95,12 @@ def test_it_learns_an_effect_on_the_spread_and_resists_a_wild_outcome():
     assert error(fit_outcome(cohort.stages[0], cohort.outcome, "auto")(-1), ndtr((index + 1) / spread)) < 0.05
 
 
-def test_the_hidden_layer_learns_a_wave_along_all_columns():
+def test_the_perceptron_learns_a_wave_along_all_columns():
     rng, x, arm, _ = table(12_000)
     wave = 1.5 * np.sin(x.sum(axis=1) * 0.6)
     cohort = cohort_of(x, (arm - 0.5) * wave + 0.7 * rng.normal(size=len(x)), arm)
     chances = fit_outcome(cohort.stages[0], cohort.outcome, "auto")(0.0)
-    assert error(chances[:, 1], ndtr(wave / 1.4)) < 0.1  # Without the layer it is 0.19.
+    assert error(chances[:, 1], ndtr(wave / 1.4)) < 0.1  # Without the perceptron it is 0.19.
 
 
 def test_propensities_censored_times_and_regressions():
@@ -107,19 +108,19 @@ def test_propensities_censored_times_and_regressions():
     chances = softmax(np.column_stack([index * 1.5, np.zeros(N)]), axis=1)
     arm = (rng.random(N)[:, None] > chances.cumsum(axis=1)[:, :2]).sum(axis=1)
     found, description = fit_propensity(cohort_of(x, rng.normal(size=N), arm).stages[0], "auto")
-    assert "network" in description
+    assert "splines" in description
     assert error(found, chances) < 0.07
 
     rng, x, arm, index = table()
     time, end = np.exp(rng.normal(index[np.arange(N), arm], 0.7)), rng.exponential(4, N)
     stage = cohort_of(x, time, arm).stages[0]
     model = fit_time(stage, torch.tensor(np.minimum(time, end)), torch.tensor(time <= end), None, "auto", "model")
-    assert "network" in model.description
+    assert "splines" in model.description
     assert error(model(1.0), ndtr(index / 0.7)) < 0.06
 
     regression = Regression(stage, "auto")
     regression.tune(torch.tensor(np.log(time)))
-    assert "network" in regression.description
+    assert "splines" in regression.description
     assert error(regression(torch.tensor(np.log(time))), index) < 0.13
 
 
@@ -130,7 +131,7 @@ def test_noise_grows_no_effect_and_a_smooth_truth_keeps_smooth_terms():
     assert "terms" in model.description
     cohort = cohort_of(x, table()[3][:, 0] + rng.normal(size=N), arm)
     model = fit_outcome(cohort.stages[0], cohort.outcome, "auto")
-    assert "network" in model.description
+    assert "splines" in model.description
     assert float(model(0.0).diff(dim=1).abs().mean()) < 0.02
 
 

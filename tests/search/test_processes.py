@@ -43,7 +43,7 @@ def start_pair(code, cwd):
 
 
 @pytest.mark.filterwarnings("ignore:.*chance of being followed")
-def test_two_processes_find_the_single_process_rule_even_if_their_eigenvectors_differ_in_sign(tmp_path):
+def test_two_processes_find_the_single_process_rule_even_if_their_factorisations_differ(tmp_path):
     code = """
         import torch
 
@@ -53,6 +53,8 @@ def test_two_processes_find_the_single_process_rule_even_if_their_eigenvectors_d
 
         if os.environ["RANK"] == "1":
             torch.linalg.eigh = on_other_hardware
+            # Far rougher than any hardware, so that a branch on this process's own solution would part the two.
+            torch.cholesky_solve = lambda *given, solve=torch.cholesky_solve: 0.9 * solve(*given)
         found = {}
         for name, algorithm in FITS.items():
             model = SCLearner(0.25, algorithm=algorithm, device="cpu", trainer_options={"strategy": "ddp"})
@@ -109,7 +111,7 @@ def test_two_processes_learn_a_table_with_groups_dropouts_a_budget_and_checkpoin
     assert free[1] > 0.75
     assert free[2] == "learned frequencies"
     assert resumed == free
-    assert "network" in summary
+    assert "splines" in summary
 
 
 def test_when_one_process_dies_the_other_ends_with_an_error(tmp_path):

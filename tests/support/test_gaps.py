@@ -12,7 +12,7 @@ from scipy.special import expit
 from benchmarks.designs import DESIGNS
 from benchmarks.records import REGISTRIES, patients
 from sclearn_torch import MeanLearner, SCLearner, TreeLearner, load
-from sclearn_torch.data.cohort import read_cohort
+from sclearn_torch.data.reading import read_cohort
 from sclearn_torch.data.study import Study
 from sclearn_torch.support.evidence import surprise
 from sclearn_torch.support.gaps import find_gaps

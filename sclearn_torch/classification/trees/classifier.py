@@ -22,7 +22,8 @@ from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.runtime.devices import FLOAT64_BYTES, double_device
 from sclearn_torch.runtime.rows import Rows
 
-_N_FOLDS, _TUNING_ROWS = 5, (20_000, 50)
+_N_FOLDS = 5
+_TUNING_ROWS = (20_000, 50)
 # Copies of the codes that are alive at once.
 _COPIES = 5
 
@@ -48,7 +49,10 @@ class TreeRules:
 
 class TreeClassifier(Classifier):
     def __init__(self, rules: TreeRules, x: Tensor, rows: Rows, n_classes: int) -> None:
-        self.rules, self.x, self.rows, self.n_classes = rules, x, rows, n_classes
+        self.rules = rules
+        self.x = x
+        self.rows = rows
+        self.n_classes = n_classes
         self.codings, self.table = code_columns(rules.encoder, x.to(double_device(x.device)))
         self.n_leaves: int | None = None
 
@@ -80,22 +84,24 @@ class TreeClassifier(Classifier):
     def _size(self, patch: Patch, regret: Tensor, noise: Tensor) -> int:
         """The fewest leaves that held-out rows cannot tell from the best number."""
         sample = self.rows.sample(*_TUNING_ROWS)
-        rows, regret, device = self.rows.take(sample), regret[:, sample], patch.statistics.device
+        rows = self.rows.take(sample)
+        regret = regret[:, sample]
+        device = patch.statistics.device
         index = sample if isinstance(sample, slice) else sample.to(device)
-        table, statistics, fold = (
-            patch.table.take(index),
-            patch.statistics[:, index],
-            rows.folds(_N_FOLDS, 2).to(device),
-        )
+        table = patch.table.take(index)
+        statistics = patch.statistics[:, index]
+        fold = rows.folds(_N_FOLDS, 2).to(device)
         picks = fold.new_empty(2**self.rules.depth, len(fold))
         for k in range(_N_FOLDS):
-            others, held = (fold != k).nonzero()[:, 0], (fold == k).nonzero()[:, 0]
+            others = (fold != k).nonzero()[:, 0]
+            held = (fold == k).nonzero()[:, 0]
             least = math.ceil(patch.least * len(others) / self.rows.total)
             trees = trees_by_size(Patch(table.take(others), statistics[:, others], least), self.rules.depth)
             picks[:, held] = torch.stack([tree.labels(table.take(held)) for tree in trees])
         picks = picks.to(regret.device)
         picks[0] = regret.sum(dim=1).argmin()
-        losses, sizes = regret.gather(0, picks), torch.arange(len(picks), device=regret.device)
+        losses = regret.gather(0, picks)
+        sizes = torch.arange(len(picks), device=regret.device)
         chosen = simplest_adequate(
             losses + sizes[:, None] * WORTH_A_COLUMN * losses[0].mean(), sizes.tolist(), rows, 0.0
         )
@@ -104,7 +110,8 @@ class TreeClassifier(Classifier):
     def _node(self, tree: Tree, table: Coded, shares: Tensor) -> Node:
         if tree.split is None:
             return Node(float(shares.sum()), tree.label)
-        left, coding = tree.split.sends_left(table), self.codings[tree.split.column]
+        left = tree.split.sends_left(table)
+        coding = self.codings[tree.split.column]
         yes, no = (
             self._node(c, table.take(side), shares[side]) for c, side in zip(tree.children, (left, ~left), strict=True)
         )

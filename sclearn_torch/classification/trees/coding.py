@@ -27,7 +27,8 @@ class ColumnCoding:
     """One of the user's columns, whose features start at ``first``."""
 
     def __init__(self, column: Column, first: int, x: Tensor) -> None:
-        self.column, kinds = column, [kind for kind, *_ in column.features]
+        self.column = column
+        kinds = [kind for kind, *_ in column.features]
         self.features = [first + j for j, kind in enumerate(kinds) if kind != "missing"]
         self.missing_feature = first + kinds.index("missing") if "missing" in kinds else None
         self.ordered = "number" in kinds
@@ -51,7 +52,8 @@ class ColumnCoding:
         return self.column.standardised(values).astype(np.float32)
 
     def _round_cuts(self, encoded: NDArray[np.float64]) -> NDArray[np.float64]:
-        transform, (_, _, mean, scale) = self.column.transform, self.column.features[0]
+        transform = self.column.transform
+        (_, _, mean, scale) = self.column.features[0]
         values = np.unique(encoded) * scale + mean
         power = np.full(len(values), math.floor(math.log10(scale * _RESOLUTION)))
         if transform is not None and transform.kind == "compress":
@@ -64,7 +66,8 @@ class ColumnCoding:
         """The last cut parts the missing from the rest, among whom a new patient's larger value belongs."""
         cut = encoded = math.inf
         if code < self.size - 1:
-            cut, encoded = float(self.cuts[code]), float(self._encoded(self.cuts[code : code + 1])[0])
+            cut = float(self.cuts[code])
+            encoded = float(self._encoded(self.cuts[code : code + 1])[0])
         if self.missing_feature is None:
             if_missing = encoded >= 0  # A missing value is given the mean.
         return Question(self.column.name, if_missing, self.features, self.missing_feature, cut, encoded)

@@ -66,7 +66,8 @@ class TreeDecision(nn.Module):
 
     def __init__(self, root: Node, n_classes: int) -> None:
         super().__init__()
-        self.root, self.n_classes = root, n_classes
+        self.root = root
+        self.n_classes = n_classes
 
     def forward(self, x: Tensor) -> Tensor:
         return sure_margins(self.root.labels(x), self.n_classes, x)

@@ -23,7 +23,8 @@ from sclearn_torch.runtime.devices import blocks
 from sclearn_torch.runtime.reporting import tick
 
 # Bins per numeric column, fewer where all columns together would have more than the second number.
-_BINS, _ALL_BINS = 32, 1280
+_BINS = 32
+_ALL_BINS = 1280
 _POLISHES = 2
 # A gain below this share of all that is at stake is rounding error.
 _ROUNDING = 1e-10
@@ -89,11 +90,14 @@ def shallow_trees(patch: Patch) -> list[Tree]:
         return [patch.leaf()] * 3
     every = torch.block_diag(*members)
     pairs = _pair_histogram(table, bin_of, [own.shape[1] for own in members], statistics)
-    left, total = pairs.diagonal(dim1=1, dim2=2) @ every.T, statistics.sum(dim=1)[:, None, None]
+    left = pairs.diagonal(dim1=1, dim2=2) @ every.T
+    total = statistics.sum(dim=1)[:, None, None]
     alone = torch.stack([leaf_value(left, least), leaf_value(total[:, 0] - left, least)])
-    parted, second = torch.empty_like(alone), torch.empty_like(alone, dtype=torch.long)
+    parted = torch.empty_like(alone)
+    second = torch.empty_like(alone, dtype=torch.long)
     for roots in blocks(len(every), len(every) * len(statistics), every.device):
-        both, root = every[roots] @ pairs @ every.T, left[:, roots, None]
+        both = every[roots] @ pairs @ every.T
+        root = left[:, roots, None]
         only_second = left[:, None] - both
         for side, (inner, whole) in enumerate(((both, root), (only_second, total - root))):
             parted[side, roots], second[side, roots] = (
@@ -144,7 +148,8 @@ def _pair_histogram(table: Coded, bin_of: tuple[Tensor, ...], sizes: list[int], 
     bins = torch.stack([own[codes] + start for own, codes, start in zip(bin_of, table.codes, starts, strict=False)])
     upper = statistics.new_zeros(len(statistics), starts[-1], starts[-1])
     for column, size in enumerate(sizes):
-        own, later = slice(starts[column], starts[column + 1]), bins[column:]
+        own = slice(starts[column], starts[column + 1])
+        later = bins[column:]
         for rows in blocks(later.shape[1], len(later), later.device):
             cells = torch.add(later[:, rows], later[0, rows] - own.start, alpha=starts[-1]).flatten()
             weights = statistics[:, None, rows].expand(-1, len(later), -1).flatten(1)
@@ -165,7 +170,8 @@ def trees_by_size(patch: Patch, depth: int) -> list[Tree]:
     trees = [patch.leaf(), *shallow_trees(patch)][: 2**depth]
     if depth <= 2:
         return trees
-    tree, larger = deep_tree(patch, depth), []
+    tree = deep_tree(patch, depth)
+    larger = []
     for limit in range(2**depth, len(trees), -1):
         while tree.n_leaves > limit:
             tree = max(_prunings(tree, patch), key=patch.value)
@@ -178,7 +184,8 @@ def _prunings(tree: Tree, patch: Patch) -> Iterator[Tree]:
     if tree.n_leaves == 2:
         yield patch.leaf()
     elif tree.split is not None:
-        (left, right), (left_part, right_part) = tree.children, patch.parts(tree.split)
+        (left, right) = tree.children
+        (left_part, right_part) = patch.parts(tree.split)
         yield from (_joined(tree.split, [pruned, right]) for pruned in _prunings(left, left_part))
         yield from (_joined(tree.split, [left, pruned]) for pruned in _prunings(right, right_part))
 

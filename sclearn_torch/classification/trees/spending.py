@@ -42,7 +42,8 @@ class Ledger(NamedTuple):
         if node.question is None or node.yes is None or node.no is None:
             return replace(node, share=share) if int(here.sum()) >= self.least else None
         answers = node.question.answers(self.x)
-        yes, no = self.recounted(node.yes, here & answers), self.recounted(node.no, here & ~answers)
+        yes = self.recounted(node.yes, here & answers)
+        no = self.recounted(node.no, here & ~answers)
         return yes and no and replace(node, share=share, yes=yes, no=no)
 
 
@@ -74,10 +75,13 @@ def _levels_to_move(change: Tensor, allowance: float) -> Iterator[Tensor]:
 
 def _moved(node: Node, here: Tensor, ledger: Ledger, allowance: float) -> Iterator[Node]:
     """For each question, the tree with that one at its best among the changes that add at most ``allowance``."""
-    question, yes, no = node.question, node.yes, node.no
+    question = node.question
+    yes = node.yes
+    no = node.no
     if question is None or yes is None or no is None:
         return
-    answers, coding = question.answers(ledger.x), ledger.codings[question.name]
+    answers = question.answers(ledger.x)
+    coding = ledger.codings[question.name]
     # What a "yes" adds to each row's reward and cost, and then to each code's.
     change = (ledger.at(yes) - ledger.at(no)) * (here & (coding.codes < coding.size))
     by_code = histogram(coding.codes, change, coding.size + 1)[:, :-1]

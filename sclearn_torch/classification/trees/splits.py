@@ -51,7 +51,8 @@ def histogram(codes: Tensor, statistics: Tensor, size: int) -> Tensor:
 
 def memberships(sums: Tensor, ordered: bool) -> Tensor:
     """A column's candidate splits, (splits, codes), one where the code goes left. ``sums`` is its histogram."""
-    size, device = sums.shape[1], sums.device
+    size = sums.shape[1]
+    device = sums.device
     codes = torch.arange(size, device=device)
     if ordered:
         below = codes[:-1, None] >= codes
@@ -70,7 +71,9 @@ def best_split(table: Coded, statistics: Tensor, least: float, *, free: bool = T
 
     Unless the classes are ``free``, ``statistics`` hold what each row gains by going left, and that is summed.
     """
-    best, found, total = -torch.inf, None, statistics.sum(dim=1, keepdim=True)
+    best = -torch.inf
+    found = None
+    total = statistics.sum(dim=1, keepdim=True)
     for column, (codes, size, ordered) in enumerate(zip(*table, strict=True)):
         sums = histogram(codes, statistics, size + 1)
         if ordered:
@@ -85,7 +88,8 @@ def best_split(table: Coded, statistics: Tensor, least: float, *, free: bool = T
         else:
             values = left[1].masked_fill((left[0] < least) | (total[0] - left[0] < least), -torch.inf)
         if len(values) and float(values.max()) > best:
-            best, position = float(values.max()), int(values.argmax())
+            best = float(values.max())
+            position = int(values.argmax())
             if ordered:
                 goes_left = torch.arange(size + 1, device=codes.device) <= position % size
                 goes_left[-1] = position >= size

@@ -25,7 +25,8 @@ class Measures(NamedTuple):
 
 def measures_for(quantile: Quantile, value: float, *, seeks_mean: bool) -> Measures:
     """``value`` is the rule's quantile, whose category an ordinal outcome reports the share at or above."""
-    outcome, mean = quantile.outcome, Mean(quantile.outcome)
+    outcome = quantile.outcome
+    mean = Mean(quantile.outcome)
     sought = [mean, quantile] if seeks_mean else [quantile, mean]
     if outcome.support is None or not outcome.levels:
         return Measures(quantile, [quantile, mean], sought, sought[0])

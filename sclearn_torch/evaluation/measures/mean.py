@@ -17,7 +17,8 @@ class Mean(Measure):
     name = "mean"
 
     def estimate(self, curves: Curves, policy: Policy) -> Average:
-        final, outcome = curves.scorer.mean, curves.cohort.outcome
+        final = curves.scorer.mean
+        outcome = curves.cohort.outcome
         average = curves.average(final, policy, retune=True)
         if outcome.kind == "binary":
             return average.between(*curves.extremes(final))

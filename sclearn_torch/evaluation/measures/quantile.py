@@ -100,7 +100,8 @@ class Quantile(Measure):
             # Doubly robust curves need not be monotone; sorting is the usual rearrangement.
             return float(np.interp(1 - self.tau, np.sort(survival), curve.thresholds[::-1], left=curve.beyond))
 
-        before, after = crossing(curve.survival), crossing(curve.survival + move)
+        before = crossing(curve.survival)
+        after = crossing(curve.survival + move)
         if math.isinf(value) or math.isinf(before):
             return after
         return float(np.clip(value + after - before, curve.thresholds[0], curve.beyond))
@@ -146,7 +147,8 @@ def _reaches(estimate: Estimate) -> tuple[float, float]:
 
 def _crossing(curves: Curves, curve: Callable[[int], float], level: float) -> float:
     """Where the ``curve``, by number of the threshold, falls to ``level``."""
-    points, outcome = curves.points, curves.cohort.outcome
+    points = curves.points
+    outcome = curves.cohort.outcome
     index = bisect_left(range(len(points)), True, key=lambda j: curve(j) <= level + _ROUNDING)
     is_graded = outcome.kind in ("binary", "ordinal")
     if index == len(points):

@@ -27,9 +27,13 @@ class Batches:
     ) -> None:
         cell, within = (arm * N_FOLDS + rows.folds(N_FOLDS))[sample].sort(stable=True)
         self.order = within if isinstance(sample, slice) else sample[within]
-        self.n_arms, self.axes, self.group = n_arms, axes, rows.group
+        self.n_arms = n_arms
+        self.axes = axes
+        self.group = rows.group
         self.rows = rows.take(sample).reordered(within)
-        self.x, self.arm, self.fold = x[self.order].T.contiguous(), cell // N_FOLDS, cell % N_FOLDS
+        self.x = x[self.order].T.contiguous()
+        self.arm = cell // N_FOLDS
+        self.fold = cell % N_FOLDS
         self._ends = list(accumulate(torch.bincount(cell, minlength=n_arms * N_FOLDS).tolist(), initial=0))
 
     def __len__(self) -> int:
@@ -68,5 +72,6 @@ class Batches:
         if axis.column not in self._bins:
             bins = torch.bucketize(self.x[axis.column], self.x.new_tensor(axis.edges[:-1]))
             self._bins[axis.column] = bins.add_(self.arm, alpha=N_BINS).short()
-        cells, size = self._bins[axis.column].long(), self.n_arms * N_BINS
+        cells = self._bins[axis.column].long()
+        size = self.n_arms * N_BINS
         return torch.stack([weighted_counts(cells, each, size) for each in values]).unflatten(1, (-1, N_BINS))

@@ -29,9 +29,11 @@ from sclearn_torch.runtime.rows import Rows
 # No row asks a predictor to move by more than this in one step. Its weight is raised instead, which keeps the optimum.
 _LONGEST_STEP = 4.0
 # Sweeps through the predictors end once one gains less log-likelihood per row than this.
-_SWEEP_GAIN, _MOST_SWEEPS = 0.02, 3
+_SWEEP_GAIN = 0.02
+_MOST_SWEEPS = 3
 # The law's own parameters are few, so a sample serves, and a gain of one in log-likelihood is close enough.
-_CALIBRATION_ROWS, _CALIBRATION_GAIN = (20_000, 50), 1.0
+_CALIBRATION_ROWS = (20_000, 50)
+_CALIBRATION_GAIN = 1.0
 # A propensity has a predictor for every arm but one. Beyond so many, a perceptron for each would take too long.
 _MOST_PERCEPTRONS = 3
 # Numbers per row that a law's derivatives take, for the size of a block.
@@ -39,10 +41,11 @@ _LAW_WIDTH = 16
 
 
 class _Calibration:
-    """Stands in for ``Regressors``: a shift of each predictor, then a stretch of the first, from the present ``eta``."""
+    """Stands in for ``Regressors``: from the present ``eta``, a shift of each predictor and a stretch of the first."""
 
     def __init__(self, eta: Tensor) -> None:
-        self.eta, self.count = eta, eta.shape[1] + 1
+        self.eta = eta
+        self.count = eta.shape[1] + 1
 
     def linear_predictors(self, theta: Tensor) -> Tensor:
         eta = self.eta + theta[:-1]

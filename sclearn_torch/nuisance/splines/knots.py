@@ -35,7 +35,9 @@ class Axis:
     """One covariate. ``edges`` are the distinct upper ends of its bins, and ``shares`` the share of rows in each."""
 
     def __init__(self, column: int, quantiles: NDArray[np.float64], shares: NDArray[np.float64]) -> None:
-        self.column, self.quantiles, self.shares = column, quantiles, shares
+        self.column = column
+        self.quantiles = quantiles
+        self.shares = shares
         self.edges = np.unique(quantiles)
         # A bin stands for the value that is tied in it, or else for its middle.
         tied = np.unique(quantiles, return_counts=True)[1] > 1
@@ -100,7 +102,8 @@ class Axis:
 
 def make_axes(x: Tensor, rows: Rows) -> list[Axis]:
     """One for each column of ``x`` that varies."""
-    group, sample = rows.group, np.sort(host(x[rows.sample(*_ROWS)]).numpy().T)
+    group = rows.group
+    sample = np.sort(host(x[rows.sample(*_ROWS)]).numpy().T)
     # Any knots near the quantiles serve, so each process sends a summary of its rows, and these are pooled.
     own = np.linspace(0, sample.shape[1] - 1, min(sample.shape[1], _SUMMARY if group.distributed else sample.shape[1]))
     summaries = group.gather(
@@ -110,7 +113,8 @@ def make_axes(x: Tensor, rows: Rows) -> list[Axis]:
     axes = []
     for column, values in enumerate(pooled):
         order = values.argsort(kind="stable")
-        ordered, below = values[order], weight[order].cumsum() / weight.sum()
+        ordered = values[order]
+        below = weight[order].cumsum() / weight.sum()
         quantiles = ordered[np.searchsorted(below, _LEVELS)]
         if quantiles[0] == quantiles[-1]:  # A flag rarer than the ends.
             quantiles[[0, -1]] = ordered[[0, -1]]
