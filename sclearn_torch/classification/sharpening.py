@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from sclearn_torch.classification.decision import margins_of, winners
+from sclearn_torch.classification.features import LinearFeatures
 from sclearn_torch.classification.interface import Classifier, Trained, constant_rule, is_trivial, regrets
 from sclearn_torch.classification.learned import Descent, Waves
 from sclearn_torch.classification.tuning import HingeClassifier, is_detectable, simplest_adequate
@@ -89,7 +90,8 @@ class WithLearnedFrequencies(Classifier):
         if not beats_single_class(held_out_regret.argmin(dim=0)):
             return 0
         training_regret = regret.index_fill(1, index, 0)
-        rivals = [single, picks_of(self.fixed.draft(training_regret, mean_regret))]
+        draft = self.fixed.draft(training_regret, mean_regret)
+        rivals = [single, picks_of(draft)]
         learned = []
         spent = 0
         for view, waves in enumerate(self._waves):
@@ -102,7 +104,9 @@ class WithLearnedFrequencies(Classifier):
             if not is_undecided(learned[-1]):
                 break
         picks = torch.stack(rivals + learned)
-        best = simplest_adequate(held_out_regret.gather(0, picks), list(range(len(picks))), rows, 0.0)
+        # Waves at fixed frequencies are no simpler than learned ones.
+        levels = [0, 1 if isinstance(draft.features, LinearFeatures) else 2, *range(2, 2 + len(learned))]
+        best = simplest_adequate(held_out_regret.gather(0, picks), levels, rows)
         if best >= len(rivals) and beats_single_class(picks[best]):
             self.view = best - len(rivals)
         return spent

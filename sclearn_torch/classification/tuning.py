@@ -11,9 +11,9 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from sclearn_torch.classification.decision import winners
+from sclearn_torch.classification.decision import Decision, winners
 from sclearn_torch.classification.families import Family, Workspace
 from sclearn_torch.classification.interface import Classifier, Trained, constant_rule, is_trivial, regrets
 from sclearn_torch.classification.loss import Loss
@@ -105,7 +105,11 @@ class HingeClassifier(Classifier):
         single = rows.group.sum(regret.sum(dim=1)).argmin().expand(1, regret.shape[1])
         picks = torch.cat([winners(margins), single])
         losses = regret.gather(0, picks)
-        self.chosen = simplest_adequate(losses[: len(self.levels)], self.levels, rows, self._slack(losses, rows))
+        levels = self.levels
+        if (n_columns := self._validation.n_columns) is not None and space.tuning.simpler_rules:
+            # Of the penalties that keep as few columns, the strongest would only bias their coefficients.
+            levels = [*n_columns, -1]
+        self.chosen = simplest_adequate(losses[: len(levels)], levels, rows, self._slack(losses, rows))
         if space.tuning.simpler_rules and not is_detectable(
             picks[[self.chosen, -1]], regret, noise, space.sample, space.rows
         ):
@@ -119,13 +123,14 @@ class HingeClassifier(Classifier):
             return 0.0
         totals = rows.group.sum(losses.sum(dim=1))
         error_of_best = float(rows.squares(losses[int(totals.argmin())]).sqrt())
-        return max(error_of_best, WORTH_A_COLUMN * float(totals[-1]))
+        worth_a_column = WORTH_A_COLUMN * float(totals[-1]) if self.space.tuning.simpler_rules else 0.0
+        return max(error_of_best, worth_a_column)
 
-    def draft(self, regret: Tensor, mean_regret: Tensor) -> nn.Module:
+    def draft(self, regret: Tensor, mean_regret: Tensor) -> Decision:
         """The chosen candidate, fitted afresh, so that it owes nothing to the rows whose ``regret`` is zero."""
         candidate = None if self.chosen is None else self.candidates[self.chosen]
         if candidate is None:
-            return constant_rule(mean_regret, self.space.x).decision
+            return Decision.constant(int(mean_regret.argmin()), len(mean_regret), self.space.x)
         family, choice = candidate
         return family.draft(regret, _mean_weight(mean_regret), choice)
 

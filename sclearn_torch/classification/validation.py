@@ -18,12 +18,16 @@ _TOLERANCE = 2e-2
 
 
 class CrossValidation:
-    """The ``families`` are of one class, and their paths of one length. Each call starts from the one before."""
+    """The ``families`` are of one class, and their paths of one length. Each call starts from the one before.
+
+    Under a sparse penalty, ``n_columns`` says how many columns each point of the path kept: the most in any fold.
+    """
 
     def __init__(self, families: list[Family]) -> None:
         self.families = families
         self.space = families[0].space
         bases = [family.tuning_basis for family in families]
+        self.n_columns: list[int] | None = None
         self.batches: list[tuple[list[Family], Solver]] = []
         for group in worth_stacking(bases, len(families[0].path) * self.space.n_folds * self.space.n_margins):
             basis = Stacked([bases[j] for j in group]) if len(group) > 1 else bases[group[0]]
@@ -47,6 +51,8 @@ class CrossValidation:
             solution = families[0].solve(solver, loss, path, mean_weight, _TOLERANCE)
             held_out = solver.basis.expand(solution.theta).mul_(space.held_out[:, None]).sum(dim=1)
             margins.update(zip(families, held_out.chunk(len(families)), strict=True))
+            if solution.active is not None:
+                self.n_columns = space.rows.group.agreed_choice(solution.active.sum(dim=2).amax(dim=1).tolist())
             spent += solution.iterations * len(families)
         return torch.cat([margins[family] for family in self.families]).transpose(1, 2), spent
 

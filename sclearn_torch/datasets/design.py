@@ -77,7 +77,8 @@ class Design:
         event = None
         if self.censoring is not None:
             end = self.censoring(x, arm).rvs(size=n, random_state=rng)
-            y, event = np.minimum(y, end), pd.Series((y <= end).astype(int), name="event")
+            event = pd.Series((y <= end).astype(int), name="event")
+            y = np.minimum(y, end)
         return Sample(_named(x), pd.Series(y, name="y"), pd.Series(arm, name="treatment"), propensity, event)
 
     def value(self, rule: Any, tau: float) -> float:
@@ -112,7 +113,8 @@ class Design:
         low = -1.0
         high = 2.0
         while curve(low) < level:
-            low, high = 2 * low, low
+            high = low
+            low = 2 * low
         while curve(high) > level:
             low = high
             high = 2 * high

@@ -98,7 +98,8 @@ def draw_limits(ax: Axes, at: Any, rows: pd.DataFrame, colour: str) -> None:
 
 def draw_budget_curve(ax: Axes, curve: pd.DataFrame) -> None:
     """In the measure that a verdict would be about."""
-    curve, attrs = curve.sort_index(), curve.attrs
+    attrs = curve.attrs
+    curve = curve.sort_index()
     value, low, high, difference = curve[attrs["columns"]].to_numpy(dtype=float).T
     ax.fill_between(curve.index, _finite(low, value), _finite(high, value), color="0.88")
     ax.plot(curve.index, value, marker="o", **policy_style(RULE, 0))

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sclearn_torch.nuisance.laws import Law, Observed
 from sclearn_torch.nuisance.model import FittedLaw, fit_law
-from sclearn_torch.nuisance.screening import ALWAYS_CURVED
+from sclearn_torch.nuisance.screening import ALWAYS_CURVED, CLEAR
 from sclearn_torch.nuisance.splines.batches import Batches
 from sclearn_torch.nuisance.splines.fitting import SplineLaw
 from sclearn_torch.nuisance.splines.knots import make_axes
@@ -44,21 +44,20 @@ def fit_form(laws: list[Law], form: str, response: Response) -> FittedLaw:
     """The best of ``laws`` in a built-in form. On a large cohort, "auto" sets smooth terms against splines."""
     rows = response.rows
     if form != "auto" or not is_large(response.x, rows):
-        return _fit_terms(laws, form, response, None)
-    splines, model = _fit_splines(copy.deepcopy(laws), response)
-    curved = model.covariates(curved=True)
+        return _fit_terms(laws, form, response, is_rival=False)
+    splines, curved = _fit_splines(copy.deepcopy(laws), response)
     if len(curved) > ALWAYS_CURVED:
         return splines
 
-    focus = list(dict.fromkeys([*curved, *splines.covariates, *model.covariates()]))[:ALWAYS_CURVED]
     same_law = [law for law in laws if type(law) is type(splines.law)]
-    terms = _fit_terms(same_law, form, response, focus)
+    terms = _fit_terms(same_law, form, response, is_rival=True)
     terms.covariates = sorted({*terms.covariates, *splines.covariates})
     of_splines = splines.fit_quality(response.observed(splines.law))
     of_terms = terms.fit_quality(response.observed(terms.law))
     gains = _gains(of_splines, of_terms, rows)
-    # The terms are the simpler model, so the splines must be better by a standard error.
-    return splines if float(rows.group.sum(gains.sum())) > math.sqrt(float(rows.squares(gains))) else terms
+    # The splines' many penalties were tuned on all rows, which flatters them even out of fold.
+    error = math.sqrt(float(rows.squares(gains)))
+    return splines if float(rows.group.sum(gains.sum())) > CLEAR * error else terms
 
 
 def _gains(first: Tensor, second: Tensor, rows: Rows) -> Tensor:
@@ -78,22 +77,20 @@ def _best_law(laws: list[Law], fit: Callable[[Law], tuple[FittedLaw, Observed]],
     return best
 
 
-def _fit_terms(laws: list[Law], form: str, response: Response, focus: list[int] | None) -> FittedLaw:
-    """With ``focus``, the covariates to curve are known, and the fit is a rival that must be judged out of fold."""
-
+def _fit_terms(laws: list[Law], form: str, response: Response, *, is_rival: bool) -> FittedLaw:
     def fit(law: Law) -> tuple[FittedLaw, Observed]:
         data = response.observed(law)
         x = response.x
         signal = response.signal
         n_arms = response.n_arms
         rows = response.rows
-        return fit_law(law, form, x, data, signal, n_arms, rows, response.sample, focus), data
+        return fit_law(law, form, x, data, signal, n_arms, rows, response.sample, is_rival=is_rival), data
 
     return _best_law(laws, fit, response.rows)
 
 
-def _fit_splines(laws: list[Law], response: Response) -> tuple[FittedLaw, SplineLaw]:
-    """The fitted law, and the splines behind it."""
+def _fit_splines(laws: list[Law], response: Response) -> tuple[FittedLaw, list[int]]:
+    """The fitted law, and the covariates in which it is not linear."""
     rows = response.rows
     axes = make_axes(response.x, rows)
 
@@ -120,4 +117,4 @@ def _fit_splines(laws: list[Law], response: Response) -> tuple[FittedLaw, Spline
         batches = batches_of(slice(None))
     fitted = model.finish(batches, with_perceptron=True)
     fitted.eta = batches.unsorted(fitted.eta)
-    return fitted, model
+    return fitted, model.curved

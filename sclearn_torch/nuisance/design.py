@@ -103,17 +103,16 @@ def make_design(
     arm: Tensor,
     n_arms: int,
     rows: Rows,
-    focus: list[int] | None = None,
+    *,
+    is_rival: bool = False,
 ) -> Design:
     """``form`` is "constant", "linear" (the paper's models) or "auto"; ``signal`` guides the last one's screening.
 
-    With ``focus``, the covariates to curve are already known.
+    A rival to the splines is kept small, since they are the better model for many curves.
     """
     if form == "auto":
-        focus, joint = screen(x, signal, arm, n_arms, rows) if focus is None else (focus, False)
-        if n_arms > _MANY_ARMS:
-            focus = focus[: max(MOST_CURVED * _MANY_ARMS // n_arms, 2)]
-            joint = False
+        focus, joint = screen(x, signal, arm, n_arms, rows, small=is_rival or n_arms > _MANY_ARMS)
+        focus = focus[: max(MOST_CURVED * _MANY_ARMS // n_arms, 2)]
         basis, terms = flexible_basis(x, rows.total * min(_MANY_ARMS / n_arms, 1) ** 2, rows, focus, joint)
     else:
         basis, terms = linear_basis(list(range(x.shape[1])) if form == "linear" else [])

@@ -147,13 +147,14 @@ def fit_law(
     n_arms: int,
     rows: Rows,
     sample: Tensor | slice,
-    focus: list[int] | None = None,
+    *,
+    is_rival: bool = False,
 ) -> FittedLaw:
-    """Fit on the rows of ``sample`` and give eta for all rows. ``form`` and ``focus`` are as in ``make_design``."""
+    """Fit on the rows of ``sample`` and give eta for all rows. ``form`` and ``is_rival`` are as in ``make_design``."""
     fold = rows.folds(N_FOLDS)
     part = rows.take(sample)
     seen = data.take(sample)
-    design = make_design(form, law.reach, x[sample], signal[sample], seen.arm, n_arms, part, focus)
+    design = make_design(form, law.reach, x[sample], signal[sample], seen.arm, n_arms, part, is_rival=is_rival)
     by_arm = seen.arm.argsort(stable=True)
     order = by_arm if isinstance(sample, slice) else sample[by_arm]
     part = part.reordered(by_arm)
@@ -175,7 +176,7 @@ def fit_law(
     # A propensity (one "arm") that came out linear is the usual parametric model, and needs no cross-fitting unless it
     # is to be compared with the splines.
     is_parametric = n_arms == 1 and design.shape in ("constant", "linear")
-    cross_fitted = form == "auto" and (not is_parametric or focus is not None)
+    cross_fitted = form == "auto" and (not is_parametric or is_rival)
     if cross_fitted:
         fits = _cross_fit(replace(likelihood, frozen=shared), fits[0], design.prior, fold[order])
     index = LinearIndex.of(design, fits, x)

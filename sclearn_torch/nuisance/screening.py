@@ -44,12 +44,12 @@ def normal_scores(y: Tensor, ordered: NDArray[np.float64], group: Group) -> Tens
     return torch.special.ndtri(ranks.double() / (2 * len(knots)))
 
 
-def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows) -> tuple[list[int], bool]:
+def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows, *, small: bool) -> tuple[list[int], bool]:
     """Pick covariates greedily, strongest first, by score tests on the residuals of a ridge regression.
 
     A covariate counts if it moves the target's level or spread, in any arm, along a line, a curve or jointly with
     one other covariate. Up to three covariates are all kept untested. The flag says whether what is left
-    still varies smoothly with all covariates together.
+    still varies smoothly with all covariates together. A ``small`` model gets three covariates, and no such term.
     """
     if x.shape[1] <= ALWAYS_CURVED:
         return list(range(x.shape[1])), False
@@ -59,28 +59,27 @@ def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows) -> t
     curves = torch.stack([x, x**2, *(torch.cos(k * angle) for k in _FREQUENCIES)], dim=2)
     curves = curves - rows.mean(curves.flatten(1)).view_as(curves[0])
     flat = curves.flatten(1)
-    squares = flat**2
     bar = 2 * math.log(2 * n_arms * flat.shape[1])
     pair_cost = max(2 * math.log(x.shape[1] / _OWN_TESTS), 0) + 2
 
     chosen: list[int] = []
-    while len(chosen) < MOST_CURVED:
+    while len(chosen) < (ALWAYS_CURVED if small else MOST_CURVED):
         pairs = [x[:, [i]] * x[:, [j]] for i in chosen for j in chosen if i < j]
         known = torch.cat([x.new_ones(len(x), 1), curves[:, chosen].flatten(1), *pairs], dim=1)
         design = (known[:, :, None] * codes[:, None]).flatten(1)
         left = residual(design, target, rows)
         spread = residual(design, left.abs(), rows)
         probes = torch.cat([left[:, None] * codes, spread[:, None] * codes], dim=1) * rows.weight[:, None]
-        strength = chi_square(flat.T @ probes, squares.T @ probes**2, rows).view(x.shape[1], -1).amax(dim=1)
+        strength = chi_square(flat, probes, rows).view(x.shape[1], -1).amax(dim=1)
         for probe in probes.T[:n_arms]:
-            joint = chi_square((x.T * probe) @ x, (x.T * probe) ** 2 @ x**2, rows).fill_diagonal_(0)
+            joint = chi_square(x, x * probe[:, None], rows).fill_diagonal_(0)
             strength = torch.maximum(strength, joint.amax(dim=1) - pair_cost)
         strength[chosen] = 0
         strength = rows.group.agreed(strength)
         if strength.max() < bar:
             break
         chosen.append(int(strength.argmax()))
-    if x.shape[1] > _MOST_JOINT:
+    if small or x.shape[1] > _MOST_JOINT:
         return chosen, False
     if len(chosen) > 1:  # The leading pair gets a smooth surface of its own in any case.
         known = torch.cat([known, fourier_columns(x[:, chosen[:2]], _SURFACE_COLUMNS)], dim=1)
@@ -95,16 +94,21 @@ def _varies_jointly(x: Tensor, target: Tensor, known: Tensor, codes: Tensor, row
     for probe in (left * codes * rows.weight[:, None]).T:
         terms = waves.T * probe
         score = rows.group.sum(terms.sum(dim=1))
-        covariance = rows.group.sum(terms @ terms.T)
-        if score @ score > covariance.trace() + 3 * (2 * covariance.square().sum()).sqrt():
+        covariance = rows.products(terms)
+        by_chance = covariance.trace() + CLEAR * (2 * covariance.square().sum()).sqrt()
+        if rows.group.agreed_choice(bool(score @ score > by_chance)):
             return True
     return False
 
 
-def chi_square(score: Tensor, variance: Tensor, rows: Rows) -> Tensor:
-    """``variance`` is for independent rows, and is enlarged for groups."""
-    score, variance = host(rows.group.sum(torch.stack([score, variance])))
-    return score**2 / (variance * rows.design_effect + 1e-12)
+def chi_square(columns: Tensor, probes: Tensor, rows: Rows) -> Tensor:
+    """The score test of each column against each probe, a weighted residual: (sum of products)^2 / its variance."""
+    score = rows.group.sum(columns.T @ probes)
+    variance = rows.group.sum(columns.T**2 @ probes**2)
+    if rows.clusters is not None:
+        of_groups = torch.stack([rows.squares(columns.T * probe) for probe in probes.T], dim=1)
+        variance = torch.maximum(variance, of_groups)
+    return host(score**2 / (variance + 1e-12))
 
 
 def least_squares(design: Tensor, target: Tensor, rows: Rows) -> Tensor:

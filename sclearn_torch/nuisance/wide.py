@@ -118,7 +118,7 @@ def _strengths(stage: Stage, signals: Tensor) -> Tensor:
 def _largest_chi_square(x: Tensor, probes: Tensor, rows: Rows) -> Tensor:
     line = x.double().clamp(-LIMIT, LIMIT)
     parabola = line**2 - rows.mean(line**2)
-    by_shape = [chi_square(shape.T @ probes, shape.T**2 @ probes**2, rows) for shape in (line, parabola)]
+    by_shape = [chi_square(shape, probes, rows) for shape in (line, parabola)]
     return torch.cat(by_shape, dim=1).amax(dim=1)
 
 

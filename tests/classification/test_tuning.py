@@ -1,7 +1,8 @@
 import pytest
 import torch
 
-from sclearn_torch.classification.decision import soft_shares, winners
+from sclearn_torch.classification.decision import Decision, gradient_energy, soft_shares, winners
+from sclearn_torch.classification.features import FourierFeatures
 from sclearn_torch.classification.hinge import HingeRules
 from sclearn_torch.search.algorithms import ADAPTIVE, PUBLISHED
 from tests.helpers import rows_of
@@ -66,3 +67,23 @@ def test_stacked_tuning_hands_its_start_to_a_fit_that_recomputes_blocks():
         classifier = rules.classifier(x, rows_of(9000), 2, [])
         margins.append(classifier.train(rewards, rewards, retune=True).margins)
     torch.testing.assert_close(*margins, rtol=0, atol=5e-3)
+
+
+@pytest.mark.parametrize("signal", [lambda x: x[:, 0], lambda x: x[:, 0] ** 2 - 1], ids=["linear", "curved"])
+def test_the_rows_that_judge_a_learned_rule_do_not_train_its_fixed_rival(signal, monkeypatch):
+    x = normal(1500, 3)
+    rewards = normal(1500, 2, seed=1) + torch.stack([torch.zeros(1500), signal(x)], dim=1)
+    classifier, seen = plan(False).classifier(x, rows_of(1500), 2, []), []
+    draft = classifier.fixed.draft
+    monkeypatch.setattr(classifier.fixed, "draft", lambda regret, mean: seen.append(regret) or draft(regret, mean))
+    classifier.train(rewards, torch.zeros_like(rewards), retune=True)
+    unseen = (seen[0].sum(dim=0) == 0).nonzero()[:, 0]
+    assert len(unseen) == 300
+    assert unseen.tolist() == classifier._held_out().tolist()
+
+
+def test_a_fourier_rules_gradients_are_those_of_central_differences():
+    x, rows = normal(200, 4), rows_of(200)
+    rule = Decision(FourierFeatures([3, 1], normal(2, 5, seed=1)), normal(10, 3, seed=2), torch.zeros(3))
+    by_differences = gradient_energy(torch.nn.Sequential(rule), x, rows)
+    torch.testing.assert_close(gradient_energy(rule, x, rows), by_differences, rtol=0.02, atol=0)

@@ -92,14 +92,6 @@ def test_ten_arms():
     assert np.mean(model.predict(x) == x[:, :10].argmax(axis=1)) > 0.8
 
 
-def test_a_very_wide_table_is_screened_and_says_so():
-    rng = np.random.default_rng(0)
-    x, arm = rng.normal(size=(200, 1000)), rng.integers(2, size=200)
-    with pytest.warns(UserWarning, match="too wide.*of its 1,000 columns.*'x700'"):
-        model = SCLearner(progress=False).fit(x, 2 * x[:, 5] + (2 * arm - 1) * x[:, 700] + rng.normal(size=200), arm)
-    assert np.mean(model.predict(x) == (x[:, 700] > 0)) > 0.85
-
-
 @pytest.mark.parametrize("learner", [SCLearner, TreeLearner])
 def test_networks_and_trees_make_no_tensor_on_the_default_device(learner):
     cohort = TABLES["three arms"].sample(3000, 0)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -10,14 +12,20 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 from sklearn.linear_model import Ridge
 
 from sclearn_torch import SCLearner, evaluate
+from sclearn_torch.data.reading import read_cohort
+from sclearn_torch.data.study import Study
 from sclearn_torch.nuisance.choice import fit_outcome, fit_propensity, fit_time
 from sclearn_torch.nuisance.regression import Regression
+from sclearn_torch.nuisance.screening import screen
 from sclearn_torch.nuisance.splines.basis_functions import BasisFunctions, Ramp
 from sclearn_torch.nuisance.splines.batches import Batches
 from sclearn_torch.nuisance.splines.cross_fitting import CrossFit
 from sclearn_torch.nuisance.splines.knots import make_axes
 from sclearn_torch.nuisance.splines.predictor import SplinePredictor
-from tests.helpers import cohort_of, planted
+from sclearn_torch.nuisance.times import PiecewiseHazards
+from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.rows import Rows
+from tests.helpers import CPU, cohort_of, planted
 
 N = 6000
 
@@ -162,3 +170,57 @@ def test_a_scikit_learn_model_is_refused_where_it_cannot_serve():
         SCLearner(outcome_model=HistGradientBoostingClassifier()).fit(X, y, arm)
     with pytest.raises(ValueError, match="outcome_model"):
         SCLearner(outcome_model=Ridge()).fit(X, y, arm, event=np.ones(200))
+
+
+@pytest.mark.parametrize("n", [800, 4000])
+def test_hazards_that_cross_for_some_patients_are_followed(n):
+    rng = np.random.default_rng(0)
+    x, arm = rng.normal(size=(n, 3)), rng.integers(2, size=n)
+
+    def law(arm):
+        return stats.weibull_min(1.5 * np.exp(-0.5 * arm * x[:, 0].clip(-2, 2)))
+
+    time, end = law(arm).rvs(random_state=rng), rng.uniform(0.5, 4, n)
+    data = cohort_of(x, time, arm).stages[0], torch.tensor(np.minimum(time, end)), torch.tensor(time <= end), None
+    free, proportional = (fit_time(*data, form, "outcome_model")(0.3)[:, 1] for form in ("auto", "piecewise"))
+    assert error(free, law(1).sf(0.3)) < 0.5 * error(proportional, law(1).sf(0.3))
+
+
+def test_crossing_hazards_have_the_slopes_and_the_survival_of_their_likelihood():
+    generator = torch.Generator().manual_seed(0)
+    time, *eta = torch.rand(3, 50, generator=generator, dtype=torch.float64)
+    eta, arm, rows = torch.stack(eta, dim=1), torch.arange(50) % 2, Rows.of(torch.ones_like(time), Group(), 0)
+    law = PiecewiseHazards(time.new_tensor([0, 0.2, 0.5]), 2, cross=True)
+    data = law.observe(time, arm, torch.arange(50) % 3 > 0)
+    shared = law.start(data, rows) + torch.linspace(-1, 1, 6)
+
+    def total(eta, shared):
+        return law.log_likelihood(eta, shared, data).sum()
+
+    slopes = law.slopes(eta, shared, data, torch.ones_like(time))
+    by_eta, by_shared = torch.autograd.functional.jacobian(total, (eta, shared))
+    (of_eta, across), (_, of_shared) = torch.autograd.functional.hessian(total, (eta, shared))
+    torch.testing.assert_close((slopes.gradient, slopes.shared[0]), (by_eta, by_shared))
+    torch.testing.assert_close((slopes.shared[1], torch.stack(slopes.shared[2], dim=1)), (-of_shared, -across))
+    for (j, k), weight in slopes.weights.items():
+        torch.testing.assert_close(weight, -of_eta[:, j, :, k].diagonal())
+    censored = data._replace(seen=torch.zeros_like(data.seen))
+    torch.testing.assert_close(law.survival(eta, shared, time, arm).log(), law.log_likelihood(eta, shared, censored))
+
+
+def test_no_perceptron_is_kept_where_the_splines_follow_the_truth():
+    rng, x, arm, index = table()
+    cohort = cohort_of(x, index[np.arange(N), arm] + rng.normal(size=N), arm)
+    assert "perceptron" not in fit_outcome(cohort.stages[0], cohort.outcome, "auto").description
+
+
+def test_screening_takes_no_chance_pattern_of_sites_for_a_covariate():
+    found = {"grouped": 0, "apart": 0}
+    for seed in range(5):
+        rng, site = np.random.default_rng(seed), np.arange(900) // 30
+        x, y = rng.normal(size=(30, 8))[site], rng.normal(size=30)[site] + 0.5 * rng.normal(size=900)
+        study = Study.single(x, y, np.arange(900) % 2, None, None, None, site)
+        (stage,) = read_cohort(study, "auto", CPU, 0).stages
+        for name, rows in (("grouped", stage.rows), ("apart", replace(stage.rows, clusters=None))):
+            found[name] += len(screen(stage.x, torch.tensor(y), stage.arm, 2, rows, small=True)[0])
+    assert found["grouped"] <= 1 < 10 <= found["apart"]

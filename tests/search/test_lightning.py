@@ -13,8 +13,8 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import CSVLogger
 
-from sclearn_torch import SCLearner
-from tests.helpers import finish, fit, start_python
+from sclearn_torch import MeanLearner, SCLearner
+from tests.helpers import finish, fit, planted, start_python
 
 
 def test_a_fit_inside_a_slurm_job_is_silent_and_changes_nothing(tmp_path):
@@ -134,3 +134,18 @@ def test_a_fitted_model_keeps_no_trainer_and_no_cohort(curved, monkeypatch):
     gc.collect()
     assert len(references) == 2 * len(model.history_)
     assert all(reference() is None for reference in references)
+
+
+@pytest.mark.parametrize("floor", [None, 9.0])
+def test_a_mean_learner_logs_its_threshold_and_miss(floor):
+    class Watch(pl.Callback):
+        def on_train_end(self, trainer, step):
+            self.logged = {name: float(value) for name, value in trainer.callback_metrics.items()}
+
+    X, y, arm = planted()
+    watch = Watch()
+    model = MeanLearner(tau=0.25, floor=floor, trainer_options={"callbacks": [watch]}).fit(X, y, arm)
+    assert watch.logged["threshold"] == pytest.approx(floor or model.quantile_, rel=1e-4)
+    assert watch.logged["miss"] == pytest.approx(abs(watch.logged["survival"] - 0.75), abs=1e-6)
+    if floor:
+        assert watch.logged["survival"] == pytest.approx(model.history_["survival"].iloc[-1])

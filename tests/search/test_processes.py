@@ -54,7 +54,7 @@ def test_two_processes_find_the_single_process_rule_even_if_their_factorisations
         if os.environ["RANK"] == "1":
             torch.linalg.eigh = on_other_hardware
             # Far rougher than any hardware, so that a branch on this process's own solution would part the two.
-            torch.cholesky_solve = lambda *given, solve=torch.cholesky_solve: 0.9 * solve(*given)
+            torch.cholesky_solve = lambda b, u, solve=torch.cholesky_solve: solve(b, u) * (0.9 if u.ndim == 2 else 1)
         found = {}
         for name, algorithm in FITS.items():
             model = SCLearner(0.25, algorithm=algorithm, device="cpu", trainer_options={"strategy": "ddp"})

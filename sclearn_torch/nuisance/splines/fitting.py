@@ -139,9 +139,10 @@ class SplineLaw:
         self.law.calibrate(eta, data, batches.rows)
         return FittedLaw(self.law, nn.Identity(), held_out, self.shared, f"{form}, cross-fitted", covariates)
 
-    def covariates(self, *, curved: bool = False) -> list[int]:
-        """Those that matter at all, or that do so other than as a line."""
-        return sorted(set().union(*(predictor.covariates(curved=curved) for predictor in self.predictors)))
+    @property
+    def curved(self) -> list[int]:
+        """The covariates that matter other than as a line."""
+        return sorted(set().union(*(predictor.covariates(curved=True) for predictor in self.predictors)))
 
     def _deciding(self) -> list[int]:
         """The covariates on which the better arm depends. Where arms differ in spread, so does the level's."""

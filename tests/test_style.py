@@ -1,0 +1,33 @@
+"""Rules of the code that no linter has."""
+
+import ast
+from pathlib import Path
+
+import sclearn_torch
+
+SOURCES = sorted(Path(sclearn_torch.__file__).parent.rglob("*.py"))
+
+
+def nodes():
+    return [(path, node) for path in SOURCES for node in ast.walk(ast.parse(path.read_text("utf-8")))]
+
+
+def test_no_assignment_packs_several():
+    packed = [
+        f"{path.name}:{node.lineno}"
+        for path, node in nodes()
+        if isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Tuple) and isinstance(node.value, ast.Tuple)
+    ]
+    assert packed == []
+
+
+def test_tensors_are_not_summed_cumulatively_in_a_way_that_deterministic_cuda_refuses():
+    """Only torch's ``cumsum`` takes ``dim``. The sampler's is on the CPU, and the trees' counts are whole numbers."""
+    users = {
+        path.name
+        for path, node in nodes()
+        if isinstance(node, ast.Call)
+        and getattr(node.func, "attr", "") == "cumsum"
+        and (node.args or any(keyword.arg == "dim" for keyword in node.keywords))
+    }
+    assert users == {"devices.py", "minibatch.py", "search.py"}
