@@ -117,7 +117,15 @@ def _triage(x: Array) -> Array:
     return 1.1 * (x[:, :4].sum(axis=1) > 1.5) + 1.3 * (x[:, 8] + x[:, 9] - x[:, 10] - x[:, 11] > 1) - 0.7
 
 
-CONFOUNDERS = {"800 flags": (claims, _comorbidity), "cuts on scores": (panel, _triage)}
+def _few_diagnoses(x: Array) -> Array:
+    return 0.6 * (x - _PREVALENCES)[:, :50].sum(axis=1)
+
+
+CONFOUNDERS = {
+    "800 flags": (claims, _comorbidity),
+    "50 of 800 flags": (claims, _few_diagnoses),
+    "cuts on scores": (panel, _triage),
+}
 
 
 def useless_drug(name: str, n: int, seed: int) -> Sample:

@@ -31,7 +31,7 @@ CELLS = [
     *grid(1, design=["ratios"], n=[1_000_000], method=LEARNERS),
     *grid(3, design=["800 flags"], n=[4000], method=LEARNERS),
     *grid(3, design=["crossing hazards"], n=[3000, 30_000], method=LEARNERS),
-    *grid(10, design=["800 flags"], n=[4000], method=[_USELESS]),
+    *grid(10, design=["800 flags", "50 of 800 flags"], n=[4000], method=[_USELESS]),
     *grid(10, design=["cuts on scores"], n=[20_000], method=[_USELESS]),
 ]
 

@@ -4,7 +4,8 @@ The leading columns are those with the clearest link to outcome or arm, and may 
 enters the summaries, which are out-of-fold ridge regressions:
 
     for the propensity   e(x) = E[a | x]
-    for the outcome      E[y - tau a | x], where tau is the average effect, and E[(y - E[y | x])(a - e(x)) | x]
+    for the level        E[y - tau a | x], where tau is the average effect
+    for the effect       E[(y - E[y | x] - tau (a - e(x))) (a - e(x)) | x]
 
 So hundreds of columns that each matter too little to be noticed are still adjusted for. Neither model gets the other's
 summary: a doubly robust estimate is biased by the product of their errors, which shared noise would inflate.
@@ -39,12 +40,12 @@ from sclearn_torch.runtime.rows import Rows
 MAX_FEATURES = 300
 # A rule's cost does too, and beyond so many features it reads only the leading ones.
 MAX_RULE_FEATURES = 5000
-# Besides the dominant ones, the strongest column leads for every so many rows. Columns picked from noise look
+# Besides those that pass a test, the strongest column leads for every so many rows. Columns picked from noise look
 # like signal even to a cross-fitted model, and so few cannot mislead it.
 _ROWS_PER_COLUMN = 200
 # A column is dominant, and not shrunk with the others, if it clearly explains this share of a variance.
 _DOMINANT = 0.02
-# Passes, each on the residuals of the dominant columns found before.
+# Passes, each on the residuals of the columns that passed before.
 _PASSES = 3
 _ROWS = (20_000, 50)
 
@@ -68,10 +69,17 @@ def summarised(cohort: Cohort, kept: Collection[str] = (), most_read: int | None
 def _summarised(stage: Stage, signals: Tensor, kept: Collection[str], most_read: int | None) -> Stage:
     if stage.x.shape[1] <= MAX_FEATURES:
         return stage
-    strength = _strengths(stage, signals)
-    order = strength.argsort(descending=True, stable=True)[: MAX_FEATURES // 3]
-    dominant = order[strength[order] > 1].tolist()
-    strongest = order[: max(len(dominant), math.ceil(stage.rows.total / _ROWS_PER_COLUMN))]
+    sample = stage.rows.sample(*_ROWS)
+    rows = stage.rows.take(sample)
+    # Chance reaches this about once among so many tests.
+    by_chance = 2 * math.log(stage.x.shape[1] * stage.n_arms)
+    chi_squares = _chi_squares(stage.x[sample], stage.arm[sample], stage.n_arms, signals[sample], rows, by_chance)
+    order = chi_squares.argsort(descending=True, stable=True)[:MAX_FEATURES].tolist()
+    n_clear = int((chi_squares > by_chance).sum())
+    n_dominant = int((chi_squares > max(by_chance, _DOMINANT * rows.total)).sum())
+    strongest = order[: max(n_clear, math.ceil(rows.total / _ROWS_PER_COLUMN))]
+    dominant = order[:n_dominant]
+
     names = stage.encoder.names
     owners = stage.encoder.owners
     ranked = list(dict.fromkeys([*(names[owners[j]] for j in strongest), *kept, *(stage.rule_columns or [])]))
@@ -82,7 +90,9 @@ def _summarised(stage: Stage, signals: Tensor, kept: Collection[str], most_read:
     shows_effect = of_effect.shape[1] > 0
     if most_read is None or stage.rule_columns is not None or (shows_effect and stage.x.shape[1] <= most_read):
         return stage
-    reason = "this rule cannot read so many" if shows_effect else "together they show no bearing on the effect"
+    reason = (
+        "this rule cannot read so many" if shows_effect else "too little could be learned of their part in the effect"
+    )
     warn(
         f"X is too wide to model whole, so the rule reads only the {len(leading)} of its {len(names):,} columns with "
         f"the clearest link to outcome or arm: {listed(ranked)}. The others are adjusted for, but {reason}. To choose "
@@ -93,26 +103,21 @@ def _summarised(stage: Stage, signals: Tensor, kept: Collection[str], most_read:
     return stage.narrowed
 
 
-def _strengths(stage: Stage, signals: Tensor) -> Tensor:
-    """Each feature's largest chi-square, as a line or a parabola, over that of a dominant one."""
-    sample = stage.rows.sample(*_ROWS)
-    x = stage.x[sample]
-    rows = stage.rows.take(sample)
-    codes = arm_codes(stage.n_arms, x)[stage.arm[sample]]
-    by_chance = 2 * math.log(x.shape[1] * stage.n_arms)
-    bar = max(by_chance, _DOMINANT * rows.total)
+def _chi_squares(x: Tensor, arm: Tensor, n_arms: int, signals: Tensor, rows: Rows, by_chance: float) -> Tensor:
+    """Each feature's largest, as a line or a parabola, for the outcome's level, for the effect or for the arm."""
+    codes = arm_codes(n_arms, x)[arm]
     known = codes[:, :1]
-    strengths = []
+    by_pass = []
     for _ in range(_PASSES):
-        of_outcomes = residual(_by_arm(known, codes), signals[sample], rows)
+        of_outcomes = residual(_by_arm(known, codes), signals, rows)
         of_arms = residual(known, codes[:, 1:], rows)
         probes = torch.cat([_by_arm(of_outcomes, codes), of_arms], dim=1) * rows.weight[:, None]
         cuts = blocks(x.shape[1], rows.total, CPU)
-        strengths.append(torch.cat([_largest_chi_square(x[:, columns], probes, rows) for columns in cuts]) / bar)
-        strength = rows.group.agreed(torch.stack(strengths).amax(dim=0))
-        passed = strength.topk(min(int((strength > 1).sum()), MAX_FEATURES // stage.n_arms)).indices
-        known = torch.cat([codes[:, :1], x[:, passed.tolist()].double()], dim=1)
-    return strength
+        by_pass.append(torch.cat([_largest_chi_square(x[:, columns], probes, rows) for columns in cuts]))
+        largest = rows.group.agreed(torch.stack(by_pass).amax(dim=0))
+        clear = largest.topk(min(int((largest > by_chance).sum()), MAX_FEATURES // n_arms)).indices
+        known = torch.cat([codes[:, :1], x[:, clear.tolist()].double()], dim=1)
+    return largest
 
 
 def _largest_chi_square(x: Tensor, probes: Tensor, rows: Rows) -> Tensor:
@@ -146,7 +151,10 @@ def _summaries(stage: Stage, dominant: Tensor, signals: Tensor) -> tuple[Tensor,
 
     average_effect = least_squares(arms_left, outcomes_left, rows)
     levels = outcomes - arms @ average_effect
-    products = _by_arm(residual(_by_arm(known, arms_left), outcomes_left, rows), arms_left)
+    # The average effect and the dominant columns' effects come out first. The rest shows in the product of residuals.
+    known_effects = _by_arm(known, arms_left)
+    unexplained = residual(known_effects, outcomes_left, rows)
+    products = _by_arm(unexplained, arms_left)
     expected_levels, effects = ridge(levels, products)
     return (
         _borne_out(expected_arms, arms, rows),

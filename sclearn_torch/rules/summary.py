@@ -139,7 +139,7 @@ def _describe(rule: Rule, name: str) -> list[str | pd.DataFrame]:
     if skewed := [c.name for c in columns if c.transform is not None and c.transform.kind == "compress"]:
         parts.append(f"Very skewed, so put on a log-like scale: {listed(skewed, most=20)}.")
     if constant := [column.name for column in columns if not column.features and column.name not in rule.flags]:
-        parts.append(f"Not used, being constant or screened out: {listed(constant, most=20)}.")
+        parts.append(f"Not read by the rule, being constant or screened out: {listed(constant, most=20)}.")
     return parts
 
 

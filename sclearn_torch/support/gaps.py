@@ -60,7 +60,7 @@ _DEEP_SHARE = 0.01
 def find_gaps(stage: Stage, received: Tensor, ruled_out: Tensor, *, scores: bool) -> list[Gap]:
     """``received`` and ``ruled_out`` are (n, arms). With ``scores``, a gap may be the end of a linear score."""
     if stage.wide is not None:
-        # A column that parts the arms is a leading one.
+        # Searching thousands of columns would take minutes. One that is a gap by itself passes the test for leading.
         narrow = find_gaps(replace(stage.narrowed, wide=None), received, ruled_out, scores=scores)
         return [_renumbered(gap, stage.leading_features) for gap in narrow]
     gaps = []

@@ -66,9 +66,32 @@ def test_weak_confounders_are_adjusted_for_and_shown_in_the_balance():
 def test_a_few_strong_columns_among_noise_are_read_alone_and_named():
     rng = np.random.default_rng(0)
     x, arm = rng.normal(size=(200, 1000)), rng.integers(2, size=200)
-    with pytest.warns(UserWarning, match="too wide.*of its 1,000 columns.*'x700'.*no bearing on the effect"):
+    with pytest.warns(UserWarning, match="too wide.*of its 1,000 columns.*'x700'.*too little could be learned"):
         model = SCLearner(progress=False).fit(x, 2 * x[:, 5] + (2 * arm - 1) * x[:, 700] + rng.normal(size=200), arm)
     assert np.mean(model.predict(x) == (x[:, 700] > 0)) > 0.85
+
+
+def test_dozens_of_moderate_confounders_are_not_shrunk_with_the_noise():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(N, 800))
+    illness = x[:, :30].sum(axis=1) / 30**0.5
+    arm = (rng.random(N) < expit(illness)).astype(int)
+    table = evaluate(1, x, 2 * illness + rng.normal(size=N), arm, tau=0.5).to_frame()
+    assert abs(table.loc["everyone on 0", "mean_difference"]) < 0.15
+
+
+@pytest.mark.filterwarnings("ignore:X is too wide", "ignore:.*no support")
+@pytest.mark.parametrize("reason", ["harmed", "never treated"])
+def test_a_rare_flag_that_matters_is_not_crowded_out_by_prognostic_ones(reason):
+    X, _, arm, _ = flags()
+    is_rare = np.arange(N) % 40 == 0
+    arm = arm * ~is_rare if reason == "never treated" else arm
+    y = 2 * X.iloc[:, :25].sum(axis=1) + arm * (1 - 6 * is_rare) + np.random.default_rng(1).normal(size=N)
+    advice = (
+        SCLearner(kernel="linear", progress=False).fit(X.assign(rare=is_rare), y, arm).predict(X.assign(rare=is_rare))
+    )
+    assert not advice[is_rare].any()
+    assert advice[~is_rare].mean() > 0.95
 
 
 def test_a_tree_says_that_it_reads_only_the_leading_columns():
