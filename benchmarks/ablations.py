@@ -27,7 +27,7 @@ def _normal(n_columns: int) -> Callable[[int, np.random.Generator], Array]:
 
 
 def _table(name: str) -> Trial:
-    return Trial(record, lambda x, arm: stats.norm(prognosis(x) + arm * TABLES[name].effects(x)[:, 0]))
+    return Trial(record, lambda x, arm: stats.norm(prognosis(x) + arm * TABLES[name].effects(x)))
 
 
 _TRIALS = {
