@@ -35,7 +35,6 @@ _TRIALS = {
     **{name: _table(name) for name in ("subgroups", "many small")},
     **{name: Trial(_normal(2), DESIGNS[name].law) for name in ("oscillating", "heavy tails", "case 1")},
     "case 1, d=10": Trial(_normal(10), DESIGNS["case 1"].law),
-    "a wave in five columns": Trial(_normal(5), lambda x, arm: stats.norm((2 * arm - 1) * np.sin(x.sum(axis=1) / 1.5))),
     "costs": Trial(_normal(4), lambda x, arm: stats.lognorm(1, scale=np.exp(1.5 * x[:, 0] + arm * x[:, 1] / 2))),
     "checkerboard": Trial(_normal(2), lambda x, arm: stats.norm(3 * (arm - 0.5) * np.sin(6 * x).prod(axis=1))),
 }
@@ -56,12 +55,11 @@ ABLATIONS = {
     "smooth terms, on small cohorts": Ablation(
         "oscillating", 500, 20, {"nuisance.contest.is_large": lambda *_: True, **_NO_RIVAL}
     ),
-    "their term in all covariates": Ablation("a wave in five columns", 800, 10, {"nuisance.screening._MOST_JOINT": 0}),
     "smooth terms, as the splines' rival": Ablation("case 1, d=10", 1000, 20, _NO_RIVAL),
     "adaptive splines": Ablation("subgroups", 10_000, 3, {"nuisance.contest.is_large": lambda *_: False}),
     "their products": Ablation("subgroups", 10_000, 3, {"nuisance.splines.predictor._ROUNDS": 0}),
     "the perceptron": Ablation("smooth in indices", 20_000, 2, {"nuisance.splines.fitting._MOST_PERCEPTRONS": 0}),
-    "ridge summaries": Ablation("800 flags", 4000, 2, {"nuisance.wide.CLEAR": np.inf}),
+    "ridge summaries": Ablation("800 flags", 20_000, 2, {"nuisance.wide.CLEAR": np.inf}),
     "hazards that cross": Ablation(
         "crossing hazards",
         3000,
@@ -80,7 +78,7 @@ ABLATIONS = {
         "many small", 20_000, 2, {"estimators.settings.ALGORITHMS": {"adaptive": _FIXED_FREQUENCIES}}
     ),
     "the scan for fine waves": Ablation(
-        "checkerboard", 20_000, 3, {"classification.learned.Descent.reseed": lambda _: False}
+        "checkerboard", 20_000, 5, {"classification.learned.Descent.reseed": lambda _: False}
     ),
 }
 CELLS = [cell for name, each in ABLATIONS.items() for cell in grid(each.runs, mechanism=[name], on=[True, False])]

@@ -1,8 +1,8 @@
 """The basis functions of a smooth model, grouped into terms:
 
-    eta(x) = b + sum_i b_i x_i + sum_ij b_ij x_i x_j + sum_i f_i(x_i) + sum_ij f_ij(x_i, x_j) + f(x),
+    eta(x) = b + sum_i b_i x_i + sum_ij b_ij x_i x_j + sum_i f_i(x_i) + sum_ij f_ij(x_i, x_j),
 
-where the curves f_i and surfaces f_ij are sums of cosines, and f is a sum of waves in all covariates together.
+where the curves f_i and surfaces f_ij are sums of cosines.
 """
 
 from __future__ import annotations
@@ -18,9 +18,6 @@ from torch import Tensor, nn
 from sclearn_torch.runtime.rows import Rows
 
 SHAPES = ("constant", "linear", "quadratic", "smooth")
-# Columns of the smooth term in all covariates together, and its kernel's gamma times their number.
-N_FOURIER = 192
-_JOINT_GAMMA = 2
 # Products are of covariates cut off at this many standard deviations, so that one outlier cannot carry a term.
 _PRODUCT_LIMIT = 5
 # Covariates are squashed by the normal distribution function at this scale, which leaves their tails some room.
@@ -45,28 +42,25 @@ class Basis(nn.Module):
     """A constant, the ``linear`` covariates, ``products`` x_i x_j, and ``waves`` cos(k pi u_i) cos(l pi u_j).
 
     A wave is (i, k, j, l), and u squashes a covariate into (0, 1). Its amplitude falls with frequency, so that a
-    ridge penalty on a term's waves is a smoothness penalty. Last come ``n_fourier`` columns in all covariates.
+    ridge penalty on a term's waves is a smoothness penalty.
     """
 
-    def __init__(
-        self, linear: list[int], products: list[list[int]], waves: list[list[int]], n_fourier: int = 0
-    ) -> None:
+    def __init__(self, linear: list[int], products: list[list[int]], waves: list[list[int]]) -> None:
         super().__init__()
         self.linear = linear
         self.products = products
         self.waves = waves
-        self.n_fourier = n_fourier
-        self.width = 1 + len(linear) + len(products) + len(waves) + n_fourier
+        self.width = 1 + len(linear) + len(products) + len(waves)
 
     def restricted(self, columns: list[int]) -> Basis:
-        """The basis of these columns alone, which must include the constant, and all Fourier columns or none."""
+        """The basis of these columns alone, which must include the constant."""
         kept = set(columns)
         first = 1
         parts: list[list[Any]] = []
         for entries in (self.linear, self.products, self.waves):
             parts.append([entry for j, entry in enumerate(entries, first) if j in kept])
             first += len(entries)
-        return Basis(parts[0], parts[1], parts[2], self.n_fourier * (first in kept))
+        return Basis(parts[0], parts[1], parts[2])
 
     def forward(self, x: Tensor) -> Tensor:
         x = x.double()
@@ -83,16 +77,7 @@ class Basis(nn.Module):
             first, second = ([factors.index((w[side], w[side + 1])) for w in self.waves] for side in (0, 2))
             amplitude = x.new_tensor([2 / math.hypot(wave[1], wave[3]) for wave in self.waves])
             parts.append((table[first] * table[second]).T * amplitude)
-        if self.n_fourier:
-            parts.append(fourier_columns(x, self.n_fourier))
         return torch.cat(parts, dim=1)
-
-
-def fourier_columns(x: Tensor, count: int = N_FOURIER) -> Tensor:
-    """Fourier features of a Gaussian kernel on every covariate, for effects that no one or two of them explain."""
-    directions = np.random.default_rng(0).standard_normal((x.shape[1], count // 2))
-    angles = x @ x.new_tensor(directions * math.sqrt(2 * _JOINT_GAMMA / x.shape[1]))
-    return torch.cat([angles.cos(), angles.sin()], dim=1)
 
 
 def linear_basis(covariates: list[int]) -> tuple[Basis, list[Term]]:
@@ -102,11 +87,8 @@ def linear_basis(covariates: list[int]) -> tuple[Basis, list[Term]]:
     return Basis(covariates, [], []), terms
 
 
-def flexible_basis(x: Tensor, size: float, rows: Rows, focus: list[int], joint: bool) -> tuple[Basis, list[Term]]:
-    """Linear in every covariate; quadratic and smooth in those of ``focus``, more finely as ``size`` grows.
-
-    ``joint`` adds one smooth term in all covariates together.
-    """
+def flexible_basis(x: Tensor, size: float, rows: Rows, focus: list[int]) -> tuple[Basis, list[Term]]:
+    """Linear in every covariate; quadratic and smooth in those of ``focus``, more finely as ``size`` grows."""
     everything = list(range(x.shape[1]))
     curved = [i for i, bends in zip(focus, has_three_values(x[:, focus], rows), strict=True) if bends]
     terms = [Term("constant", [0], []), *(Term("linear", [1 + i], [i]) for i in focus)]
@@ -125,9 +107,7 @@ def flexible_basis(x: Tensor, size: float, rows: Rows, focus: list[int], joint: 
     for group in groups:
         terms.append(Term("smooth", list(range(offset, offset + len(group))), sorted({group[0][0], group[0][2]})))
         offset += len(group)
-    if joint:
-        terms.append(Term("smooth", list(range(offset, offset + N_FOURIER)), []))
-    return Basis(everything, products, [wave for group in groups for wave in group], N_FOURIER * joint), terms
+    return Basis(everything, products, [wave for group in groups for wave in group]), terms
 
 
 def has_three_values(x: Tensor, rows: Rows) -> list[bool]:

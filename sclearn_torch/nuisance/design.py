@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sclearn_torch.nuisance.basis import SHAPES, Basis, Term, arm_codes, flexible_basis, linear_basis
 from sclearn_torch.nuisance.newton import WEAK_PRECISION, Prior
-from sclearn_torch.nuisance.screening import MOST_CURVED, screen
+from sclearn_torch.nuisance.screening import ALWAYS_CURVED, MOST_CURVED, screen
 from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.runtime.rows import Rows
 
@@ -111,9 +111,9 @@ def make_design(
     A rival to the splines is kept small, since they are the better model for many curves.
     """
     if form == "auto":
-        focus, joint = screen(x, signal, arm, n_arms, rows, small=is_rival or n_arms > _MANY_ARMS)
-        focus = focus[: max(MOST_CURVED * _MANY_ARMS // n_arms, 2)]
-        basis, terms = flexible_basis(x, rows.total * min(_MANY_ARMS / n_arms, 1) ** 2, rows, focus, joint)
+        most = ALWAYS_CURVED if is_rival else MOST_CURVED
+        focus = screen(x, signal, arm, n_arms, rows, min(most, max(MOST_CURVED * _MANY_ARMS // n_arms, 2)))
+        basis, terms = flexible_basis(x, rows.total * min(_MANY_ARMS / n_arms, 1) ** 2, rows, focus)
     else:
         basis, terms = linear_basis(list(range(x.shape[1])) if form == "linear" else [])
     n_parameters = basis.width * n_arms * sum(extent != "arm" for extent in reach)

@@ -3,7 +3,6 @@
 References
 ----------
 Wang (2009). Forward regression for ultra-high dimensional variable screening. JASA 104, 1512-1524.
-Lin (1997). Variance component testing in generalised linear models with random effects. Biometrika 84, 309-326.
 """
 
 from __future__ import annotations
@@ -15,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from sclearn_torch.nuisance.basis import SQUASH, arm_codes, fourier_columns
+from sclearn_torch.nuisance.basis import SQUASH, arm_codes
 from sclearn_torch.runtime.devices import host
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.rows import Rows
@@ -23,8 +22,6 @@ from sclearn_torch.runtime.rows import Rows
 # So few covariates are all curved. No more than the second number are, as their products grow with the square.
 ALWAYS_CURVED = 3
 MOST_CURVED = 6
-# In more covariates than this a joint smooth term sees no neighbours.
-_MOST_JOINT = 20
 # Standard deviations at which covariates are cut off, so that an outlier cannot pass for a curve.
 LIMIT = 4
 # Standard errors by which held-out rows must bear out a further model before it is used.
@@ -33,7 +30,6 @@ CLEAR = 3.0
 _FREQUENCIES = (3, 4, 5, 6, 8)
 # A covariate's own tests number about this many, so only more partners than that raise the bar for a product.
 _OWN_TESTS = 28
-_SURFACE_COLUMNS = 24
 PERCENTILES = np.linspace(0, 1, 101)
 
 
@@ -44,15 +40,14 @@ def normal_scores(y: Tensor, ordered: NDArray[np.float64], group: Group) -> Tens
     return torch.special.ndtri(ranks.double() / (2 * len(knots)))
 
 
-def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows, *, small: bool) -> tuple[list[int], bool]:
-    """Pick covariates greedily, strongest first, by score tests on the residuals of a ridge regression.
+def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows, most: int) -> list[int]:
+    """Pick at ``most`` so many covariates, strongest first, by score tests on the residuals of a ridge regression.
 
     A covariate counts if it moves the target's level or spread, in any arm, along a line, a curve or jointly with
-    one other covariate. Up to three covariates are all kept untested. The flag says whether what is left
-    still varies smoothly with all covariates together. A ``small`` model gets three covariates, and no such term.
+    one other covariate. Up to three covariates are all kept untested.
     """
     if x.shape[1] <= ALWAYS_CURVED:
-        return list(range(x.shape[1])), False
+        return list(range(x.shape[1]))[:most]
     x = x.double().clamp(-LIMIT, LIMIT)
     codes = arm_codes(n_arms, x)[arm]
     angle = math.pi * torch.special.ndtr(x / SQUASH)
@@ -63,7 +58,7 @@ def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows, *, s
     pair_cost = max(2 * math.log(x.shape[1] / _OWN_TESTS), 0) + 2
 
     chosen: list[int] = []
-    while len(chosen) < (ALWAYS_CURVED if small else MOST_CURVED):
+    while len(chosen) < most:
         pairs = [x[:, [i]] * x[:, [j]] for i in chosen for j in chosen if i < j]
         known = torch.cat([x.new_ones(len(x), 1), curves[:, chosen].flatten(1), *pairs], dim=1)
         design = (known[:, :, None] * codes[:, None]).flatten(1)
@@ -79,26 +74,7 @@ def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows, *, s
         if strength.max() < bar:
             break
         chosen.append(int(strength.argmax()))
-    if small or x.shape[1] > _MOST_JOINT:
-        return chosen, False
-    if len(chosen) > 1:  # The leading pair gets a smooth surface of its own in any case.
-        known = torch.cat([known, fourier_columns(x[:, chosen[:2]], _SURFACE_COLUMNS)], dim=1)
-    return chosen, _varies_jointly(x, target, known, codes, rows)
-
-
-def _varies_jointly(x: Tensor, target: Tensor, known: Tensor, codes: Tensor, rows: Rows) -> bool:
-    """A variance-component score test, with the target and the Fourier columns freed of what is already modelled."""
-    design = (torch.cat([known, x], dim=1)[:, :, None] * codes[:, None]).flatten(1)
-    left = residual(design, target[:, None], rows)
-    waves = residual(design, fourier_columns(x), rows)
-    for probe in (left * codes * rows.weight[:, None]).T:
-        terms = waves.T * probe
-        score = rows.group.sum(terms.sum(dim=1))
-        covariance = rows.products(terms)
-        by_chance = covariance.trace() + CLEAR * (2 * covariance.square().sum()).sqrt()
-        if rows.group.agreed_choice(bool(score @ score > by_chance)):
-            return True
-    return False
+    return chosen
 
 
 def chi_square(columns: Tensor, probes: Tensor, rows: Rows) -> Tensor:

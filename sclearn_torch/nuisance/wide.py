@@ -10,6 +10,9 @@ enters the summaries, which are out-of-fold ridge regressions:
 So hundreds of columns that each matter too little to be noticed are still adjusted for. Neither model gets the other's
 summary: a doubly robust estimate is biased by the product of their errors, which shared noise would inflate.
 
+A clear column leads even where a summary seems to explain it. Left to the summary it would be shrunk, and a few dozen
+moderate confounders would then make a useless drug look effective.
+
 References
 ----------
 Fan and Lv (2008). Sure independence screening for ultrahigh dimensional feature space. JRSS B 70, 849-911.

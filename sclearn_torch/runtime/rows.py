@@ -135,13 +135,6 @@ class Rows:
         count = self.n_independent
         return self.by_cluster(values.movedim(-1, 0)).square().sum(dim=0) * (count / max(count - 1, 1))
 
-    def products(self, values: Tensor) -> Tensor:
-        """For (k, rows): the sum of the independent units' outer products, which estimates the totals' covariance."""
-        if self.clusters is None:
-            return self.group.sum(values @ values.T)
-        totals = self.by_cluster(values.T)
-        return totals.T @ totals
-
     def _positions(self, *, of_cluster: bool) -> NDArray[np.int64]:
         if of_cluster and self.clusters is not None:
             return self.clusters.code.cpu().numpy()

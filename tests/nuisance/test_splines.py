@@ -222,5 +222,5 @@ def test_screening_takes_no_chance_pattern_of_sites_for_a_covariate():
         study = Study.single(x, y, np.arange(900) % 2, None, None, None, site)
         (stage,) = read_cohort(study, "auto", CPU, 0).stages
         for name, rows in (("grouped", stage.rows), ("apart", replace(stage.rows, clusters=None))):
-            found[name] += len(screen(stage.x, torch.tensor(y), stage.arm, 2, rows, small=True)[0])
+            found[name] += len(screen(stage.x, torch.tensor(y), stage.arm, 2, rows, 3))
     assert found["grouped"] <= 1 < 10 <= found["apart"]
