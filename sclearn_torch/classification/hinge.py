@@ -25,9 +25,9 @@ _SPARSE_PATH = [0.4 * 0.65**k for k in range(10)]
 _FIT_STATE = 10
 _COST_STATE = 5
 _FOLD_STATE = 6
-# In more columns than this, learned frequencies are both better and quicker than fixed ones. With more classes than
-# the second number they are so on a small cohort too.
+# In more columns than this, learned frequencies are both better and quicker than fixed ones.
 _MOST_FIXED_COLUMNS = 4
+# With more classes than this they are so on a small cohort too.
 _MOST_FIXED_CLASSES = 4
 # The user's own candidates have no learned rule to fall back on, and are tuned on this sample; see Rows.sample.
 _LARGER_SAMPLE = (25_000, 100.0)

@@ -31,9 +31,11 @@ _GUARD = 1.0
 _LARGE_GUARD = 5.0
 # A middling bandwidth, to be divided by the number of columns.
 _GAMMA = 1.5
-# Each tenfold of rows beyond the first number adds a map with this multiple of the gamma, in up to so many columns.
+# Each tenfold of rows beyond this adds a finer map.
 _SMALL = 200
+# Its gamma is this multiple of the last one's.
 _FINER = 5
+# In more columns a fine map would see no neighbours.
 _FINE_COLUMNS = 6
 
 

@@ -21,8 +21,9 @@ _FIRST_STEP_SIZE = 0.6
 _STEP_SIZES = (0.01, 1.0)
 # Up to this rank a Gram matrix costs about one iteration.
 _CHEAP_RANK = 64
-# A solve is slow after this many iterations, and its problem noisy if it wants a step size above the next.
+# A solve is slow after this many iterations.
 _SLOW = 50
+# A problem is noisy if it wants a larger step size.
 _NOISY_STEP_SIZE = 0.5
 # The mean change in the rows' subgradients, in mean weights, up to which a warm start usually needs one short run.
 _NEAR = 0.25

@@ -21,13 +21,15 @@ from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.runtime.rows import Clusters, Rows, scramble
 
-# Every fold of the nuisance models needs a group; below the second number, corrected intervals are still rough.
+# Every fold of the nuisance models needs a group.
 MIN_GROUPS = 5
+# With fewer, even corrected intervals are rough.
 _FEW_GROUPS = 20
 # Rows plainly repeat when this share of them are copies of another's covariates and these are too rich to tie.
 _COPIES = 0.15
-# Copies had the same arm at least the first share of the time, where strangers would at most the second.
+# Copies had the same arm at least this share of the time.
 _SAME_ARM = 0.95
+# Strangers must be expected to at most this often, or the copies' agreement says nothing.
 _SAME_BY_CHANCE = 0.85
 _OUTCOME_BOUNDS = np.array([0.02, 0.98])
 

@@ -13,8 +13,9 @@ from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.messages import ColumnName, InputError, Message, Remedy
 from sclearn_torch.runtime.reporting import warn
 
-# About so many rows are looked at. With fewer than the second number, a match could be chance.
+# About so many rows are looked at.
 PROBED_ROWS = 3000
+# With fewer, a match could be chance.
 _LEAST_ROWS = 30
 # Rank correlations: of a copy in other units, and of one that was also rounded.
 _EXACT = 1 - 1e-9

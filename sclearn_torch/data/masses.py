@@ -16,8 +16,9 @@ _LEAST_SHARE = 0.03
 _LEAST_ROWS = 5
 _SPIKE = 5
 _NEIGHBOURS = 3
-# The rest is spread out with more values than the first number, or with the second if they seldom tie.
+# The rest is spread out if it has more values than this.
 _MANY_VALUES = 30
+# So many do if they seldom tie.
 _SOME_VALUES = 10
 
 

@@ -28,9 +28,11 @@ _ROWS_PER_TIED_TIME = 5
 _MANY = 1000
 # When two patients tie less often than this, smoothing would change nothing.
 _RARE_TIES = 0.01
-# So few values are a scale; fewer if they start at zero, as a count does. Up to the last, a scale if not a count.
+# So few values are a scale.
 _SCALE_LEVELS = 10
+# They must be fewer if they start at zero, as a count does.
 _SCALE_LEVELS_FROM_ZERO = 5
+# So many are a scale if they are no count.
 _LONG_SCALE_LEVELS = 30
 # A count's lowest value is at most this share of its median, and its median is under this many units.
 _COUNT_SPREAD = 0.3

@@ -22,8 +22,9 @@ _BODY = np.array([0.1, 0.5, 0.9])
 _SKEWED = 5.0
 # A value is wild this many lengths of the body beyond it.
 _FENCE = 3.0
-# Tails are judged on at least the first number of values, and on about the second at most.
+# Fewer values show no tails.
 _LEAST_VALUES = 20
+# About so many are enough to judge them by.
 _SORTED_VALUES = 100_000
 
 

@@ -40,8 +40,9 @@ from sclearn_torch.scores.weights import Weights
 _N_LEVELS = 25
 _N_THRESHOLDS = 128
 _PATIENCE = 10
-# The regressions' cost leaves them all but unpenalised; the second is their duality gap.
+# This leaves the regressions all but unpenalised.
 _COST = 30.0
+# Their duality gap.
 _TOLERANCE = 3e-3
 
 

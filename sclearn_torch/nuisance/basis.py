@@ -25,8 +25,9 @@ SQUASH = 1.5
 # A curve has 2 n^(1/4) waves within these bounds: the rate for a function with one and a half derivatives.
 _RESOLUTION_RATE = 0.25
 _RESOLUTIONS = (4, 20)
-# A surface's degree is this share of a curve's, less where several pairs share the rows, and at most the last.
+# A surface's degree is this share of a curve's, and less where several pairs share the rows.
 _SURFACE_SHARE = 0.75
+# Its columns grow with the square of the degree.
 _TOP_DEGREE = 12
 
 

@@ -117,22 +117,36 @@ def make_design(
     else:
         basis, terms = linear_basis(list(range(x.shape[1])) if form == "linear" else [])
     n_parameters = basis.width * n_arms * sum(extent != "arm" for extent in reach)
-    penalised = form == "auto" or x.shape[1] > _MAX_UNPENALISED or rows.total < _ROWS_PER_PARAMETER * n_parameters
-    # A term that lets arms differ is what personalises a rule, so the more there are, the more each must show.
-    # So must a curve in a propensity (one "arm"), since a false one makes for wild weights.
-    strict = 1 + math.log(len(terms)) / 2
+    is_flexible = form == "auto"
+    is_penalised = is_flexible or x.shape[1] > _MAX_UNPENALISED or rows.total < _ROWS_PER_PARAMETER * n_parameters
+    # The more terms there are, the more each must show.
+    strict_evidence = 1 + math.log(len(terms)) / 2
 
     entries = []
     for (predictor, extent), (index, term), contrast in product(enumerate(reach), enumerate(terms), range(n_arms)):
         columns = _columns(term, extent, form)
-        effect = contrast > 0
-        # Whether arms differ in spread at all is learned too; their difference in level is always kept.
-        free = term.shape == "constant" and not (form == "auto" and effect and extent == "coarse")
-        label = -1 if free or not penalised else 2 * (predictor * len(terms) + index) + effect
-        precision = WEAK_PRECISION if label < 0 else _FIRST_PRECISION * len(columns) * (1 + 3 * (effect + predictor))
-        demanding = effect or extent == "coarse" or (n_arms == 1 and term.shape != "linear")
-        evidence = -math.inf if form != "auto" else strict if demanding else _LEVEL_EVIDENCE
-        entries += [_Coefficient(predictor, contrast, column, index, label, precision, evidence) for column in columns]
+        is_effect = contrast > 0
+        is_spread = extent == "coarse"
+
+        # Whether arms differ in spread at all is learned too. Their difference in level is always kept.
+        is_always_kept = term.shape == "constant" and not (is_flexible and is_effect and is_spread)
+        if is_always_kept or not is_penalised:
+            prior_term = -1
+            precision = WEAK_PRECISION
+        else:
+            prior_term = 2 * (predictor * len(terms) + index) + is_effect
+            # Effects and spreads are expected to be smaller than the level.
+            precision = _FIRST_PRECISION * len(columns) * (1 + 3 * (is_effect + predictor))
+
+        # A false effect would personalise a rule, and a false curve in a propensity would make for wild weights.
+        bends_a_propensity = n_arms == 1 and term.shape != "linear"
+        if not is_flexible:
+            evidence = -math.inf
+        elif is_effect or is_spread or bends_a_propensity:
+            evidence = strict_evidence
+        else:
+            evidence = _LEVEL_EVIDENCE
+        entries += [_Coefficient(predictor, contrast, each, index, prior_term, precision, evidence) for each in columns]
 
     def field(name: str, dtype: torch.dtype = torch.long) -> Tensor:
         return torch.tensor([getattr(entry, name) for entry in entries], dtype=dtype, device=CPU)

@@ -197,8 +197,11 @@ def _select_terms(
     design: Design, likelihood: Likelihood, theta: Tensor, columns: Tensor, *, flexible: bool
 ) -> tuple[Design, Likelihood, Tensor]:
     """Learn each term's penalty, and drop the terms that lack evidence."""
-    passes = (True, False) if flexible and len(theta) > _LARGE else (False,)
-    for rough in passes if (design.prior.term >= 0).any() else ():
+    has_penalties = bool((design.prior.term >= 0).any())
+    if not has_penalties:
+        return design, likelihood, theta
+    starts_roughly = flexible and len(theta) > _LARGE
+    for rough in [True, False] if starts_roughly else [False]:
         prior = _with_shared(design.prior, likelihood.law, len(theta) - design.size)
         theta, prior, keep = learn_prior(_Adapting(likelihood), theta, prior, likelihood.rows.group, rough=rough)
         design = design.take(keep[: design.size], prior.take(torch.arange(design.size, device=keep.device)))

@@ -19,8 +19,9 @@ from sclearn_torch.runtime.devices import host
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.rows import Rows
 
-# So few covariates are all curved. No more than the second number are, as their products grow with the square.
+# So few covariates are all curved.
 ALWAYS_CURVED = 3
+# No more than these are, as their products grow with the square.
 MOST_CURVED = 6
 # Standard deviations at which covariates are cut off, so that an outlier cannot pass for a curve.
 LIMIT = 4

@@ -22,8 +22,9 @@ from sclearn_torch.classification.trees.splits import Coded, Split, best_split, 
 from sclearn_torch.runtime.devices import blocks
 from sclearn_torch.runtime.reporting import tick
 
-# Bins per numeric column, fewer where all columns together would have more than the second number.
+# Bins per numeric column.
 _BINS = 32
+# Columns get fewer where together they would have more than this.
 _ALL_BINS = 1280
 _POLISHES = 2
 # A gain below this share of all that is at stake is rounding error.
