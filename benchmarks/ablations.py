@@ -33,7 +33,7 @@ def _table(name: str) -> Trial:
 _TRIALS = {
     **TRIALS,
     **{name: _table(name) for name in ("subgroups", "many small")},
-    **{name: Trial(_normal(2), DESIGNS[name].law) for name in ("oscillating", "heavy tails", "case 1")},
+    **{name: Trial(_normal(2), DESIGNS[name].law) for name in ("oscillating", "heavy tails", "skewed", "case 1")},
     "case 1, d=10": Trial(_normal(10), DESIGNS["case 1"].law),
     "costs": Trial(_normal(4), lambda x, arm: stats.lognorm(1, scale=np.exp(1.5 * x[:, 0] + arm * x[:, 1] / 2))),
     "checkerboard": Trial(_normal(2), lambda x, arm: stats.norm(3 * (arm - 0.5) * np.sin(6 * x).prod(axis=1))),
@@ -70,6 +70,7 @@ ABLATIONS = {
         },
     ),
     "errors of any shape": Ablation("heavy tails", 500, 20, {"nuisance.choice.AdaptiveErrors": Gaussian}),
+    "a skewed likelihood": Ablation("skewed", 500, 20, {"nuisance.choice._ROWS_FOR_SKEW": np.inf}),
     "a log-like scale": Ablation("costs", 500, 20, {"nuisance.choice.Unskewed.matching": lambda *_: None}),
     "shrinkage of the residual": Ablation(
         "case 1", 500, 20, {"classification.hinge.Shrinkage.__call__": lambda *_: 1.0}

@@ -15,7 +15,7 @@ from sclearn_torch.data.cohort import Stage
 from sclearn_torch.data.outcomes import Outcome
 from sclearn_torch.nuisance.basis import arm_codes
 from sclearn_torch.nuisance.contest import Response, fit_form
-from sclearn_torch.nuisance.continuous import AdaptiveErrors, Gaussian, Unskewed
+from sclearn_torch.nuisance.continuous import AdaptiveErrors, Gaussian, TwoPiece, Unskewed
 from sclearn_torch.nuisance.counts import NegativeBinomial
 from sclearn_torch.nuisance.custom import classifier_chances, fit_estimator, fit_module
 from sclearn_torch.nuisance.laws import Law, Logistic, Multinomial, OrderedProbit
@@ -30,6 +30,8 @@ FORMS = ("auto", "linear", "constant")
 TIME_FORMS = (*FORMS, "lognormal", "piecewise")
 # A count that stays within this may be better described as ordered categories.
 _FEW_COUNTS = 30
+# Rows per arm below which skewness cannot be estimated.
+_ROWS_FOR_SKEW = 40
 # The floor and growth of the sample that flexible terms are fitted to; see Rows.sample.
 _FITTING_ROWS = (10_000, 25)
 # An arm with a smaller share would have too few rows in that sample.
@@ -108,6 +110,8 @@ def _fit_whole(stage: Stage, outcome: Outcome, setting: Any) -> FittedLaw:
         laws = [AdaptiveErrors(*_median_and_spread(knots)) if adaptive else Gaussian(*_mean_and_spread(y, rows))]
         if setting == "auto" and (unskewed := Unskewed.matching(*knots[[2, 50, 98]].tolist())):
             laws.append(unskewed)
+        if setting == "auto" and rows.n_fitted >= _ROWS_FOR_SKEW * stage.n_arms:
+            laws.append(TwoPiece(*_median_and_spread(knots)))
     elif support.values is None:
         cap = round(_COUNT_CAP[0] * knots[-2] / support.step) + _COUNT_CAP[1] if adaptive else 1e300
         typical = float(rows.mean((y / support.step).clamp(max=cap))) + 1e-3

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from sclearn_torch.nuisance.continuous import TwoPiece
 from sclearn_torch.nuisance.laws import Law, Observed
 from sclearn_torch.nuisance.model import FittedLaw, fit_law
 from sclearn_torch.nuisance.screening import ALWAYS_CURVED, CLEAR
@@ -45,12 +46,14 @@ def fit_form(laws: list[Law], form: str, response: Response) -> FittedLaw:
     rows = response.rows
     if form != "auto" or not is_large(response.x, rows):
         return _fit_terms(laws, form, response, is_rival=False)
-    splines, curved = _fit_splines(copy.deepcopy(laws), response)
+    # A skewed likelihood gains efficiency, which matters little with many rows; the errors' shape is learned anyway.
+    skewed: list[Law] = [law for law in laws if isinstance(law, TwoPiece)]
+    splines, curved = _fit_splines([copy.deepcopy(law) for law in laws if law not in skewed], response)
     if len(curved) > ALWAYS_CURVED:
         return splines
 
     same_law = [law for law in laws if type(law) is type(splines.law)]
-    terms = _fit_terms(same_law, form, response, is_rival=True)
+    terms = _fit_terms(same_law + skewed, form, response, is_rival=True)
     terms.covariates = sorted({*terms.covariates, *splines.covariates})
     of_splines = splines.fit_quality(response.observed(splines.law))
     of_terms = terms.fit_quality(response.observed(terms.law))
@@ -69,6 +72,8 @@ def _best_law(laws: list[Law], fit: Callable[[Law], tuple[FittedLaw, Observed]],
     """A later law must repay its shared parameters as in AIC. ``fit`` also returns the data that it is to predict."""
     best, data = fit(laws[0])
     for law in laws[1:]:
+        if not law.may_improve_on(best.law):
+            continue
         rival, rival_data = fit(law)
         gains = _gains(rival.fit_quality(rival_data), best.fit_quality(data), rows)
         if float(rows.group.sum(gains.sum())) > len(rival.shared):

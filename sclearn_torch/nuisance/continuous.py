@@ -7,6 +7,7 @@ where h only standardises Y, or is nearly a logarithm if Y is very skewed.
 References
 ----------
 Lange, Little and Taylor (1989). Robust statistical modeling using the t distribution. JASA 84, 881-896.
+Fernandez and Steel (1998). On Bayesian modeling of fat tails and skewness. JASA 93, 359-371.
 Azzalini (1981). A note on the estimation of a distribution function and quantiles by a kernel method. Biometrika 68.
 """
 
@@ -27,6 +28,8 @@ from sclearn_torch.runtime.rows import Rows
 
 # Bounds on the log scale, in units of the outcome's own spread: ties would otherwise drive it to minus infinity.
 _LOG_SCALE = (-9.0, 9.0)
+# One side may be up to eleven times as long as the other.
+_LOG_SKEW = (-1.2, 1.2)
 # Degrees of freedom of the Student errors that are tried beside the Gaussian.
 _DEGREES = (2.0, 3.5, 6.0, 12.0)
 # Error laws are tabulated evenly in asinh(z): finely at the centre, and out to |z| = 200.
@@ -100,6 +103,7 @@ class AdaptiveErrors(Gaussian):
     def __init__(self, centre: float, spread: float) -> None:
         super().__init__(centre, spread)
         self.degrees = _DEGREES[1]
+        self.symmetric_fits = True
         self.register_buffer("table", None)
 
     def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
@@ -154,6 +158,7 @@ class AdaptiveErrors(Gaussian):
                 table[arm] = _smoothly_above(mass[arm])
                 errors = "per-arm nonparametric"
         self.name = f"{self.family} with {errors} errors"
+        self.symmetric_fits = "nonparametric" not in errors
         self.table = None if errors == "Gaussian" else torch.from_numpy(table).to(eta.device)
 
     def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
@@ -163,6 +168,48 @@ class AdaptiveErrors(Gaussian):
         cell = position.long().clamp(max=_POINTS - 2)
         arm = arm.clamp(max=len(self.table) - 1)
         return torch.lerp(self.table[arm, cell], self.table[arm, cell + 1], position - cell)
+
+
+class TwoPiece(AdaptiveErrors):
+    """Errors stretched by exp(``eta[2]``) above their mode and shrunk by as much below it, by arm.
+
+    A symmetric likelihood wastes what the short side of skewed errors says about the location.
+    """
+
+    family = "two-piece location-scale"
+    reach = ("full", "coarse", "arm")
+
+    def may_improve_on(self, fitted: Law) -> bool:
+        return not (isinstance(fitted, AdaptiveErrors) and fitted.symmetric_fits)
+
+    def standardise(self, eta: Tensor, y: Any) -> tuple[Tensor, Tensor]:
+        z, log_scale = super().standardise(eta, y)
+        return z * torch.exp(-z.sign() * eta[..., 2].clamp(*_LOG_SKEW)), log_scale
+
+    def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
+        return super().log_likelihood(eta, shared, data) - eta[:, 2].clamp(*_LOG_SKEW).cosh().log()
+
+    def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
+        symmetric = super().slopes(eta, shared, data, weight)
+        nu = self.degrees
+        z, log_scale = self.standardise(eta, data.y)
+        skew = eta[:, 2].clamp(*_LOG_SKEW)
+        is_free = skew == eta[:, 2]
+        lean = skew.tanh()
+
+        by_location = symmetric.gradient[:, 0] * torch.exp(-z.sign() * skew)
+        by_skew = (z.sign() * z**2 * (1 + 1 / nu) / (1 + z**2 / nu) - lean) * is_free
+        gradient = torch.stack([by_location, symmetric.gradient[:, 1], by_skew], dim=1)
+
+        of_scale = symmetric.weights[1, 1]
+        moment = 4 * _log_density(z.new_zeros(()), nu).exp() * (1 + 1 / nu) / (1 + 3 / nu)
+        weights = {
+            **symmetric.weights,
+            (0, 2): moment * torch.exp(-log_scale) / skew.cosh() * is_free,
+            (1, 2): of_scale * lean * is_free,
+            (2, 2): of_scale + 1 - lean**2,
+        }
+        return Slopes(symmetric.value - skew.cosh().log(), gradient, weights)
 
 
 class Unskewed(AdaptiveErrors):

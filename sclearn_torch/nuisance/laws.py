@@ -80,6 +80,10 @@ class Law(nn.Module):
         """A scale on which the first predictor is about linear in the outcome's mean."""
         return mean
 
+    def may_improve_on(self, fitted: Law) -> bool:
+        """Whether this law is worth fitting as a rival to that one."""
+        return True
+
     def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
         raise NotImplementedError
 

@@ -11,6 +11,7 @@ from scipy.special import expit, softmax
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from sclearn_torch.nuisance.choice import fit_outcome, fit_propensity, fit_time
+from sclearn_torch.nuisance.continuous import TwoPiece
 from tests.helpers import cohort_of
 
 N = 1500
@@ -125,3 +126,17 @@ def test_arms_whose_errors_differ_in_shape_get_their_own_laws(rng, study):
     y = x[:, 0] + (2 * arm - 1) * (rng.exponential(size=N) - 1)
     truth = np.where(arm == 1, stats.expon.sf(1 - x[:, 0]), stats.expon.cdf(1 + x[:, 0]))
     assert np.abs(survival(x, y, arm, "continuous", 0.0, "auto") - truth).mean() < 0.025
+
+
+@pytest.mark.parametrize("degrees", [6.0, np.inf])
+def test_the_two_piece_law_is_a_density_with_the_slopes_that_it_states(degrees):
+    law, y = TwoPiece(0.0, 1.0), torch.linspace(-150, 150, 300_000, dtype=torch.float64)
+    law.degrees, data = degrees, law.observe(y, torch.zeros(len(y), dtype=torch.long))
+    eta = y.new_tensor([0.3, -0.2, 0.6]).repeat(len(y), 1).requires_grad_()
+    log_density = law.log_likelihood(eta, None, data)
+    (gradient,), mass = torch.autograd.grad(log_density.sum(), eta), log_density.detach().exp() * (y[1] - y[0])
+    slopes, information = law.slopes(eta.detach(), None, data, None), (gradient.T * mass) @ gradient
+    assert float(mass.sum()) == pytest.approx(1, abs=1e-4)
+    torch.testing.assert_close(slopes.gradient, gradient)
+    for pair, weight in slopes.weights.items():
+        assert float(weight[0]) == pytest.approx(float(information[pair]), rel=1e-3)
