@@ -39,7 +39,7 @@ _BATCH = 512
 _PEAK_RATE = 0.04
 # The penalties, in units of the noise variance over the square root of the rows.
 _GROUP_LASSO = 0.35
-_RIDGE = 0.06
+_RIDGE = 0.1
 # A full descent has this many steps for each square root of the rows, and a trial this share of them.
 _STEPS_PER_ROOT = 10
 _TRIAL_SHARE = 0.1
