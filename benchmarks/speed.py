@@ -22,7 +22,6 @@ def cells(device: str, ten_million: bool) -> list[Cell]:
         *grid(2, n=[10**5, 10**6], d=[10], **large),  # type: ignore[arg-type]
         *grid(1, n=[5000], d=[200], **large),  # type: ignore[arg-type]
         *grid(int(ten_million), n=[10**7], d=[10], **large),  # type: ignore[arg-type]
-        *grid(1, n=[10**6], d=[10], profile=[True], **large),  # type: ignore[arg-type]
         *grid(1, n=[500, 2000], profile=[True], **{**small, "method": COMPARED[1:]}),  # type: ignore[arg-type]
     ]
 
