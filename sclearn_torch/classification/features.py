@@ -25,7 +25,7 @@ FOURIER_WIDTH = 256
 _TOP_FREQUENCY = 1e3
 
 
-def _chosen(x: Tensor, columns: list[int]) -> Tensor:
+def chosen_columns(x: Tensor, columns: list[int]) -> Tensor:
     """Picking thousands of columns takes far longer than seeing that all are wanted."""
     return x if columns == list(range(x.shape[1])) else x[:, columns]
 
@@ -42,7 +42,9 @@ class LinearFeatures(nn.Module):
         self.width = len(columns)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _chosen(x, self.columns).clone()
+        chosen = chosen_columns(x, self.columns)
+        # Callers write to the features, so these must not be the table itself.
+        return chosen.clone() if chosen is x else chosen
 
     def gradients(self, x: Tensor, weight: Tensor) -> Tensor:
         """Of ``features(x) @ weight`` along the chosen columns: (rows, columns)."""
@@ -66,7 +68,7 @@ class FourierFeatures(nn.Module):
         self.register_buffer("frequencies", frequencies)
 
     def forward(self, x: Tensor) -> Tensor:
-        angles = self.frequencies.T @ _chosen(x, self.columns).T
+        angles = self.frequencies.T @ chosen_columns(x, self.columns).T
         # Feature-major, so that both halves are written contiguously and in place.
         out = angles.new_empty(self.width, len(x))
         torch.cos(angles, out=out[: len(angles)])

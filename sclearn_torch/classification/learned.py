@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from sclearn_torch.classification.decision import Decision
-from sclearn_torch.classification.features import FOURIER_WIDTH, FourierFeatures
+from sclearn_torch.classification.features import FOURIER_WIDTH, FourierFeatures, chosen_columns
 from sclearn_torch.runtime.descent import descend, one_cycle
 from sclearn_torch.runtime.devices import CPU, blocks
 from sclearn_torch.runtime.minibatch import Sampler, normal
@@ -90,7 +90,7 @@ class Descent:
         self.optimiser = optimiser
         self.rows = rows
         self.seed = seed
-        self.chosen = x if len(waves.columns) == x.shape[1] else x[:, waves.columns]
+        self.chosen = chosen_columns(x, waves.columns)
         self.regret = regret.T
         weight = regret.sum(dim=0)
         self.shares = (regret / weight.clamp(min=torch.finfo(regret.dtype).tiny)).T.contiguous()

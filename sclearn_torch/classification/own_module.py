@@ -52,7 +52,7 @@ class ModuleClassifier(Classifier):
         margins = margins_of(self.decision, self.x)
         if self.tuning.simpler_rules:
             losses = torch.cat([regret.gather(0, winners(margins)[None]), regret[mean_regret.argmin()][None]])
-            if simplest_adequate(losses[:, self.validation], [1, 0], self.rows.take(self.validation), 0.0):
+            if simplest_adequate(losses[:, self.validation], [1, 0], self.rows.take(self.validation)):
                 return constant_rule(mean_regret, self.x)
         report = {"rule": type(self.decision.module).__name__, "iterations": steps}
         return Trained(copy.deepcopy(self.decision), margins, report)

@@ -97,11 +97,13 @@ class WithLearnedFrequencies(Classifier):
         for view, waves in enumerate(self._waves):
             descent = self._descent(view, training_regret)
             descent.learn()
-            if is_undecided(picks_of(waves.decision())) and descent.reseed():
+            advice = picks_of(waves.decision())
+            if is_undecided(advice) and descent.reseed():
                 descent.learn()
-            learned.append(picks_of(waves.decision()))
+                advice = picks_of(waves.decision())
+            learned.append(advice)
             spent += descent.steps
-            if not is_undecided(learned[-1]):
+            if not is_undecided(advice):
                 break
         picks = torch.stack(rivals + learned)
         # Waves at fixed frequencies are no simpler than learned ones.

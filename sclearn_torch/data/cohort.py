@@ -66,8 +66,7 @@ class Stage:
     @property
     def narrowed(self) -> Stage:
         """The stage in which only a wide table's leading columns give features."""
-        if self.wide is None:
-            return self
+        assert self.wide is not None
         leading = set(self.wide.leading)
         columns = [each if each.name in leading else replace(each, features=[]) for each in self.encoder.columns]
         return replace(self, x=self.x[:, self.leading_features], encoder=replace(self.encoder, columns=columns))

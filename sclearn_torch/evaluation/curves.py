@@ -23,6 +23,7 @@ import torch
 from torch import Tensor
 
 from sclearn_torch.evaluation.intervals import Average
+from sclearn_torch.nuisance.basis import interactions
 from sclearn_torch.runtime.rows import Rows
 from sclearn_torch.scores.scorer import Scorer, Scores, Values, chosen
 
@@ -183,7 +184,7 @@ class Curves:
                 surprise = surprise * ~weights.unsupported.any(dim=1, keepdim=True)  # Nothing was left to chance there.
                 design = torch.cat([surprise.new_ones(len(surprise), 1), stage.for_propensity.x.double()], dim=1)
                 part = surprise.new_zeros(len(self.rows), design.shape[1] * (stage.n_arms - 1))
-                part[stage.index] = (design[:, :, None] * surprise[:, None, 1:]).flatten(1)
+                part[stage.index] = interactions(design, surprise[:, 1:])
                 parts.append(part * self.rows.weight[:, None])
         if not parts or sum(part.shape[1] for part in parts) * _ROWS_PER_PROJECTED_TERM > self.rows.total:
             return None

@@ -118,6 +118,11 @@ def has_three_values(x: Tensor, rows: Rows) -> list[bool]:
     return (fourth * second - third**2 > 1.01 * second**3 + 1e-12).tolist()
 
 
+def interactions(left: Tensor, right: Tensor) -> Tensor:
+    """Every column of ``left`` times every column of ``right``."""
+    return (left[:, :, None] * right[:, None]).flatten(1)
+
+
 def arm_codes(n_arms: int, like: Tensor) -> Tensor:
     """Shape (arms, arms): a column of ones, then orthogonal contrasts that treat all arms alike."""
     codes = like.new_ones(n_arms, n_arms, dtype=torch.float64)

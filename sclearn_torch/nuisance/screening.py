@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from sclearn_torch.nuisance.basis import SQUASH, arm_codes
+from sclearn_torch.nuisance.basis import SQUASH, arm_codes, interactions
 from sclearn_torch.runtime.devices import host
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.rows import Rows
@@ -62,7 +62,7 @@ def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows, most
     while len(chosen) < most:
         pairs = [x[:, [i]] * x[:, [j]] for i in chosen for j in chosen if i < j]
         known = torch.cat([x.new_ones(len(x), 1), curves[:, chosen].flatten(1), *pairs], dim=1)
-        design = (known[:, :, None] * codes[:, None]).flatten(1)
+        design = interactions(known, codes)
         left = residual(design, target, rows)
         spread = residual(design, left.abs(), rows)
         probes = torch.cat([left[:, None] * codes, spread[:, None] * codes], dim=1) * rows.weight[:, None]

@@ -117,13 +117,13 @@ class PiecewiseHazards(Law):
 
     def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
         hazards = self._hazards(eta, shared, data.arm)
-        at_the_end = hazards.gather(1, self._piece(data.y)[:, None])[:, 0]
-        return data.seen * at_the_end.log() - (hazards * self._exposure(data.y)).sum(dim=1)
+        return _poisson_likelihood(hazards, hazards * self._exposure(data.y), self._piece(data.y), data.seen)
 
     def slopes(self, eta: Tensor, shared: Tensor, data: Observed, weight: Tensor) -> Slopes:
         """Those of a Poisson regression of each row's events in each piece."""
         piece = self._piece(data.y)
-        expected = self._exposure(data.y) * self._hazards(eta, shared, data.arm)
+        hazards = self._hazards(eta, shared, data.arm)
+        expected = hazards * self._exposure(data.y)
         loadings = torch.stack([torch.ones_like(self.lateness), self.lateness])[: len(self.reach)]
         gradient = data.seen[:, None] * loadings.T[piece] - expected @ loadings.T
         pairs = combinations_with_replacement(range(len(loadings)), 2)
@@ -134,9 +134,15 @@ class PiecewiseHazards(Law):
         events = weighted_counts(data.arm * len(self.starts) + piece, weight * data.seen, len(shared))
         expected_events = weight @ with_shared[0]
         of_shared = (events - expected_events, torch.diag(expected_events), with_shared)
-        return Slopes(self.log_likelihood(eta, shared, data), gradient, information, of_shared)
+        return Slopes(_poisson_likelihood(hazards, expected, piece, data.seen), gradient, information, of_shared)
 
     def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
         time = torch.as_tensor(threshold, dtype=eta.dtype, device=eta.device)
         cumulative = torch.einsum("...k,...k->...", self._hazards(eta, shared, arm), self._exposure(time))
         return torch.exp(-cumulative)
+
+
+def _poisson_likelihood(hazards: Tensor, expected: Tensor, piece: Tensor, seen: Tensor) -> Tensor:
+    """Each row's, from its hazard and its expected events in every piece, and the ``piece`` in which it ended."""
+    at_the_end = hazards.gather(1, piece[:, None])[:, 0]
+    return seen * at_the_end.log() - expected.sum(dim=1)

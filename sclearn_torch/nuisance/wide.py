@@ -31,7 +31,7 @@ from torch import Tensor
 
 from sclearn_torch.data.cohort import Cohort, Stage, Wide
 from sclearn_torch.data.inputs import listed
-from sclearn_torch.nuisance.basis import arm_codes
+from sclearn_torch.nuisance.basis import arm_codes, interactions
 from sclearn_torch.nuisance.ridge import held_out_ridge
 from sclearn_torch.nuisance.screening import CLEAR, LIMIT, chi_square, least_squares, normal_scores, residual
 from sclearn_torch.runtime.devices import CPU, blocks
@@ -112,9 +112,9 @@ def _chi_squares(x: Tensor, arm: Tensor, n_arms: int, signals: Tensor, rows: Row
     known = codes[:, :1]
     by_pass = []
     for _ in range(_PASSES):
-        of_outcomes = residual(_by_arm(known, codes), signals, rows)
+        of_outcomes = residual(interactions(known, codes), signals, rows)
         of_arms = residual(known, codes[:, 1:], rows)
-        probes = torch.cat([_by_arm(of_outcomes, codes), of_arms], dim=1) * rows.weight[:, None]
+        probes = torch.cat([interactions(of_outcomes, codes), of_arms], dim=1) * rows.weight[:, None]
         cuts = blocks(x.shape[1], rows.total, CPU)
         by_pass.append(torch.cat([_largest_chi_square(x[:, columns], probes, rows) for columns in cuts]))
         largest = rows.group.agreed(torch.stack(by_pass).amax(dim=0))
@@ -128,11 +128,6 @@ def _largest_chi_square(x: Tensor, probes: Tensor, rows: Rows) -> Tensor:
     parabola = line**2 - rows.mean(line**2)
     by_shape = [chi_square(shape, probes, rows) for shape in (line, parabola)]
     return torch.cat(by_shape, dim=1).amax(dim=1)
-
-
-def _by_arm(values: Tensor, codes: Tensor) -> Tensor:
-    """Every column of ``values`` times every column of ``codes``."""
-    return (values[:, :, None] * codes[:, None]).flatten(1)
 
 
 def _summaries(stage: Stage, dominant: Tensor, signals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -155,9 +150,9 @@ def _summaries(stage: Stage, dominant: Tensor, signals: Tensor) -> tuple[Tensor,
     average_effect = least_squares(arms_left, outcomes_left, rows)
     levels = outcomes - arms @ average_effect
     # The average effect and the dominant columns' effects come out first. The rest shows in the product of residuals.
-    known_effects = _by_arm(known, arms_left)
+    known_effects = interactions(known, arms_left)
     unexplained = residual(known_effects, outcomes_left, rows)
-    products = _by_arm(unexplained, arms_left)
+    products = interactions(unexplained, arms_left)
     expected_levels, effects = ridge(levels, products)
     return (
         _borne_out(expected_arms, arms, rows),

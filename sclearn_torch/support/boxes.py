@@ -38,8 +38,7 @@ def is_uneven(patients: Patients, chances: Tensor) -> bool:
     """Whether some pair of conditions has more recipients than ``chances`` predict, or fewer, beyond its cost."""
     features, cuts = _grid(patients)
     above = (patients.x[:, features] > cuts).float()
-    weights = torch.ones_like(above[:, 0]), chances.float(), patients.had.float()
-    everyone, expected, recipients = (_with_each_side(None, above, weight, patients) for weight in weights)
+    everyone, expected, recipients = _counts(None, above, chances, patients)
     share = expected / everyone.clamp(min=1)
     too_few = surprise(everyone, recipients, share)
     too_many = surprise(everyone, everyone - recipients, 1 - share)
@@ -87,11 +86,9 @@ def _starts(patients: Patients, chances: Tensor) -> list[Region]:
     """On the grid: the emptiest pair, and the pair and the triple that fall furthest short of the drift."""
     features, cuts = _grid(patients)
     above = (patients.x[:, features] > cuts).float()
-    # Each patient counts once, by their chance, and if they had the arm.
-    weights = torch.ones_like(above[:, 0]), chances.float(), patients.had.float()
     is_new = torch.ones(2 * len(cuts), 2 * len(cuts), dtype=torch.bool, device=cuts.device).triu()
 
-    everyone, expected, recipients = (_with_each_side(None, above, weight, patients) for weight in weights)
+    everyone, expected, recipients = _counts(None, above, chances, patients)
     emptiness = patients.group.agreed(patients.surprise_of_gap(everyone, recipients))
     shortfall = patients.group.agreed(surprise(everyone, recipients, expected / everyone.clamp(min=1)) * is_new)
     emptiest_pair = divmod(int(emptiness.argmax()), len(emptiness))
@@ -104,7 +101,7 @@ def _starts(patients: Patients, chances: Tensor) -> list[Region]:
 
     firsts, seconds = zip(*pairs, strict=True)
     in_pairs = on_sides(firsts) * on_sides(seconds)
-    everyone, expected, recipients = (_with_each_side(in_pairs, above, weight, patients) for weight in weights)
+    everyone, expected, recipients = _counts(in_pairs, above, chances, patients)
     shortfall = surprise(everyone, recipients, expected / everyone.clamp(min=1))
     is_empty = patients.surprise_of_gap(everyone, recipients) > 0
     pair, third = divmod(int(patients.group.agreed(shortfall * is_empty).argmax()), 2 * len(cuts))
@@ -143,6 +140,12 @@ def _grid(patients: Patients) -> tuple[Tensor, Tensor]:
     parting = torch.maximum(scarce_above, scarce_below)
     kept = group.agreed(parting).topk(_MOST_CUTS).indices
     return features[kept], cuts[kept]
+
+
+def _counts(regions: Tensor | None, above: Tensor, chances: Tensor, patients: Patients) -> list[Tensor]:
+    """As in ``_with_each_side``: the patients, the recipients that their ``chances`` predict, and the recipients."""
+    weights = torch.ones_like(above[:, 0]), chances.float(), patients.had.float()
+    return [_with_each_side(regions, above, weight, patients) for weight in weights]
 
 
 def _with_each_side(regions: Tensor | None, above: Tensor, weight: Tensor, patients: Patients) -> Tensor:

@@ -16,6 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from sclearn_torch.nuisance.basis import interactions
 from sclearn_torch.nuisance.newton import Curvature, maximise
 from sclearn_torch.runtime.devices import host
 from sclearn_torch.runtime.reporting import muted
@@ -94,7 +95,7 @@ def _likelihood(theta: Tensor, design: Tensor, patients: Patients) -> Curvature:
     chance = log_chance.exp()
     complement = (1 - chance).clamp(min=torch.finfo(chance.dtype).eps)
     # Of the log of the chance, by coefficient.
-    derivatives = (torch.sigmoid(-predictors)[:, :, None] * design[:, None, :]).flatten(1)
+    derivatives = interactions(torch.sigmoid(-predictors), design)
     value = had @ log_chance + (1 - had) @ complement.log()
     gradient = ((had - chance) / complement) @ derivatives
     information = (derivatives.T * (chance / complement)) @ derivatives

@@ -26,7 +26,8 @@ def test_products_arm_by_arm_equal_those_of_the_whole_matrix(arms):
     torch.testing.assert_close(
         regressors.totals(values), sum(part @ values[:, j] for j, part in enumerate(by_predictor))
     )
-    torch.testing.assert_close(regressors.predictor_totals(1, values), by_predictor[1] @ values)
+    for j, part in enumerate(by_predictor):
+        torch.testing.assert_close(regressors.predictor_totals(j, values), part @ values)
     weights = {pair: normal(n) for pair in [(0, 0), (0, 2), (1, 1), (2, 2)]}
     both = {**weights, (2, 0): weights[0, 2]}
     expected = sum((by_predictor[j] * weight) @ by_predictor[k].T for (j, k), weight in both.items())

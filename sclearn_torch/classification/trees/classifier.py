@@ -102,9 +102,7 @@ class TreeClassifier(Classifier):
         picks[0] = regret.sum(dim=1).argmin()
         losses = regret.gather(0, picks)
         sizes = torch.arange(len(picks), device=regret.device)
-        chosen = simplest_adequate(
-            losses + sizes[:, None] * WORTH_A_COLUMN * losses[0].mean(), sizes.tolist(), rows, 0.0
-        )
+        chosen = simplest_adequate(losses + sizes[:, None] * WORTH_A_COLUMN * losses[0].mean(), sizes.tolist(), rows)
         return chosen + 1 if is_detectable(picks[[chosen, 0]], regret, noise, sample, self.rows) else 1
 
     def _node(self, tree: Tree, table: Coded, shares: Tensor) -> Node:

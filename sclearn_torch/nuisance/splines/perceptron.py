@@ -78,8 +78,8 @@ class Stacked(NamedTuple):
     """Held-out ``values`` (rows, arms), and the perceptron's shares in their level and in their effects."""
 
     values: Tensor
-    level_share: float = 0.0
-    effect_share: float = 0.0
+    level_share: float
+    effect_share: float
 
     @property
     def uses_perceptron(self) -> bool:
