@@ -59,7 +59,9 @@ ABLATIONS = {
     "adaptive splines": Ablation("subgroups", 10_000, 3, {"nuisance.contest.is_large": lambda *_: False}),
     "their products": Ablation("subgroups", 10_000, 3, {"nuisance.splines.predictor._ROUNDS": 0}),
     "the perceptron": Ablation("smooth in indices", 20_000, 2, {"nuisance.splines.fitting._MOST_PERCEPTRONS": 0}),
-    "ridge summaries": Ablation("800 flags", 20_000, 2, {"nuisance.wide.CLEAR": np.inf}),
+    "ridge summaries": Ablation(
+        "800 flags", 20_000, 2, {"nuisance.wide._borne_out": lambda found, *_: found[:, :0].float()}
+    ),
     "hazards that cross": Ablation(
         "crossing hazards",
         3000,
@@ -69,7 +71,9 @@ ABLATIONS = {
             "nuisance.choice.PiecewiseHazards": lambda *given, cross: PiecewiseHazards(*given),
         },
     ),
-    "errors of any shape": Ablation("heavy tails", 500, 20, {"nuisance.choice.AdaptiveErrors": Gaussian}),
+    "errors of any shape": Ablation(
+        "heavy tails", 500, 20, {"nuisance.choice.AdaptiveErrors": Gaussian, "nuisance.choice._ROWS_FOR_SKEW": np.inf}
+    ),
     "a skewed likelihood": Ablation("skewed", 500, 20, {"nuisance.choice._ROWS_FOR_SKEW": np.inf}),
     "a log-like scale": Ablation("costs", 500, 20, {"nuisance.choice.Unskewed.matching": lambda *_: None}),
     "shrinkage of the residual": Ablation(

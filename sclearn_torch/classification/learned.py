@@ -107,7 +107,8 @@ class Descent:
     def _descend(self, share: float) -> None:
         def loss() -> Tensor:
             batch = self.sampler.draw(_BATCH)
-            return _hinge(self.waves(self.chosen[batch]), self.shares[batch]) * (self.sampler.share / _BATCH)
+            margins = self.waves(self.chosen.index_select(0, batch))
+            return _hinge(margins, self.shares.index_select(0, batch)) * (self.sampler.share / _BATCH)
 
         def shrink_frequencies(optimiser: Optimizer, *_: object) -> None:
             frequencies = self.waves.frequencies

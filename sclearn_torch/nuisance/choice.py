@@ -123,16 +123,20 @@ def _fit_whole(stage: Stage, outcome: Outcome, setting: Any) -> FittedLaw:
     return _fit_best(laws, setting, "outcome_model", stage, y, None, normal_scores(y, ordered, rows.group))
 
 
-def fit_time(stage: Stage, time: Tensor, seen: Tensor, ties: list[float] | None, setting: Any, name: str) -> FittedLaw:
-    """The law of a right-censored time. ``ties`` lists the times when there are few, each then bounding a piece."""
+def fit_time(
+    stage: Stage, time: Tensor, seen: Tensor, ties: list[float] | None, setting: Any, name: str, *, may_cross: bool
+) -> FittedLaw:
+    """The law of a right-censored time. ``ties`` lists the times when there are few, each then bounding a piece.
+
+    With ``may_cross``, the default lets the arms' hazards cross.
+    """
     rows = stage.rows
     (n_seen,) = rows.group.add(int(seen.sum()))
     n_pieces = min(max(round(math.sqrt(n_seen / stage.n_arms) / _PIECE_DIVISOR), 1), _MOST_PIECES)
     cuts = rows.group.quantiles(np.sort(host(time[seen]).numpy()), np.arange(1, n_pieces) / n_pieces)
     starts = time.new_tensor([0.0, *(np.unique(cuts) if ties is None else ties[:-1])])
     log_time = time.clamp(min=1e-3 * float(rows.mean(time))).log()
-    # Hazards that cross can reverse the advice. In a censoring model they would only refine a weight.
-    cross = setting == "auto" and name == "outcome_model"
+    cross = may_cross and setting == "auto"
     lognormal = LogNormal(*_mean_and_spread(log_time, rows), cross=cross)
     piecewise = PiecewiseHazards(starts, stage.n_arms, cross=cross)
     laws: list[Law] = [lognormal]

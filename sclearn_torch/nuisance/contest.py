@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from torch import Tensor
 from sclearn_torch.nuisance.continuous import TwoPiece
 from sclearn_torch.nuisance.laws import Law, Observed
 from sclearn_torch.nuisance.model import FittedLaw, fit_law
-from sclearn_torch.nuisance.screening import ALWAYS_CURVED, CLEAR
+from sclearn_torch.nuisance.screening import ALWAYS_CURVED, is_borne_out
 from sclearn_torch.nuisance.splines.batches import Batches
 from sclearn_torch.nuisance.splines.fitting import SplineLaw
 from sclearn_torch.nuisance.splines.knots import make_axes
@@ -59,8 +58,7 @@ def fit_form(laws: list[Law], form: str, response: Response) -> FittedLaw:
     of_terms = terms.fit_quality(response.observed(terms.law))
     gains = _gains(of_splines, of_terms, rows)
     # The splines' many penalties were tuned on all rows, which flatters them even out of fold.
-    error = math.sqrt(float(rows.squares(gains)))
-    return splines if float(rows.group.sum(gains.sum())) > CLEAR * error else terms
+    return splines if is_borne_out(gains, rows) else terms
 
 
 def _gains(first: Tensor, second: Tensor, rows: Rows) -> Tensor:

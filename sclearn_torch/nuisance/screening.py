@@ -41,6 +41,11 @@ def normal_scores(y: Tensor, ordered: NDArray[np.float64], group: Group) -> Tens
     return torch.special.ndtri(ranks.double() / (2 * len(knots)))
 
 
+def is_borne_out(gains: Tensor, rows: Rows) -> Tensor:
+    """Whether the total of held-out rows' weighted ``gains``, (..., rows), is clearly positive."""
+    return rows.group.sum(gains.sum(dim=-1)) > CLEAR * rows.squares(gains).sqrt()
+
+
 def screen(x: Tensor, target: Tensor, arm: Tensor, n_arms: int, rows: Rows, most: int) -> list[int]:
     """Pick at ``most`` so many covariates, strongest first, by score tests on the residuals of a ridge regression.
 

@@ -33,7 +33,7 @@ from sclearn_torch.data.cohort import Cohort, Stage, Wide
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.nuisance.basis import arm_codes, interactions
 from sclearn_torch.nuisance.ridge import held_out_ridge
-from sclearn_torch.nuisance.screening import CLEAR, LIMIT, chi_square, least_squares, normal_scores, residual
+from sclearn_torch.nuisance.screening import LIMIT, chi_square, is_borne_out, least_squares, normal_scores, residual
 from sclearn_torch.runtime.devices import CPU, blocks
 from sclearn_torch.runtime.messages import Setting
 from sclearn_torch.runtime.reporting import warn
@@ -177,6 +177,6 @@ def _prior_variances(stage: Stage) -> Tensor:
 def _borne_out(predictions: Tensor, targets: Tensor, rows: Rows) -> Tensor:
     """The held-out predictions that clearly follow their targets, standardised."""
     scores = (predictions * targets).T * rows.weight
-    kept = predictions[:, rows.group.sum(scores.sum(dim=1)) > CLEAR * rows.squares(scores).sqrt()]
+    kept = predictions[:, is_borne_out(scores, rows)]
     centred = kept - rows.mean(kept)
     return (centred / rows.mean(centred**2).sqrt()).float()

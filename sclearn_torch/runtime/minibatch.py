@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -23,8 +25,13 @@ class Sampler:
         self.share = self._total / max(group.add(self._total)[0], torch.finfo(torch.float64).tiny)
 
     def draw(self, size: int) -> Tensor:
-        """Row numbers. Where this process has no weight its ``share`` is zero, and they are all the first row."""
-        points = torch.rand(size, generator=self._generator, dtype=torch.float64, device=CPU) * self._total
+        """Row numbers, one from each of ``size`` equal slices of the weight: a stratified batch is less noisy.
+
+        Where this process has no weight its ``share`` is zero, and they are all the first row.
+        """
+        within = torch.rand(size, generator=self._generator, dtype=torch.float64, device=CPU)
+        points = (torch.arange(size, device=CPU) + within) * (self._total / size)
+        points.clamp_(max=math.nextafter(self._total, 0))
         return torch.searchsorted(self._cumulative, points, right=self._total > 0).to(self._device)
 
 

@@ -65,9 +65,9 @@ class Censored(Exceedance):
         lost = ~event & (time <= ceiling) & (rows.weight > 0)
         before = time if ties is None else grid[torch.bucketize(time, grid) - 1]
         middle = (before + time) / 2
-        super().__init__(
-            time, fit_time(stage, torch.where(event, middle, time), event, ties, event_model, "outcome_model")
-        )
+        # Hazards that cross can reverse the advice. In a censoring model they would only refine a weight.
+        ends = torch.where(event, middle, time)
+        super().__init__(time, fit_time(stage, ends, event, ties, event_model, "outcome_model", may_cross=True))
         self.ceiling = ceiling
         self.grid = grid
         self.tied = ties is not None
@@ -77,7 +77,7 @@ class Censored(Exceedance):
         self.censoring = None
         if rows.group.add(int(lost.sum()))[0] >= _MIN_CENSORED:
             ends = torch.where(lost, middle, self.at_risk_until).clamp(max=ceiling)
-            self.censoring = fit_time(stage, ends, lost, ties, censoring_model, "censoring_model")
+            self.censoring = fit_time(stage, ends, lost, ties, censoring_model, "censoring_model", may_cross=False)
         self._own = self.model.own(stage.arm), None if self.censoring is None else self.censoring.own(stage.arm)
         self._table = self._integrals(slice(None), len(grid)) if len(time) <= _TABULATED_ROWS else None
 

@@ -84,7 +84,9 @@ def time_model(rng, study, time, setting):
     frame = pd.DataFrame(design[:, 1:], columns=["x1", "x2", "a", "x1a", "x2a"])
     frame = frame.assign(time=np.minimum(time, end), seen=time <= end)
     cohort = cohort_of(x, frame["time"], arm, event=frame["seen"])
-    return frame, fit_time(cohort.stages[0], cohort.outcome.y, cohort.outcome.event, None, setting, "outcome_model")
+    return frame, fit_time(
+        cohort.stages[0], cohort.outcome.y, cohort.outcome.event, None, setting, "outcome_model", may_cross=True
+    )
 
 
 def test_lognormal_times(rng, study):

@@ -17,6 +17,7 @@ from sclearn_torch.data.study import Study
 from sclearn_torch.nuisance.choice import fit_outcome, fit_propensity, fit_time
 from sclearn_torch.nuisance.regression import Regression
 from sclearn_torch.nuisance.screening import screen
+from sclearn_torch.nuisance.splines import perceptron
 from sclearn_torch.nuisance.splines.basis_functions import BasisFunctions, Ramp
 from sclearn_torch.nuisance.splines.batches import Batches
 from sclearn_torch.nuisance.splines.cross_fitting import CrossFit
@@ -122,7 +123,9 @@ def test_propensities_censored_times_and_regressions():
     rng, x, arm, index = table()
     time, end = np.exp(rng.normal(index[np.arange(N), arm], 0.7)), rng.exponential(4, N)
     stage = cohort_of(x, time, arm).stages[0]
-    model = fit_time(stage, torch.tensor(np.minimum(time, end)), torch.tensor(time <= end), None, "auto", "model")
+    model = fit_time(
+        stage, torch.tensor(np.minimum(time, end)), torch.tensor(time <= end), None, "auto", "model", may_cross=False
+    )
     assert "splines" in model.description
     assert error(model(1.0), ndtr(index / 0.7)) < 0.06
 
@@ -182,7 +185,9 @@ def test_hazards_that_cross_for_some_patients_are_followed(n):
 
     time, end = law(arm).rvs(random_state=rng), rng.uniform(0.5, 4, n)
     data = cohort_of(x, time, arm).stages[0], torch.tensor(np.minimum(time, end)), torch.tensor(time <= end), None
-    free, proportional = (fit_time(*data, form, "outcome_model")(0.3)[:, 1] for form in ("auto", "piecewise"))
+    free, proportional = (
+        fit_time(*data, form, "outcome_model", may_cross=True)(0.3)[:, 1] for form in ("auto", "piecewise")
+    )
     assert error(free, law(1).sf(0.3)) < 0.5 * error(proportional, law(1).sf(0.3))
 
 
@@ -224,3 +229,21 @@ def test_screening_takes_no_chance_pattern_of_sites_for_a_covariate():
         for name, rows in (("grouped", stage.rows), ("apart", replace(stage.rows, clusters=None))):
             found[name] += len(screen(stage.x, torch.tensor(y), stage.arm, 2, rows, 3))
     assert found["grouped"] <= 1 < 10 <= found["apart"]
+
+
+@pytest.mark.parametrize(("part", "n_descents"), [(1e-4, 1), (1e-2, 2)])
+def test_a_significant_but_tiny_gain_starts_no_full_descent(part, n_descents, monkeypatch):
+    rng, x, arm, _ = table()
+    rows = cohort_of(x, rng.normal(size=N), arm).stages[0].rows
+    x = torch.tensor(x).float()
+    batches = Batches(x, torch.tensor(arm), 2, rows, make_axes(x, rows))
+    response, splines = torch.tensor(rng.normal(size=N)).float(), torch.zeros(N, 2)
+    descents = []
+
+    def trained(*given):
+        descents.append(given[-1])
+        return part * response[:, None].expand(-1, 2)
+
+    monkeypatch.setattr(perceptron, "_held_out_values", trained)
+    stacked = perceptron.stacked_with_perceptron(batches, splines, response, torch.ones(N))
+    assert (len(descents), stacked.uses_perceptron) == (n_descents, n_descents == 2)

@@ -27,7 +27,7 @@ from torch.nn.functional import silu
 from sclearn_torch.nuisance.basis import arm_codes
 from sclearn_torch.nuisance.continuous import Unskewed
 from sclearn_torch.nuisance.model import N_FOLDS
-from sclearn_torch.nuisance.screening import CLEAR, LIMIT
+from sclearn_torch.nuisance.screening import LIMIT, is_borne_out
 from sclearn_torch.nuisance.splines.batches import Batches
 from sclearn_torch.runtime.descent import descend, one_cycle
 from sclearn_torch.runtime.devices import CPU
@@ -39,10 +39,12 @@ _BATCH = 512
 _PEAK_RATE = 0.04
 # The penalties, in units of the noise variance over the square root of the rows.
 _GROUP_LASSO = 0.35
-_RIDGE = 0.1
-# A full descent has this many steps for each square root of the rows, and a trial this share of them.
+_RIDGE = 0.06
+# A full descent has this many steps for each square root of the rows. A trial has one, up to a limit.
 _STEPS_PER_ROOT = 10
-_TRIAL_SHARE = 0.1
+_MOST_TRIAL_STEPS = 500
+# A trial must remove this share of the splines' squared error. With enough rows, far smaller gains are significant.
+_WORTH_A_DESCENT = 0.001
 
 
 class Perceptrons(nn.Module):
@@ -68,6 +70,12 @@ class Perceptrons(nn.Module):
         hidden = silu(torch.baddbmm(self.second_bias, self.second, hidden.unflatten(0, (N_FOLDS, _WIDTH))))
         return torch.baddbmm(self.last_bias, self.last, hidden)
 
+    def of_fold(self, fold: int, inputs: Tensor) -> Tensor:
+        """The same for one fold, (arms, rows)."""
+        hidden = silu(torch.addmm(self.first_bias[fold], self.first[fold], inputs.T))
+        hidden = silu(torch.addmm(self.second_bias[fold], self.second[fold], hidden))
+        return torch.addmm(self.last_bias[fold], self.last[fold], hidden)
+
     def penalty(self) -> Tensor:
         by_input = self.first.square().sum(dim=1).add(torch.finfo(self.first.dtype).eps).sqrt().sum()
         squares = self.second.square().sum() + self.last.square().sum()
@@ -89,13 +97,19 @@ class Stacked(NamedTuple):
 def stacked_with_perceptron(batches: Batches, splines: Tensor, response: Tensor, weight: Tensor) -> Stacked:
     """``splines`` are held-out values (rows, arms). A short trial decides whether a full descent is worth its time."""
     inputs = _unskewed(batches)
-    n_steps = _STEPS_PER_ROOT * math.sqrt(batches.rows.n_fitted)
-    for share in (_TRIAL_SHARE, 1.0):
-        values = _held_out_values(batches, inputs, splines, response, weight, round(share * n_steps))
-        stacked = _stack(batches, splines, values, response, weight)
-        if not stacked.uses_perceptron:
-            break
-    return stacked
+    root = round(math.sqrt(batches.rows.n_fitted))
+
+    def after(n_steps: int) -> Stacked:
+        perceptron = _held_out_values(batches, inputs, splines, response, weight, n_steps)
+        return _stack(batches, splines, perceptron, response, weight)
+
+    def squared_error(values: Tensor) -> float:
+        return float(batches.total(weight @ (response - batches.own(values)) ** 2))
+
+    trial = after(min(root, _MOST_TRIAL_STEPS))
+    if squared_error(trial.values) >= (1 - _WORTH_A_DESCENT) * squared_error(splines):
+        return Stacked(splines, level_share=0.0, effect_share=0.0)
+    return after(_STEPS_PER_ROOT * root)
 
 
 def _unskewed(batches: Batches) -> Tensor:
@@ -126,9 +140,10 @@ def _held_out_values(
 
     def loss() -> Tensor:
         batch = sampler.draw(_BATCH)
-        fitted = (model(inputs.index_select(0, batch)) * codes[batches.arm[batch]].T).sum(dim=1)
-        is_training = batches.fold[batch] != folds
-        error = ((fitted - target[batch]).square() * is_training).sum() / (_BATCH * (1 - 1 / N_FOLDS))
+        own_codes = codes.index_select(0, batches.arm.take(batch))
+        fitted = (model(inputs.index_select(0, batch)) * own_codes.T).sum(dim=1)
+        is_training = batches.fold.take(batch) != folds
+        error = ((fitted - target.take(batch)).square() * is_training).sum() / (_BATCH * (1 - 1 / N_FOLDS))
         return sampler.share * (error + strength * model.penalty())
 
     optimiser = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99), fused=True)
@@ -137,7 +152,7 @@ def _held_out_values(
     values = torch.empty_like(splines)
     with torch.no_grad():
         for _, fold, batch in batches.by_arm_and_fold():
-            values[batch] = (codes @ model(inputs[batch])[fold]).T
+            values[batch] = (codes @ model.of_fold(fold, inputs[batch])).T
     return centre + noise * values
 
 
@@ -153,8 +168,7 @@ def _stack(batches: Batches, splines: Tensor, perceptron: Tensor, response: Tens
         own = batches.own(part)
         scores = weight * own * (response - batches.own(values))
         score, information = batches.total(torch.stack([scores.sum(), weight @ own**2])).tolist()
-        error = math.sqrt(float(batches.rows.squares(scores)))
-        share = min(score / information, 1.0) if score > CLEAR * error else 0.0
+        share = min(score / information, 1.0) if is_borne_out(scores, batches.rows) else 0.0
         values = values + share * part
         shares.append(share)
     return Stacked(values, *shares)
