@@ -23,7 +23,8 @@ direction method of multipliers. Foundations and Trends in Machine Learning 3, 1
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -35,6 +36,7 @@ from sclearn_torch.classification.loss import Loss, Scaled
 from sclearn_torch.classification.stacking import Stacked
 from sclearn_torch.classification.whitening import Whitened
 from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.threads import over_blocks
 
 # Over-relaxation (Boyd et al., section 3.4.3). Any value below 2 converges, and larger ones do so sooner.
 RELAXATION = 1.8
@@ -103,21 +105,31 @@ class ADMM:
         self._parts = [_Part(shape, self._flat, piece) for piece in pieces]
         # A copy is made where it is small, or no larger than the state.
         kind = Copied if len(basis.slices) == 1 or basis.rank <= problems else Bordered
-        self._held: list[tuple[Bordered | Copied, _Part]] = [
-            (kind(block, part.target, part.scale), part) for block, part in zip(basis.held, self._parts, strict=False)
-        ]
+        self._held: dict[int, Bordered | Copied] = {
+            number: kind(block, part.target, part.scale)
+            for number, (block, part) in enumerate(zip(basis.held, self._parts, strict=False))
+        }
         if basis.penalty_rows is not None:
-            self._held.append((Copied(basis.penalty_rows, self._parts[-1].target, None), self._parts[-1]))
+            self._held[len(basis.slices)] = Copied(basis.penalty_rows, self._parts[-1].target, None)
         self._ridge = pad(ridge, (0, 1))[:, None]
         self._inverse_ridge = self._ridge.reciprocal().nan_to_num_(posinf=0.0)
         self._rho = step_size * loss.mean_weight
         self._begin(start, row_scaled)
         self._factorise()
 
-    def _blocks(self) -> Iterator[tuple[Bordered | Copied, _Part]]:
-        yield from self._held
-        for block, part in zip(self.basis.recomputed(), self._parts[len(self.basis.held) :], strict=False):
-            yield Bordered(block, part.target, part.scale), part
+    def _totals(self, function: Callable[[Bordered | Copied, _Part], list[Tensor]]) -> list[Tensor]:
+        """Each of the sums that ``function`` gives for a block, over all blocks and processes.
+
+        Penalty rows would count once per process, so a penalty needs a single one.
+        """
+
+        def of_block(number: int) -> list[Tensor]:
+            part = self._parts[number]
+            return function(self._held.get(number) or Bordered(self.basis.block(number), part.target, part.scale), part)
+
+        rows = self.basis.rows
+        by_block = zip(*over_blocks(of_block, range(len(self._parts)), rows.weight), strict=True)
+        return [rows.group.sum(sums[0] if len(sums) == 1 else torch.stack(sums).sum(dim=0)) for sums in by_block]
 
     def _begin(self, start: Start | None, row_scaled: bool) -> None:
         """Set r = p + rho (t - U theta), and gather in one pass every sum that the iterations need."""
@@ -128,22 +140,20 @@ class ADMM:
                 weight = self.loss.mean_weight
                 torch.mul(dual, weight if part.scale is None else weight / part.scale, out=part.state)
         flat = step.reshape(*self._flat, -1)
-        inherited = []
-        reduced = []
-        grams = []
-        for block, part in self._blocks():
+
+        def first_pass(block: Bordered | Copied, part: _Part) -> list[Tensor]:
             if start is None:
                 part.state.zero_()
             elif start.duals is None:
                 torch.where(block.expand(flat).view_as(part.state) > 0, part.high, part.low, out=part.state)
-            inherited.append(block.reduce(part.flat_state))
-            reduced.append(self._advance(block, part, flat, 1.0))
-            if row_scaled:
-                grams.append(block.gram())
-        self._gram = self._by_cost(pad(self._total(grams), (0, 1, 0, 1))) if row_scaled else None
-        self._reduced = self._total(reduced).reshape_as(step)
+            sums = [block.reduce(part.flat_state), self._advance(block, part, flat, 1.0)]
+            return [*sums, block.gram()] if row_scaled else sums
+
+        inherited, reduced, *gram = self._totals(first_pass)
+        self._gram = self._by_cost(pad(gram[0], (0, 1, 0, 1))) if row_scaled else None
+        self._reduced = reduced.reshape_as(step)
         self._memory = step if self._gram is None else step @ self._gram
-        self._memory += self._centred(self._total(inherited).reshape_as(step))
+        self._memory += self._centred(inherited.reshape_as(step))
 
     @staticmethod
     def _advance(block: Bordered | Copied, part: _Part, step: Tensor, factor: float) -> Tensor:
@@ -151,10 +161,6 @@ class ADMM:
         block.add_to(part.flat_state, step, factor)
         torch.clamp(part.state, part.low, part.high, out=part.dual)
         return block.reduce(part.flat_dual)
-
-    def _total(self, sums: list[Tensor]) -> Tensor:
-        """Over blocks and processes. Penalty rows would count once per process, so a penalty needs a single one."""
-        return self.basis.rows.group.sum(sums[0] if len(sums) == 1 else torch.stack(sums).sum(dim=0))
 
     def _by_cost(self, by_basis: Tensor) -> Tensor:
         """Broadcasts against the axis of costs."""
@@ -204,8 +210,7 @@ class ADMM:
         solve = torch.addcmul if self._gram is None else torch.baddbmm
         steps: deque[Tensor] = deque(maxlen=_AVERAGED)
         reductions: deque[Tensor] = deque(maxlen=_AVERAGED)
-        losses = []
-        sides = []
+        mean = None
         for remaining in reversed(range(count)):
             pull = self._centred(self._reduced)
             step = solve(self._offset, torch.lerp(self._memory, pull, 2.0), self._inverse)
@@ -213,23 +218,27 @@ class ADMM:
             steps.append(step)
             if not remaining:
                 mean = torch.stack(tuple(steps)).mean(dim=0).div_(self._rho)
-            flat = step.reshape(*self._flat, -1)
-            reduced = []
-            for block, part in self._blocks():
-                part.state.lerp_(part.dual, RELAXATION)
-                reduced.append(self._advance(block, part, flat, RELAXATION))
-                if not remaining:
-                    short = block.expand(mean.reshape(*self._flat, -1)).view_as(part.state)
-                    losses.append(torch.maximum(short * part.low, short.mul_(part.high), out=short).sum(dim=(2, 3)))
-                    if self.shape[2] == 1:
-                        sides.append(self._sides(block, part))
-            self._reduced = self._total(reduced).reshape_as(step)
+            reduced, *for_gap = self._totals(partial(self._pass, step.reshape(*self._flat, -1), mean))
+            self._reduced = reduced.reshape_as(step)
             reductions.append(self._reduced)
+        assert mean is not None
+        loss, *sides = for_gap
         norm = (mean.square() * self._ridge).reshape(*self.shape[:2], -1).sum(dim=2)
-        objective = self._total(losses).add(norm, alpha=0.5)
+        objective = loss.add(norm, alpha=0.5)
         bound = self._dual_bound(torch.stack(tuple(reductions)).mean(dim=0), sides)
         gap = (objective - bound) / torch.maximum(objective, OBJECTIVE_FLOOR * self.loss.at_zero)
         return -mean.reshape(*self.shape, -1)[..., :-1], objective, gap
+
+    def _pass(self, step: Tensor, mean: Tensor | None, block: Bordered | Copied, part: _Part) -> list[Tensor]:
+        """One block's iteration. With the ``mean`` of the last steps, the sums for the gap follow its own."""
+        part.state.lerp_(part.dual, RELAXATION)
+        sums = [self._advance(block, part, step, RELAXATION)]
+        if mean is not None:
+            short = block.expand(mean.reshape(*self._flat, -1)).view_as(part.state)
+            sums.append(torch.maximum(short * part.low, short.mul_(part.high), out=short).sum(dim=(2, 3)))
+            if self.shape[2] == 1:
+                sums.append(self._sides(block, part))
+        return sums
 
     def _sides(self, block: Bordered | Copied, part: _Part) -> Tensor:
         """U'q and t'q for a negative and a positive q within the bounds, shape (costs or 1, 2, folds, rank + 1).
@@ -250,7 +259,7 @@ class ADMM:
         reduced = torch.stack([averaged, self._reduced])
         mass = reduced[..., :1]
         if sides:
-            negative, positive = self._total(sides).unbind(dim=1)
+            negative, positive = sides[0].unbind(dim=1)
             lighter = torch.where(mass > 0, negative, positive)
             feasible = torch.lerp(reduced, lighter, (mass / (mass - lighter[..., :1])).nan_to_num_())
         else:

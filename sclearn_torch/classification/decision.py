@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from sclearn_torch.classification.features import FOURIER_WIDTH, Features, LinearFeatures
-from sclearn_torch.runtime.devices import blocks
+from sclearn_torch.runtime.devices import blocks, by_blocks
 from sclearn_torch.runtime.rows import Rows
 
 # Gradients are differences over this many standard deviations, at this many rows: enough to rank the columns.
@@ -73,6 +73,9 @@ def simplex(n_classes: int, like: Tensor) -> Tensor:
 @torch.no_grad()
 def margins_of(decision: nn.Module, x: Tensor) -> Tensor:
     """Shape (n, margins), a block at a time."""
+    if isinstance(decision, Decision):
+        return by_blocks(lambda block: decision(x[block]), x, FOURIER_WIDTH)
+    # A user's module may not be safe in threads.
     return torch.cat([decision(x[block]) for block in blocks(len(x), FOURIER_WIDTH, x.device)])
 
 

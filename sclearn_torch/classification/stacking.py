@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -27,8 +25,8 @@ class Stacked:
         self.held = [Block(torch.stack([pad(matrix, (0, 0, 0, self.rank - len(matrix))) for matrix in matrices]))]
         self.ridge = torch.stack([pad(basis.ridge, (0, self.rank - basis.rank), value=1.0) for basis in bases])
 
-    def recomputed(self) -> Iterator[Block]:
-        return iter(())
+    def block(self, number: int) -> Block:
+        return self.held[number]
 
     def expand(self, theta: Tensor) -> Tensor:
         """Values (..., n) of coefficients (..., rank), whose first axis runs through one basis after another."""

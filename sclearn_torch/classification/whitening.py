@@ -11,9 +11,10 @@ from torch import Tensor
 
 from sclearn_torch.classification.decision import Decision
 from sclearn_torch.classification.features import Features
-from sclearn_torch.runtime.devices import FLOAT32_BYTES, blocks, host
+from sclearn_torch.runtime.devices import FLOAT32_BYTES, blocks, gram_of, host
 from sclearn_torch.runtime.reporting import tick
 from sclearn_torch.runtime.rows import Rows
+from sclearn_torch.runtime.threads import over_blocks
 
 # float32 takes half the time, and safely resolves eigenvalues down to this share of the largest.
 _FLOAT32_RESOLVES = 1e-5
@@ -75,11 +76,17 @@ class Whitened:
         pilot = group.sum(torch.cat([first.sum(dim=1), first.new_tensor([first.shape[1]])]))
         self.shift = (pilot[:-1] / pilot[-1])[:, None]
         first = first.sub_(self.shift)
+
+        def raw(block: slice) -> Tensor:
+            return first if block == raw_slices[0] else self._raw(block)
+
+        def moments_of(block: slice) -> Tensor:
+            part = raw(block)
+            return torch.cat([gram_of(part), part.sum(dim=1)[None]])
+
         moments = first.new_zeros(width + 1, width)
-        for number, block in enumerate(raw_slices):
-            part = self._raw(block) if number else first
-            moments[:-1].addmm_(part, part.T)
-            moments[-1] += part.sum(dim=1)
+        for part in over_blocks(moments_of, raw_slices, x):
+            moments += part
             tick()
         moments = host(group.sum(moments))
         mean = moments[-1] / rows.total
@@ -102,16 +109,18 @@ class Whitened:
 
         fits = FLOAT32_BYTES * len(x) * self.rank <= budget
         self.slices = blocks(len(x), self.rank, x.device) if fits else raw_slices
-        self.held: list[Block] = []
-        for block in self.slices:
-            if FLOAT32_BYTES * block.stop * self.rank > budget:
-                break
+
+        def written_out(block: slice) -> Block:
             matrix = x.new_empty(self.rank, block.stop - block.start)
-            for part_rows in blocks(matrix.shape[1], width, x.device):
-                rows_here = slice(block.start + part_rows.start, block.start + part_rows.stop)
-                part = first if rows_here == raw_slices[0] else self._raw(rows_here)
-                matrix[:, part_rows] = torch.addmm(self.offset, self.rotation, part)
-            self.held.append(Block(matrix))
+            for part in blocks(matrix.shape[1], width, x.device):
+                rows_here = slice(block.start + part.start, block.start + part.stop)
+                matrix[:, part] = torch.addmm(self.offset, self.rotation, raw(rows_here))
+            return Block(matrix)
+
+        within_budget = [block for block in self.slices if FLOAT32_BYTES * block.stop * self.rank <= budget]
+        self.held: list[Block] = []
+        for held in over_blocks(written_out, within_budget, x):
+            self.held.append(held)
             tick()
         self.penalty_rows = Block(penalty_scale * self.rotation) if penalty_scale else None
 
@@ -119,18 +128,19 @@ class Whitened:
         return self.features(self.x[block]).T.sub_(self.shift)
 
     def __iter__(self) -> Iterator[Block]:
-        yield from self.held
-        yield from self.recomputed()
+        return map(self.block, range(len(self.slices)))
 
-    def recomputed(self) -> Iterator[Block]:
-        """The blocks after those ``held``."""
-        for block in self.slices[len(self.held) :]:
-            yield Block(self._raw(block), self.rotation, self.offset)
+    def block(self, number: int) -> Block:
+        """Those after the ``held`` ones are recomputed."""
+        if number < len(self.held):
+            return self.held[number]
+        return Block(self._raw(self.slices[number]), self.rotation, self.offset)
 
     def expand(self, theta: Tensor) -> Tensor:
         """Values (..., n) of coefficients (..., rank)."""
         flat = theta.reshape(-1, self.rank)
-        return torch.cat([block.expand(flat) for block in self], dim=1).view(*theta.shape[:-1], -1)
+        parts = over_blocks(lambda number: self.block(number).expand(flat), range(len(self.slices)), self.x)
+        return torch.cat(list(parts), dim=1).view(*theta.shape[:-1], -1)
 
     def decision(self, theta: Tensor) -> Decision:
         """The function with coefficients (margins, rank), in terms of the features themselves."""

@@ -21,6 +21,8 @@ from sclearn_torch.runtime.messages import InputError, MemoryShortError, Setting
 _LONGEST_SHOWN = 80
 # Every decimal of so many digits survives float32.
 _FLOAT32_DIGITS = 6
+# Indexed by the exponent, which for a float32 that is not whole lies between -1 and 51.
+_POWERS_OF_TEN = 10.0 ** np.array([*range(52), -1])
 
 
 def listed(values: Iterable[Any], most: int = 5) -> str:
@@ -180,10 +182,12 @@ def as_decimals(values: NDArray[np.float64]) -> NDArray[np.float64]:
     rounded = (single == values) & (values != np.rint(values))
     if not rounded.any():
         return values
-    scale = 10.0 ** (_FLOAT32_DIGITS - np.ceil(np.log10(np.abs(values[rounded]))))
-    decimals = np.rint(values[rounded] * scale) / scale
+    single = single[rounded]
+    candidates = values[rounded]
+    scale = _POWERS_OF_TEN[_FLOAT32_DIGITS - np.ceil(np.log10(np.abs(candidates))).astype(np.intp)]
+    decimals = np.rint(candidates * scale) / scale
     values = values.copy()
-    values[rounded] = np.where(decimals.astype(np.float32) == single[rounded], decimals, values[rounded])
+    values[rounded] = np.where(decimals.astype(np.float32) == single, decimals, candidates)
     return values
 
 

@@ -99,7 +99,8 @@ def _likeness(codes: NDArray[np.intp], numbers: NDArray[np.float64] | None, valu
     # Two different measurements that share a mass at zero agree in rank on all of it, so the rest must agree too.
     rest = target != np.bincount(target).argmax()
     pair = np.stack([numbers[both], values[both]])
-    return min(_rank_correlation(pair), _rank_correlation(pair[:, rest]) if target.max() > 2 else 1.0)
+    overall = _rank_correlation(pair)
+    return min(overall, _rank_correlation(pair[:, rest])) if overall > _NEAR and target.max() > 2 else overall
 
 
 def _rank_correlation(pair: NDArray[np.float64]) -> float:

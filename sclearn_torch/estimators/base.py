@@ -24,7 +24,7 @@ from sclearn_torch.persistence.rules import save_rule
 from sclearn_torch.rules.fitted import Fit, Rule
 from sclearn_torch.rules.holder import RuleHolder
 from sclearn_torch.rules.summary import Summary
-from sclearn_torch.runtime.devices import double_device, full_precision
+from sclearn_torch.runtime.devices import double_device, own_settings
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.seeds import read_seed
@@ -196,7 +196,7 @@ class SingleStageLearner(Learner):
         groups : shape (n,), optional
             Labels of rows that belong together, such as a site that was randomised whole or one patient's visits.
         """
-        with full_precision():
+        with own_settings():
             self._fit = self._fit_study(
                 Study.single(X, y, treatment, cut_like(y, propensity), event, sample_weight, groups)
             )

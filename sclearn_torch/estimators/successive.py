@@ -23,7 +23,7 @@ from sclearn_torch.estimators.settings import read_algorithm, read_hinge_rules, 
 from sclearn_torch.estimators.support_notes import warn_of_support
 from sclearn_torch.nuisance.wide import MAX_RULE_FEATURES, summarised
 from sclearn_torch.rules.fitted import Fit, Rule, column_importance
-from sclearn_torch.runtime.devices import CPU, FLOAT64_BYTES, GIB, full_precision, resolve_device
+from sclearn_torch.runtime.devices import CPU, FLOAT64_BYTES, GIB, own_settings, resolve_device
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.memory import available_bytes
 from sclearn_torch.runtime.messages import InputError, MemoryShortError, Setting
@@ -96,7 +96,7 @@ class SuccessiveLearner(Learner):
     def _fit_study(self, study: Study) -> Fit:
         return self._fit_variants(study, [{}])[0]
 
-    @full_precision()
+    @own_settings()
     def _fit_variants(self, study: Study, changes: list[dict[str, Any]]) -> list[Fit]:
         """One fit per change to the objective's settings. They share nuisance models, features and warm starts."""
         settings = self.get_params(deep=False)

@@ -18,7 +18,7 @@ from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.evaluation.wrappers import fit_of, learner_of
 from sclearn_torch.rules.holder import RuleHolder
 from sclearn_torch.rules.names import RULE
-from sclearn_torch.runtime.devices import full_precision
+from sclearn_torch.runtime.devices import own_settings
 from sclearn_torch.runtime.messages import InputError, Remedy, Setting
 from sclearn_torch.runtime.reporting import reporting, warn
 
@@ -27,7 +27,7 @@ _DATA = ("propensity", "event", "sample_weight", "eligible", "groups")
 _SHARED = ("tau", "greater_is_better", "missing_outcome", "treatment_cost", "budget", "ruled_out")
 
 
-@full_precision()
+@own_settings()
 def evaluate(
     rule: Any,
     X: Any,
@@ -92,7 +92,7 @@ def evaluate(
         return judge(case, recommend(rule, case) if hasattr(rule, "predict") else as_given(rule, study, case), notes)
 
 
-@full_precision()
+@own_settings()
 def cross_evaluate(
     model: Any,
     X: Any,
@@ -154,7 +154,7 @@ def for_refitting(model: Any, study: Study, options: Options) -> tuple[Any, Case
     return template, case
 
 
-@full_precision()
+@own_settings()
 def held_out_score(model: RuleHolder, study: Study) -> float:
     """The estimate alone, for ``score``."""
     case = Case.of(model, study, Options())

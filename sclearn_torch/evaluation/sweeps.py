@@ -23,7 +23,7 @@ from sclearn_torch.evaluation.judging import settle_measures
 from sclearn_torch.evaluation.rivals import lottery
 from sclearn_torch.evaluation.wrappers import is_search, learner_of
 from sclearn_torch.rules.names import LOTTERY, RULE
-from sclearn_torch.runtime.devices import full_precision
+from sclearn_torch.runtime.devices import own_settings
 from sclearn_torch.runtime.display import number
 from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import refitting, reporting, warn
@@ -34,7 +34,7 @@ _BUDGETS = (0, 0.1, 0.2, 0.35, 0.5, 0.75, 1)
 _N_FLOORS = 4
 
 
-@full_precision()
+@own_settings()
 def budget_curve(
     model: Any,
     X: Any,
@@ -78,7 +78,7 @@ def budget_curve(
         return _sweep(template, case, n_folds, "budget", levels, {"strict": False})
 
 
-@full_precision()
+@own_settings()
 def tradeoff_curve(
     model: Any,
     X: Any,

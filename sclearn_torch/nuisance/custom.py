@@ -21,6 +21,7 @@ from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.own_modules import apply_in_blocks, probe, train_with_early_stopping
 from sclearn_torch.runtime.rows import Rows
+from sclearn_torch.runtime.threads import users_threads
 
 
 class _ModuleIndex(nn.Module):
@@ -126,7 +127,8 @@ def _fold_copies(
         unseeded = [key for key, value in model.get_params().items() if key.endswith("random_state") and value is None]
         model.set_params(**dict.fromkeys(unseeded, rows.seed))
         others = kept & (fold != k)
-        model.fit(features[others], labels[others], **({"sample_weight": weight[others]} if weighted else {}))
+        with users_threads():
+            model.fit(features[others], labels[others], **({"sample_weight": weight[others]} if weighted else {}))
         yield model, fold == k
 
 

@@ -25,7 +25,7 @@ from sclearn_torch.nuisance.design import Design, make_design
 from sclearn_torch.nuisance.laws import Law, Observed
 from sclearn_torch.nuisance.newton import NEGLIGIBLE_GAIN, Curvature, Prior, learn_prior, maximise
 from sclearn_torch.nuisance.regressors import IndexMap, Regressors
-from sclearn_torch.runtime.devices import blocks, host
+from sclearn_torch.runtime.devices import by_blocks, host
 from sclearn_torch.runtime.rows import Rows
 
 N_FOLDS = 5
@@ -56,11 +56,12 @@ class LinearIndex(nn.Module):
         """Each row uses the fit numbered by its ``fold``, or the first."""
         fits, width, n_arms, n_predictors = self.coefficients.shape
         flat = self.coefficients.transpose(0, 1).flatten(1)
-        eta = flat.new_empty(len(x), n_arms, n_predictors)
-        for block in blocks(len(x), 4 * width, x.device):
+
+        def of_block(block: slice) -> Tensor:
             every = (self.basis(x[block]) @ flat).view(-1, fits, n_arms, n_predictors)
-            eta[block] = every[:, 0] if fold is None else every[torch.arange(len(every), device=x.device), fold[block]]
-        return eta
+            return every[:, 0] if fold is None else every[torch.arange(len(every), device=x.device), fold[block]]
+
+        return by_blocks(of_block, x, 4 * width)
 
 
 class FittedLaw(nn.Module):
@@ -87,8 +88,7 @@ class FittedLaw(nn.Module):
     def forward(self, threshold: float) -> Tensor:
         """g(q; X, a) = P(Y > q | X, A = a), shape (n, arms)."""
         arms = torch.arange(self.eta.shape[1], device=self.eta.device)
-        cuts = blocks(len(self.eta), 16, self.eta.device)
-        return torch.cat([self.law.survival(self.eta[block], self.shared, threshold, arms) for block in cuts])
+        return by_blocks(lambda block: self.law.survival(self.eta[block], self.shared, threshold, arms), self.eta, 32)
 
     def own(self, arm: Tensor) -> Tensor:
         """Each row's eta under the given arm, shape (n, predictors)."""

@@ -20,6 +20,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
@@ -168,11 +169,13 @@ def _prune(theta: Tensor, covariance: Tensor, prior: Prior, idle: Tensor) -> tup
     members = {term: (prior.term == term).nonzero()[:, 0] for term in open_terms}
 
     def margin(term: int) -> float:
-        index = members[term]
-        block = covariance[index][:, index]
-        mean = theta[index]
-        evidence = mean @ torch.linalg.solve(block, mean) + torch.logdet(block * prior.precision[index])
-        return float(evidence / 2 - prior.min_evidence[index[0]])
+        # In NumPy, whose calls on a few numbers take a tenth of the time.
+        index = members[term].numpy()
+        block = covariance.numpy()[index[:, None], index]
+        mean = theta.numpy()[index]
+        log_determinant = np.linalg.slogdet(block * prior.precision.numpy()[index]).logabsdet
+        evidence = mean @ np.linalg.solve(block, mean) + log_determinant
+        return float(evidence / 2 - prior.min_evidence.numpy()[index[0]])
 
     while True:
         if len(drop):

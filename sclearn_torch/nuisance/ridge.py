@@ -24,6 +24,7 @@ from torch import Tensor
 from sclearn_torch.runtime.devices import blocks
 from sclearn_torch.runtime.reporting import tick
 from sclearn_torch.runtime.rows import Rows
+from sclearn_torch.runtime.threads import over_blocks
 
 # With so many coefficients, leaving out a fifth of the rows would be felt.
 _N_FOLDS = 10
@@ -46,8 +47,10 @@ def held_out_ridge(x: Tensor, targets: Tensor, prior_variance: Tensor, rows: Row
     cuts = blocks(len(x), x.shape[1], x.device)
 
     def weighted_totals(values_of: Callable[[slice], Tensor]) -> Tensor:
-        total = sum(torch.tensordot(x[block].T, weight[block] * values_of(block), dims=1) for block in cuts)
-        return rows.group.sum(torch.as_tensor(total)).expand(shape)
+        def of_block(block: slice) -> Tensor:
+            return torch.tensordot(x[block].T, weight[block] * values_of(block), dims=1)
+
+        return rows.group.sum(torch.as_tensor(sum(over_blocks(of_block, cuts, x)))).expand(shape)
 
     def left_side(beta: Tensor) -> Tensor:
         return weighted_totals(lambda block: torch.tensordot(x[block], beta, dims=1)) + penalty * beta

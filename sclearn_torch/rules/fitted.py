@@ -22,7 +22,7 @@ from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.inputs import has_names
 from sclearn_torch.data.outcomes import Support
 from sclearn_torch.rules.outcome_words import OutcomeWords
-from sclearn_torch.runtime.devices import CPU, full_precision, host
+from sclearn_torch.runtime.devices import CPU, host, own_settings
 from sclearn_torch.runtime.reporting import reporting
 from sclearn_torch.runtime.rows import Rows
 from sclearn_torch.scores.scorer import chosen
@@ -161,7 +161,7 @@ class Rule:
         """Unless ``checked``, the rows are not real patients, and values unlike those in fit draw no warning."""
         device = device_for(len(frame))
         decision = self.decision if device == CPU else copy.deepcopy(self.decision).to(device)
-        with reporting(progress=False, shared=True), full_precision():
+        with reporting(progress=False, shared=True), own_settings():
             if checked:
                 self.encoder.check(frame)
             ruled_out = None if self.restrictions is None else self.restrictions.ruled_out(frame)

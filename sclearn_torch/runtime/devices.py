@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor
 
 from sclearn_torch.runtime.messages import InputError, Setting
+from sclearn_torch.runtime.threads import over_blocks, own_threads
 
 CPU = torch.device("cpu")
 FLOAT32_BYTES = 4
@@ -19,6 +20,8 @@ GIB = 2**30
 _CPU_BLOCK = 2**20
 _ACCELERATOR_BLOCK = 2**25
 _LEAST_ROWS = 256
+# A product with fewer rows gains nothing by being cut up.
+_HALVED_ROWS = 96
 # A small fit is thousands of tiny operations and a hundred waits for the host, which an accelerator only slows.
 _ACCELERATED_ROWS = 50_000
 
@@ -57,9 +60,10 @@ def resolve_device(setting: str | torch.device, n_rows: int | None = None, *, or
 
 
 @contextmanager
-def full_precision() -> Iterator[None]:
-    """Suspend a caller's ``torch.autocast``: the solvers' tolerances are finer than half precision."""
+def own_settings() -> Iterator[None]:
+    """Around every public call: our use of threads, and no ``torch.autocast``, as the solvers need full precision."""
     with ExitStack() as stack:
+        stack.enter_context(own_threads())
         for kind in ("cpu", "cuda", "mps"):
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
@@ -93,10 +97,26 @@ def running_total(values: Tensor, dim: int) -> Tensor:
     return values.cumsum(dim)
 
 
+def gram_of(matrix: Tensor) -> Tensor:
+    """``matrix @ matrix.T``. torch does not use the symmetry, so one quarter is copied from its mirror image."""
+    if len(matrix) < _HALVED_ROWS:
+        return matrix @ matrix.T
+    upper, lower = matrix.chunk(2)
+    top = upper @ matrix.T
+    bottom = torch.cat([top[:, len(upper) :].T, lower @ lower.T], dim=1)
+    return torch.cat([top, bottom])
+
+
 def blocks(n_rows: int, width: int, device: torch.device) -> list[slice]:
     """Cut rows into blocks of ``width`` columns that stay in a CPU's cache, or keep an accelerator busy."""
     size = max(_LEAST_ROWS, (_CPU_BLOCK if device.type == "cpu" else _ACCELERATOR_BLOCK) // max(width, 1))
     return [slice(start, min(start + size, n_rows)) for start in range(0, max(n_rows, 1), size)]
+
+
+def by_blocks(function: Callable[[slice], Tensor], rows: Tensor, width: int) -> Tensor:
+    """The values of ``function`` on blocks of the ``rows``, joined again; see ``over_blocks``."""
+    parts = list(over_blocks(function, blocks(len(rows), width, rows.device), rows))
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 @contextmanager

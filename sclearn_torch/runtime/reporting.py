@@ -6,9 +6,11 @@ import sys
 import traceback
 import warnings
 from collections.abc import Hashable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from tqdm import tqdm
 
@@ -25,6 +27,33 @@ class _Report:
     kinds: set[Hashable] = field(default_factory=set)
 
 
+class _Warning(NamedTuple):
+    message: Message
+    category: type[Warning]
+    kind: Hashable
+
+
+@dataclass
+class Aside:
+    """Work in another thread or process, whose warnings the caller gives later. If abandoned, it ends at a ``tick``."""
+
+    is_abandoned: bool = False
+    _warnings: list[_Warning] = field(default_factory=list)
+
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        token = _aside.set(self)
+        try:
+            yield
+        finally:
+            _aside.reset(token)
+
+    def deliver(self) -> None:
+        for warning in self._warnings:
+            _give(warning)
+
+
+_aside: ContextVar[Aside | None] = ContextVar("sclearn_torch_aside", default=None)
 _current: ContextVar[_Report | None] = ContextVar("sclearn_torch_report", default=None)
 _around_copies: ContextVar[_Report | None] = ContextVar("sclearn_torch_around_copies", default=None)
 _muted: ContextVar[tuple[type[Warning], ...]] = ContextVar("sclearn_torch_muted", default=())
@@ -77,11 +106,18 @@ def refitting() -> Iterator[None]:
 
 def warn(*parts: Part, category: type[Warning] = StudyWarning) -> None:
     """Warn, once per fit. Warnings are of one kind if they come from one line and name the same column and setting."""
-    if issubclass(category, _muted.get()):
-        return
     message = Message(*parts)
     caller = sys._getframe(1)
-    kind = (caller.f_code, caller.f_lineno, message.column, message.setting)
+    _give(_Warning(message, category, (caller.f_code.co_filename, caller.f_lineno, message.column, message.setting)))
+
+
+def _give(warning: _Warning) -> None:
+    message, category, kind = warning
+    if issubclass(category, _muted.get()):
+        return
+    if (aside := _aside.get()) is not None:
+        aside._warnings.append(warning)
+        return
     around_copies = _around_copies.get()
     report = around_copies or _current.get()
     if report is not None:
@@ -101,8 +137,11 @@ def _depth_of_caller() -> int:
 
 def tick(doing: str | None = None, *, done: int = 0, remaining: int | None = None) -> None:
     """Keep the bar alive; optionally name the work, count finished steps and revise how many are left."""
+    aside = _aside.get()
+    if aside is not None and aside.is_abandoned:
+        raise CancelledError
     report = _current.get()
-    if report is None or report.bar is None:
+    if aside is not None or report is None or report.bar is None:
         return
     bar = report.bar
     if doing is not None:

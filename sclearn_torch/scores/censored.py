@@ -19,7 +19,7 @@ from sclearn_torch.data.cohort import Stage
 from sclearn_torch.data.outcomes import Outcome
 from sclearn_torch.nuisance.choice import fit_time
 from sclearn_torch.nuisance.model import FittedLaw
-from sclearn_torch.runtime.devices import blocks, host, running_total, weighted_counts
+from sclearn_torch.runtime.devices import by_blocks, host, running_total, weighted_counts
 from sclearn_torch.runtime.messages import Message, Setting
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.scores.outcomes import Exceedance
@@ -104,8 +104,8 @@ class Censored(Exceedance):
     def forward(self, threshold: float) -> tuple[Tensor, Tensor]:
         q = self.y.new_tensor([[max(threshold, 0.0)]])
         n_points = max(int((self.grid <= q[0]).sum()), 2)
-        parts = []
-        for block in blocks(len(self.y), n_points, q.device):
+
+        def of_block(block: slice) -> Tensor:
             end = torch.minimum(self.at_risk_until[block, None], q)
             cell = torch.bucketize(end, self.grid, right=True) - 1
             table = self._integrals(block, n_points) if self._table is None else self._table[block]
@@ -114,8 +114,9 @@ class Censored(Exceedance):
             last = (inverse - self._inverse_followed(block, start)) / self._event_free(block, (start + end) / 2)
             jump = (self.lost[block, None] & (self.y[block, None] <= q)) * inverse / self._event_free(block, end)
             correction = self._event_free(block, q) * (jump - table.gather(1, cell) - last)
-            parts.append(((self.y[block, None] > q) * inverse + correction)[:, 0])
-        return torch.cat(parts), self.model(threshold)
+            return ((self.y[block, None] > q) * inverse + correction)[:, 0]
+
+        return by_blocks(of_block, self.y, n_points), self.model(threshold)
 
     def warn_if_thin(self, threshold: float, stage: Stage) -> None:
         floored = self._inverse_followed(slice(None), self.y.new_tensor([[threshold]])) >= 1 / FLOOR

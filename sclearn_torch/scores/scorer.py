@@ -27,6 +27,7 @@ from sclearn_torch.data.cohort import Cohort
 from sclearn_torch.nuisance.choice import FORMS, fit_outcome
 from sclearn_torch.nuisance.regression import Regression
 from sclearn_torch.runtime.reporting import tick
+from sclearn_torch.runtime.side_by_side import side_by_side
 from sclearn_torch.scores.censored import Censored
 from sclearn_torch.scores.outcomes import Exceedance, Smoothed
 from sclearn_torch.scores.response import ResponseWeights, with_outcomes
@@ -76,13 +77,25 @@ class Scorer(nn.Module):
         outcome = cohort.outcome
         stages = [stage.for_outcome for stage in cohort.stages]
         self._last = last = with_outcomes(stages[-1], outcome.seen)
-        tick("propensity model")
-        self.weights = [Weights(stage, models, outcome.seen) for stage in cohort.stages]
-        tick("outcome model")
-        if outcome.event is None:
-            self.exact = Exceedance(outcome.y, fit_outcome(last, outcome, models.outcome))
+
+        def fit_weights() -> list[Weights]:
+            tick("propensity model")
+            weights = [Weights(stage, models, outcome.seen) for stage in cohort.stages]
+            tick("outcome model")
+            return weights
+
+        def fit_exceedance() -> Exceedance:
+            if outcome.event is None:
+                return Exceedance(outcome.y, fit_outcome(last, outcome, models.outcome))
+            return Censored(last, outcome, models.outcome, models.censoring)
+
+        # A user's model may draw on the global random numbers, and processes must meet in one order.
+        are_built_in = all(isinstance(each, str) for each in (models.propensity, models.outcome, models.censoring))
+        if are_built_in and not cohort.rows.group.distributed:
+            self.weights, self.exact = side_by_side(fit_weights, fit_exceedance, outcome.y)
         else:
-            self.exact = Censored(last, outcome, models.outcome, models.censoring)
+            self.weights = fit_weights()
+            self.exact = fit_exceedance()
         self.exceedance = (
             self.exact if outcome.support is None else Smoothed(self.exact, outcome.support, models.smoothing)
         )

@@ -14,7 +14,7 @@ from torch import nn
 from sclearn_torch.classification.decision import redirected, soft_shares, winners
 from sclearn_torch.classification.interface import Classifier
 from sclearn_torch.classification.shrinkage import Shrinkage
-from sclearn_torch.runtime.devices import full_precision
+from sclearn_torch.runtime.devices import own_settings
 from sclearn_torch.scores.scorer import Scorer, Values
 from sclearn_torch.scores.ties import break_ties, doubt_saturated
 from sclearn_torch.search.limits import Limits
@@ -54,7 +54,7 @@ class Work:
         self._values: Values | None = None
         self._overall: Values | None = None
 
-    @full_precision()
+    @own_settings()
     def train_stage(self) -> None:
         """Train the last stage that is still waiting."""
         t = self.waiting.pop()

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sclearn_torch.runtime.devices import gram_of
 from sclearn_torch.support.evidence import Patients, surprise
 from sclearn_torch.support.regions import Condition, Region, inside
 
@@ -37,7 +38,7 @@ def promising_boxes(patients: Patients, chances: Tensor) -> list[Region]:
 def is_uneven(patients: Patients, chances: Tensor) -> bool:
     """Whether some pair of conditions has more recipients than ``chances`` predict, or fewer, beyond its cost."""
     features, cuts = _grid(patients)
-    above = (patients.x[:, features] > cuts).float()
+    above = _above(patients.x, features, cuts)
     everyone, expected, recipients = _counts(None, above, chances, patients)
     share = expected / everyone.clamp(min=1)
     too_few = surprise(everyone, recipients, share)
@@ -85,7 +86,7 @@ def _shorter(box: Region) -> list[Region]:
 def _starts(patients: Patients, chances: Tensor) -> list[Region]:
     """On the grid: the emptiest pair, and the pair and the triple that fall furthest short of the drift."""
     features, cuts = _grid(patients)
-    above = (patients.x[:, features] > cuts).float()
+    above = _above(patients.x, features, cuts)
     is_new = torch.ones(2 * len(cuts), 2 * len(cuts), dtype=torch.bool, device=cuts.device).triu()
 
     everyone, expected, recipients = _counts(None, above, chances, patients)
@@ -97,7 +98,7 @@ def _starts(patients: Patients, chances: Tensor) -> list[Region]:
 
     def on_sides(numbers: tuple[int, ...]) -> Tensor:
         sides = torch.tensor(numbers, device=cuts.device)
-        return (above[:, sides % len(cuts)] - (sides >= len(cuts)).float()).abs()
+        return (above.T.index_select(0, sides % len(cuts)).T - (sides >= len(cuts)).float()).abs_()
 
     firsts, seconds = zip(*pairs, strict=True)
     in_pairs = on_sides(firsts) * on_sides(seconds)
@@ -120,20 +121,25 @@ def _side_of(feature: int, cut: float, *, is_above: bool) -> Condition:
     return Condition((feature,), (-1.0,), -float(just_above))
 
 
+def _above(x: Tensor, features: Tensor, cuts: Tensor) -> Tensor:
+    """Indicators (rows, cuts), of which each cut's lie together in memory."""
+    return x.T.contiguous().index_select(0, features).gt_(cuts[:, None]).T
+
+
 def _grid(patients: Patients) -> tuple[Tensor, Tensor]:
     """The feature and the value of each cut."""
     x = patients.x
     group = patients.group
     spaced = x[:: len(x) // _QUANTILE_ROWS + 1] if len(x) else x.new_zeros(1, x.shape[1])
     ranks = (_LEVELS * len(spaced)).astype(int).tolist()
-    quantiles = group.agreed(spaced.sort(dim=0).values[ranks])
+    quantiles = group.agreed(x.new_tensor(np.sort(spaced.T.cpu().numpy())[:, ranks].T))
     is_new = quantiles.diff(dim=0, prepend=quantiles[:1] - 1) > 0
     features = is_new.nonzero()[:, 1]
     cuts = quantiles[is_new]
     if len(cuts) <= _MOST_CUTS:
         return features, cuts
-    above = x[:, features] > cuts
-    counts = group.sum(torch.stack([above.sum(dim=0), above[patients.had].sum(dim=0)])).double()
+    above = _above(x, features, cuts)
+    counts = group.sum(torch.stack([above.sum(dim=0), patients.had.float() @ above])).double()
     n_patients, n_recipients = patients.counts
     scarce_above = surprise(counts[0], counts[1], patients.share)
     scarce_below = surprise(n_patients - counts[0], n_recipients - counts[1], patients.share)
@@ -144,21 +150,27 @@ def _grid(patients: Patients) -> tuple[Tensor, Tensor]:
 
 def _counts(regions: Tensor | None, above: Tensor, chances: Tensor, patients: Patients) -> list[Tensor]:
     """As in ``_with_each_side``: the patients, the recipients that their ``chances`` predict, and the recipients."""
-    weights = torch.ones_like(above[:, 0]), chances.float(), patients.had.float()
-    return [_with_each_side(regions, above, weight, patients) for weight in weights]
+    return [
+        _with_each_side(regions, above, weight, patients) for weight in (None, chances.float(), patients.had.float())
+    ]
 
 
-def _with_each_side(regions: Tensor | None, above: Tensor, weight: Tensor, patients: Patients) -> Tensor:
+def _with_each_side(regions: Tensor | None, above: Tensor, weight: Tensor | None, patients: Patients) -> Tensor:
     """The total ``weight`` in each region and on each side of a cut: (regions, sides), the sides above coming first.
 
-    ``regions`` and ``above`` are indicators, (rows, regions) and (rows, cuts). None stands for the sides themselves.
+    ``regions`` and ``above`` are indicators, (rows, regions) and (rows, cuts). No regions stand for the sides
+    themselves, and no weight for one each.
     """
     total = patients.group.sum
-    if regions is None:
-        within_above = _with_each_side(above, above, weight, patients)
-        in_side = torch.cat([total(weight @ above), total(weight.sum() - weight @ above)])
-        return torch.cat([within_above, in_side - within_above])
-    weighted = regions.T * weight
-    and_above = total(weighted @ above)
-    and_below = total(weighted.sum(dim=1, keepdim=True)) - and_above
-    return torch.cat([and_above, and_below], dim=1)
+    if regions is not None:
+        weighted = regions.T if weight is None else regions.T * weight
+        return _on_both_sides(total(weighted @ above), total(weighted.sum(dim=1)))
+    both_above = total(gram_of(above.T if weight is None else above.T * weight.sqrt()))
+    in_all = total(above.new_tensor(len(above)) if weight is None else weight.sum())
+    within_above = _on_both_sides(both_above, both_above.diagonal())
+    within_all = _on_both_sides(both_above.diagonal()[None], in_all[None])
+    return torch.cat([within_above, within_all - within_above])
+
+
+def _on_both_sides(and_above: Tensor, in_region: Tensor) -> Tensor:
+    return torch.cat([and_above, in_region[:, None] - and_above], dim=1)

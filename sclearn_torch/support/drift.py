@@ -14,9 +14,7 @@ from functools import partial
 import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
-from sclearn_torch.nuisance.basis import interactions
 from sclearn_torch.nuisance.newton import Curvature, maximise
 from sclearn_torch.runtime.devices import host
 from sclearn_torch.runtime.reporting import muted
@@ -52,12 +50,12 @@ class Drift:
         telling = _telling_features(patients, _GUIDING_FEATURES if judging is None else _JUDGING_FEATURES)
         self.features = sorted({*telling, *(feature for each in judging or [] for feature in each.features)})
         self._design = self._design_for(patients.x)
-        start = host(self._design.new_zeros(1, self._design.shape[1]))
+        start = host(self._design.new_zeros(1, len(self._design)))
         start[0, 0] = torch.logit(start.new_tensor(patients.share), eps=torch.finfo(torch.float32).eps)
         (self.coefficients,) = self._fit(start)
 
     def chances(self, x: Tensor) -> Tensor:
-        return torch.sigmoid(self._design_for(x) @ self.coefficients.to(x.device))
+        return torch.sigmoid(self.coefficients.to(x.device) @ self._design_for(x))
 
     def scores(self) -> list[Region]:
         """The end that is the surest gap, of the drift and of each factor, if it reads two features or more."""
@@ -77,7 +75,8 @@ class Drift:
         return regions
 
     def _design_for(self, x: Tensor) -> Tensor:
-        return torch.cat([x.new_ones(len(x), 1), x[:, self.features].clamp(-_WILD, _WILD)], dim=1).double()
+        """Shape (1 + features, rows)."""
+        return torch.cat([x.new_ones(1, len(x)), x.T[self.features].clamp(-_WILD, _WILD)]).double()
 
     def _fit(self, start: Tensor) -> Tensor:
         """Coefficients (factors, 1 + features), by Fisher scoring."""
@@ -90,15 +89,14 @@ class Drift:
 
 def _likelihood(theta: Tensor, design: Tensor, patients: Patients) -> Curvature:
     had = patients.had.double()
-    predictors = design @ theta.to(design.device).view(-1, design.shape[1]).T
-    log_chance = logsigmoid(predictors).sum(dim=1)
-    chance = log_chance.exp()
+    factors = torch.sigmoid(theta.to(design.device).view(-1, len(design)) @ design)
+    chance = factors.prod(dim=0).clamp(min=torch.finfo(factors.dtype).tiny)
     complement = (1 - chance).clamp(min=torch.finfo(chance.dtype).eps)
     # Of the log of the chance, by coefficient.
-    derivatives = interactions(torch.sigmoid(-predictors), design)
-    value = had @ log_chance + (1 - had) @ complement.log()
-    gradient = ((had - chance) / complement) @ derivatives
-    information = (derivatives.T * (chance / complement)) @ derivatives
+    derivatives = ((1 - factors)[:, None] * design).flatten(0, 1)
+    value = torch.where(patients.had, chance, complement).log().sum()
+    gradient = derivatives @ ((had - chance) / complement)
+    information = (derivatives * (chance / complement)) @ derivatives.T
     total = patients.group.sum
     return Curvature(float(total(value)), host(total(gradient)), host(total(information)))
 

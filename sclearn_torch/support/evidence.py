@@ -49,6 +49,11 @@ def surprise(patients: Tensor, recipients: Tensor, share: float | Tensor) -> Ten
     return ratio * (recipients < patients * share)
 
 
+def _count_type(values: Tensor) -> torch.dtype:
+    """float32 counts exactly up to 2^24."""
+    return torch.float32 if len(values) * torch.finfo(torch.float32).eps < 1 else torch.float64
+
+
 def count_conditions(encoder: Encoder) -> int:
     """How many a search can choose from."""
     n_numbers = sum(column.is_measurement for column in encoder.columns)
@@ -129,7 +134,9 @@ class Patients:
             outermost = everyones.topk(ENOUGH_RECIPIENTS, dim=0).values
         edges = outermost[_EDGE_RANKS]
         recipients = (outermost > edges[:, None]).sum(dim=1)
-        patients = self.group.sum(torch.stack([(values > edge).sum(dim=0) for edge in edges]))
-        surprises = self.group.agreed(self.surprise_of_gap(patients.double(), recipients.double()))
+        beyond = torch.empty_like(values)  # Floats are compared and added several times sooner than truth values.
+        counts = [torch.gt(values, edge, out=beyond).sum(dim=0, dtype=_count_type(values)) for edge in edges]
+        patients = self.group.sum(torch.stack(counts).double())
+        surprises = self.group.agreed(self.surprise_of_gap(patients, recipients.double()))
         rank, candidate = divmod(int(surprises.argmax()), values.shape[1])
         return Edge(candidate, float(edges[rank, candidate]), float(surprises[rank, candidate]))

@@ -38,19 +38,18 @@ class CandidateSums(NamedTuple):
         cls, batches: Batches, residuals: Residuals, response: Tensor, old: list[Product], new: list[Product]
     ) -> CandidateSums:
         basis = BasisFunctions(old + new, batches.x)
-        products = response.new_zeros(batches.n_arms, len(new), len(old) + len(new), dtype=torch.float64)
-        with_vectors = products.new_zeros(batches.n_arms, len(new), 2)
-        score_variance = products.new_zeros(batches.n_arms, len(new))
         vectors = torch.stack([residuals.weight * response, residuals.score], dim=1)
-        for arm, batch in batches.by_arm():
+
+        def sums(batch: slice) -> tuple[Tensor, Tensor, Tensor]:
             values = basis(batches.x[:, batch])
             of_new = values[len(old) :]
-            products[arm] += (of_new * residuals.weight[batch]) @ values.T
-            with_vectors[arm] += of_new @ vectors[batch]
-            score_variance[arm] += of_new.square_() @ residuals.score[batch] ** 2
-        with_old, with_new = batches.total(products).split([len(old), len(new)], dim=2)
-        moment, score = batches.total(with_vectors).unbind(dim=2)
-        return cls(with_old, with_new, moment, score, batches.total(score_variance))
+            products = (of_new * residuals.weight[batch]) @ values.T
+            return products, of_new @ vectors[batch], of_new.square() @ residuals.score[batch] ** 2
+
+        products, with_vectors, score_variance = batches.sums_by_arm(sums)
+        with_old, with_new = products.split([len(old), len(new)], dim=2)
+        moment, score = with_vectors.unbind(dim=2)
+        return cls(with_old, with_new, moment, score, score_variance)
 
 
 def admitted(sums: CandidateSums, present: Layout, posterior: Posterior, bars: Bars) -> dict[int, bool]:

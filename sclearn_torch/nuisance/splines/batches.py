@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 
@@ -14,9 +14,11 @@ from sclearn_torch.nuisance.splines.knots import N_BINS, Axis
 from sclearn_torch.runtime.devices import blocks, host, weighted_counts
 from sclearn_torch.runtime.reporting import tick
 from sclearn_torch.runtime.rows import Rows
+from sclearn_torch.runtime.threads import over_blocks
 
 # About as many basis functions as a predictor has, which sets the size of a batch.
 _WIDTH = 256
+Sums = Callable[[slice], Sequence[Tensor]]
 
 
 class Batches:
@@ -31,7 +33,9 @@ class Batches:
         self.axes = axes
         self.group = rows.group
         self.rows = rows.take(sample).reordered(within)
-        self.x = x[self.order].T.contiguous()
+        self.x = x.new_empty(x.shape[1], len(self.order))
+        for block in blocks(len(self.order), _WIDTH, x.device):
+            self.x[:, block] = x.index_select(0, self.order[block]).T
         self.arm = cell // N_FOLDS
         self.fold = cell % N_FOLDS
         self._ends = list(accumulate(torch.bincount(cell, minlength=n_arms * N_FOLDS).tolist(), initial=0))
@@ -39,17 +43,40 @@ class Batches:
     def __len__(self) -> int:
         return len(self.arm)
 
-    def _cut(self, ends: list[int]) -> Iterator[tuple[int, slice]]:
+    def _cut(self, ends: list[int]) -> list[tuple[int, slice]]:
+        """Batches within each part that the ``ends`` mark off, with that part's number."""
+        tick()
+        cuts = []
         for number, (start, stop) in enumerate(pairwise(ends)):
             for block in blocks(stop - start, _WIDTH, self.x.device):
-                yield number, slice(start + block.start, start + block.stop)
-        tick()
+                cuts.append((number, slice(start + block.start, start + block.stop)))
+        return cuts
 
-    def by_arm(self) -> Iterator[tuple[int, slice]]:
-        return self._cut(self._ends[::N_FOLDS])
+    def _sums(self, function: Sums, ends: list[int]) -> list[Tensor]:
+        cuts = self._cut(ends)
+        totals: list[Tensor] = []
+        for (number, _), sums in zip(cuts, over_blocks(lambda cut: function(cut[1]), cuts, self.arm), strict=True):
+            totals = totals or [each.new_zeros(len(ends) - 1, *each.shape, dtype=torch.float64) for each in sums]
+            for total, each in zip(totals, sums, strict=True):
+                total[number] += each
+        return [self.total(total) for total in totals]
 
-    def by_arm_and_fold(self) -> Iterator[tuple[int, int, slice]]:
-        return ((*divmod(cell, N_FOLDS), batch) for cell, batch in self._cut(self._ends))
+    def sums_by_arm(self, function: Sums) -> list[Tensor]:
+        """Each of the sums that ``function`` gives for a batch, over all rows of each arm: (arms, ...)."""
+        return self._sums(function, self._ends[::N_FOLDS])
+
+    def sums_by_fold(self, function: Sums) -> list[Tensor]:
+        """The same for each fold apart: (folds, arms, ...)."""
+        return [total.unflatten(0, (-1, N_FOLDS)).transpose(0, 1) for total in self._sums(function, self._ends)]
+
+    def values_by_arm(self, function: Callable[[int, slice], Tensor]) -> Tensor:
+        """For all rows, what ``function`` gives for an arm and a batch of its rows."""
+        return torch.cat(list(over_blocks(lambda cut: function(*cut), self._cut(self._ends[::N_FOLDS]), self.arm)))
+
+    def values_by_fold(self, function: Callable[[int, slice], Tensor]) -> Tensor:
+        """The same for a fold and a batch."""
+        cuts = [(cell % N_FOLDS, batch) for cell, batch in self._cut(self._ends)]
+        return torch.cat(list(over_blocks(lambda cut: function(*cut), cuts, self.arm)))
 
     def own(self, by_arm: Tensor) -> Tensor:
         """From (rows, arms) to each row's value under the arm that it had."""

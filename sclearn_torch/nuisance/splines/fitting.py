@@ -23,7 +23,7 @@ from sclearn_torch.nuisance.splines.cross_fitting import CrossFit
 from sclearn_torch.nuisance.splines.perceptron import stacked_with_perceptron
 from sclearn_torch.nuisance.splines.predictor import SplinePredictor
 from sclearn_torch.nuisance.splines.terms import ranked_axes
-from sclearn_torch.runtime.devices import blocks, host
+from sclearn_torch.runtime.devices import by_blocks, host
 from sclearn_torch.runtime.rows import Rows
 
 # No row asks a predictor to move by more than this in one step. Its weight is raised instead, which keeps the optimum.
@@ -159,15 +159,15 @@ class SplineLaw:
 
     def _working_response(self, batches: Batches, data: Observed, eta: Tensor, number: int) -> tuple[Tensor, Tensor]:
         """z and w for one predictor, in float32."""
-        response = batches.x.new_empty(len(batches))
-        weight = batches.x.new_empty(len(batches))
-        for block in blocks(len(batches), _LAW_WIDTH, eta.device):
+
+        def of_block(block: slice) -> Tensor:
             row_weight = batches.rows.weight[block]
             slopes = self.law.slopes(eta[block], self.shared, data.take(block), row_weight)
             slope = slopes.gradient[:, number]
             information = torch.maximum(slopes.weights[number, number], slope.abs() / _LONGEST_STEP).clamp(min=1e-8)
-            response[block] = eta[block, number] + slope / information
-            weight[block] = information * row_weight
+            return torch.stack([eta[block, number] + slope / information, information * row_weight], dim=1).float()
+
+        response, weight = by_blocks(of_block, eta, _LAW_WIDTH).T.contiguous()
         return response, weight
 
     def _calibrate(self, batches: Batches, data: Observed, eta: Tensor) -> float:

@@ -118,7 +118,7 @@ def _promising_pairs(
     return batches.group.agreed_choice(pairs)
 
 
-def _scores_of_pairs(batches: Batches, residuals: Residuals, parents: list[Product], ramps: list[Ramp]) -> Tensor:
+def _scores_of_pairs(batches: Batches, residuals: Residuals, parents: list[Product], ramps: list[Ramp]) -> list[Tensor]:
     """U and V, each (arms, parents, ramps)."""
     # A row's variance is the larger of the model's and the observed one, so that one wild row cannot make a pair.
     variance = torch.maximum(residuals.score**2, residuals.weight * residuals.noise_variance)
@@ -127,13 +127,14 @@ def _scores_of_pairs(batches: Batches, residuals: Residuals, parents: list[Produ
 
     of_parents = BasisFunctions(parents, batches.x)
     of_ramps = BasisFunctions([(ramp,) for ramp in ramps], batches.x)
-    sums = batches.x.new_zeros(2, batches.n_arms, len(parents), len(ramps))
-    for arm, batch in batches.by_arm():
+
+    def sums(batch: slice) -> tuple[Tensor, Tensor]:
         first = of_parents(batches.x[:, batch])
         second = of_ramps(batches.x[:, batch])
-        sums[0, arm].addmm_(first, (second * residuals.score[batch]).T)
-        sums[1, arm].addmm_(first.square_(), second.square_().mul_(variance[batch]).T)
-    return batches.total(sums)
+        scores = first @ (second * residuals.score[batch]).T
+        return scores, first.square_() @ second.square_().mul_(variance[batch]).T
+
+    return batches.sums_by_arm(sums)
 
 
 def _placed(batches: Batches, residuals: Residuals, pair: _Pair, bars: Bars) -> Ramp:

@@ -149,10 +149,8 @@ def _held_out_values(
     optimiser = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99), fused=True)
     descend(optimiser, loss, one_cycle(_PEAK_RATE, n_steps), rows.group)
 
-    values = torch.empty_like(splines)
     with torch.no_grad():
-        for _, fold, batch in batches.by_arm_and_fold():
-            values[batch] = (codes @ model.of_fold(fold, inputs[batch])).T
+        values = batches.values_by_fold(lambda fold, batch: (codes @ model.of_fold(fold, inputs[batch])).T)
     return centre + noise * values
 
 

@@ -17,7 +17,7 @@ from sclearn_torch.nuisance.splines.batches import Batches
 from sclearn_torch.nuisance.splines.knots import Axis
 from sclearn_torch.nuisance.splines.penalties import ALONE, FIXED, Equations, Posterior, Prior, learn_penalties
 from sclearn_torch.nuisance.splines.terms import LINES, Layout, Term, additive_terms, first_factors
-from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.devices import CPU, gram_of
 
 # Rounds of growth in one fit, and the products after which there are no more: time grows with their cube.
 _ROUNDS = 4
@@ -63,7 +63,7 @@ class SplinePredictor:
         """Each row's value under its own arm."""
         basis = BasisFunctions(self.functions, batches.x)
         by_arm = self._coefficients.T.float().to(batches.x.device).contiguous()
-        return torch.cat([by_arm[arm] @ basis(batches.x[:, batch]) for arm, batch in batches.by_arm()])
+        return batches.values_by_arm(lambda arm, batch: by_arm[arm] @ basis(batches.x[:, batch]))
 
     def rescale(self, factor: float, shift: float) -> None:
         self._coefficients = self._coefficients * factor
@@ -96,14 +96,14 @@ class SplinePredictor:
     def _sums(self, batches: Batches, response: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         """Per arm, B'WB and B'Wz."""
         basis = BasisFunctions(self.functions, batches.x)
-        gram = response.new_zeros(self.n_arms, len(self.terms), len(self.terms), dtype=torch.float64)
-        moment = gram.new_zeros(self.n_arms, len(self.terms))
         root = weight.sqrt()
-        for arm, batch in batches.by_arm():
+
+        def sums(batch: slice) -> tuple[Tensor, Tensor]:
             values = basis(batches.x[:, batch]).mul_(root[batch])
-            gram[arm] += values @ values.T
-            moment[arm] += values @ (root[batch] * response[batch])
-        return batches.total(gram), batches.total(moment)
+            return gram_of(values), values @ (root[batch] * response[batch])
+
+        gram, moment = batches.sums_by_arm(sums)
+        return gram, moment
 
     def _solve(self, batches: Batches, gram: Tensor, moment: Tensor, squares: float, dispersion: float) -> Posterior:
         """Learn the penalties and the coefficients, and keep them."""

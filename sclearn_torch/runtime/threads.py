@@ -1,0 +1,137 @@
+"""How a call uses the CPU's cores.
+
+torch's own threads meet after every operation, and spin while they wait. When another program wants the same cores,
+each meeting lasts a time slice of the scheduler, and a fit takes twenty times as long. So torch is held to one thread,
+and whole blocks of rows go to worker threads, which sleep while they wait. The blocks' results are combined in a fixed
+order, so no digit depends on the number of cores or on how busy they are.
+
+Only the calling thread's settings are changed. ``torch.set_num_threads`` would change those of the whole process.
+"""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, TypeVar
+
+import joblib
+import torch
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+_Block = TypeVar("_Block")
+_Result = TypeVar("_Result")
+# Workers take turns to run Python, so more than these would mostly wait.
+_MOST_WORKERS = 8
+# Fewer rows are done sooner than they are handed over.
+_SHARED_ROWS = 2500
+
+
+@dataclass
+class Allowance:
+    """The threads that a piece of work may keep busy. ``found`` are the caller's settings of OpenMP."""
+
+    n_threads: int
+    found: list[int]
+    _pools: dict[int, ThreadPoolExecutor] = field(default_factory=dict)
+
+    @property
+    def workers(self) -> ThreadPoolExecutor:
+        """They start when first needed, and end with the work, so their settings need no undoing."""
+        size = self.n_threads
+        if size not in self._pools:
+            self._pools[size] = ThreadPoolExecutor(size, "sclearn_torch", _hold_to_one_thread, (ExitStack(),))
+        return self._pools[size]
+
+    def end(self) -> None:
+        for pool in self._pools.values():
+            pool.shutdown(cancel_futures=True)
+
+
+_allowance: ContextVar[Allowance | None] = ContextVar("sclearn_torch_allowance", default=None)
+
+
+@cache
+def _openmp() -> list[Any]:
+    """torch and scikit-learn may each bring their own."""
+    return ThreadpoolController().select(user_api="openmp").lib_controllers
+
+
+@cache
+def _mkl_limit() -> Any:
+    """The MKL inside torch has a setting of its own, which threadpoolctl cannot see. None without it."""
+    return getattr(ctypes.CDLL(torch._C.__file__), "MKL_Set_Num_Threads_Local", None)
+
+
+@cache
+def _n_cores() -> int:
+    """Within the limits of a container or a scheduler."""
+    return joblib.cpu_count()
+
+
+def _set_openmp(counts: list[int], undo: ExitStack) -> None:
+    for library, count in zip(_openmp(), counts, strict=False):
+        undo.callback(library.set_num_threads, library.num_threads)
+        library.set_num_threads(count)
+
+
+def _hold_to_one_thread(undo: ExitStack) -> None:
+    torch.get_num_threads()  # torch sets a thread's numbers at its first use, which must not come after ours.
+    _set_openmp([1] * len(_openmp()), undo)
+    if limit := _mkl_limit():
+        undo.callback(limit, limit(1))
+
+
+@contextmanager
+def allowed(allowance: Allowance) -> Iterator[None]:
+    with ExitStack() as undo:
+        _hold_to_one_thread(undo)
+        undo.callback(_allowance.reset, _allowance.set(allowance))
+        undo.callback(allowance.end)
+        yield
+
+
+def own_threads() -> AbstractContextManager[None]:
+    """Inside, torch has one thread, and the workers are as many as torch had."""
+    if _allowance.get() is not None:
+        return nullcontext()
+    n_threads = min(torch.get_num_threads(), _n_cores(), _MOST_WORKERS)
+    return allowed(Allowance(n_threads, [library.num_threads for library in _openmp()]))
+
+
+@contextmanager
+def users_threads() -> Iterator[None]:
+    """A user's own scikit-learn model gets the OpenMP threads that it would have had outside."""
+    allowance = _allowance.get()
+    with ExitStack() as undo:
+        _set_openmp([] if allowance is None else allowance.found, undo)
+        yield
+
+
+def allowance_for(rows: Tensor) -> Allowance | None:
+    """None unless several threads are allowed, and the ``rows`` are many and on the CPU."""
+    allowance = _allowance.get()
+    is_worth_sharing = len(rows) >= _SHARED_ROWS and rows.device.type == "cpu"
+    return allowance if is_worth_sharing and allowance is not None and allowance.n_threads > 1 else None
+
+
+def over_blocks(function: Callable[[_Block], _Result], blocks: Sequence[_Block], rows: Tensor) -> Iterator[_Result]:
+    """``map`` over blocks of the ``rows``, on several cores where that pays.
+
+    ``function`` must not warn, nor sum across processes, nor write to what another block reads.
+    """
+    allowance = allowance_for(rows) if len(blocks) > 1 else None
+    if allowance is None:
+        return map(function, blocks)
+    is_inference = torch.is_inference_mode_enabled()
+
+    def in_callers_mode(block: _Block) -> _Result:
+        with torch.inference_mode(is_inference), torch.no_grad():
+            return function(block)
+
+    return allowance.workers.map(in_callers_mode, blocks)
