@@ -8,7 +8,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,14 @@ _FEW_LEVELS = 10
 _PROBED_VALUES = 5000
 # Standard deviations at which values are cut off, so that float32 can square them.
 _HUGE = 1e12
+
+
+class Reading(NamedTuple):
+    """A column's numbers, or its categories' places among the fitted ones; NaN where missing or ``unseen`` in fit."""
+
+    values: NDArray[np.float64]
+    is_missing: NDArray[np.bool_]
+    unseen: list[str]
 
 
 @dataclass(frozen=True)
@@ -81,54 +89,54 @@ class Column:
         values = standardised * scale + mean
         return values if self.transform is None else self.transform.inverse(values)
 
-    def check(self, series: pd.Series) -> None:
-        """Warn if new patients' values are unlike those in fit."""
+    def read(self, series: pd.Series) -> Reading:
+        """Of a column that has features."""
         series = _written_out(series)
-        n_missing = int(series.isna().sum())
+        if self.levels is None:
+            values = _numbers(series, self.name)
+            return Reading(values, np.isnan(values), [])
+        codes, names = _levels(series)
+        # A missing value's code, -1, takes the last entry.
+        positions = [self.levels.index(name) if name in self.levels else np.nan for name in names]
+        values = np.array([*positions, np.nan], dtype=np.float64)[codes]
+        return Reading(values, codes < 0, [name for name in names if name not in self.levels])
+
+    def check(self, reading: Reading) -> None:
+        """Warn if new patients' values are unlike those in fit."""
+        values, is_missing, unseen = reading
+        n_missing = np.count_nonzero(is_missing)
         before = next((share for kind, _, share, _ in self.features if kind == "missing"), None)
-        if before is not None and len(series) >= _ROWS_TO_JUDGE and n_missing / len(series) > (1 + before) / 2:
+        if before is not None and len(values) >= _ROWS_TO_JUDGE and n_missing / len(values) > (1 + before) / 2:
             warn(
                 ColumnName(self.name),
-                f" is missing in {n_missing} of {len(series)} rows, against {before:.0%} in fit. Check that it "
+                f" is missing in {n_missing} of {len(values)} rows, against {before:.0%} in fit. Check that it "
                 "was read and joined as before.",
             )
-        if self.features and self.levels is not None:
-            codes, names = _levels(series)
-            if unseen := [code for code, name in enumerate(names) if name not in self.levels]:
-                warn(
-                    ColumnName(self.name),
-                    f" has categories not seen in fit ({listed(names[code] for code in unseen)}) in "
-                    f"{np.isin(codes, unseen).sum()} rows. They count as an average of the known categories.",
-                )
-        if self.features and n_missing and not self.n_missing:
+        if unseen:
+            warn(
+                ColumnName(self.name),
+                f" has categories not seen in fit ({listed(unseen)}) in "
+                f"{np.isnan(values).sum() - n_missing} rows. They count as an average of the known categories.",
+            )
+        if n_missing and not self.n_missing:
             warn(ColumnName(self.name), f" was complete in fit but is missing in {n_missing} rows. They get its mean.")
-        if self.features and self.features[0][0] == "number":
-            values = _numbers(series, self.name)
-            if odd := strangeness(values[~np.isnan(values)], self.range, self.transform, *self.features[0][2:]):
+        if self.features[0][0] == "number":
+            known = values[~is_missing] if n_missing else values
+            if odd := strangeness(known, self.range, self.transform, *self.features[0][2:]):
                 warn(
                     ColumnName(self.name), f" {odd}. Check its units and its codes for missing: the advice is a guess."
                 )
 
-    def encode(self, series: pd.Series, out: NDArray[np.float32]) -> None:
+    def encode(self, reading: Reading, out: NDArray[np.float32]) -> None:
         """Write the features into ``out``. What is missing or unseen takes the training mean, which is zero."""
-        if not self.features:
-            return
-        series = _written_out(series)
-        if self.levels is None:
-            values = _numbers(series, self.name)
-            values = values if self.transform is None else self.transform(values)
-            missing = unknown = np.isnan(values)
-        else:
-            codes, names = _levels(series)
-            missing = codes < 0
-            unseen = [code for code, name in enumerate(names) if name not in self.levels]
-            unknown = missing | np.isin(codes, unseen)
+        values = reading.values if self.transform is None else self.transform(reading.values)
+        is_unknown = np.isnan(values)
         for j, (kind, level, mean, scale) in enumerate(self.features):
             if kind == "missing":
-                out[:, j] = (missing - mean) / scale
+                out[:, j] = (reading.is_missing - mean) / scale
                 continue
-            raw = values if kind == "number" else np.isin(codes, [c for c, name in enumerate(names) if name == level])
-            out[:, j] = np.where(unknown, 0.0, np.clip((raw - mean) / scale, -_HUGE, _HUGE))
+            raw = values if self.levels is None else values == self.levels.index(level)
+            out[:, j] = np.where(is_unknown, 0.0, ((raw - mean) / scale).clip(-_HUGE, _HUGE))
 
 
 def learn_column(series: pd.Series, name: str, tails: Tails, group: Group) -> Column:
@@ -265,7 +273,8 @@ def _numbers(series: pd.Series, name: str) -> NDArray[np.float64]:
         stray = series.isna() & original.notna()
         if stray.any() or series.dtype.kind == "c":
             raise InputError(_stray_text(name, original[stray if stray.any() else original.notna()].unique()))
-    values = series.to_numpy(dtype=np.float64, na_value=np.nan)
+    is_plain = isinstance(series.dtype, np.dtype)  # Only pandas' own types have another mark for missing.
+    values = np.asarray(series.values, np.float64) if is_plain else series.to_numpy(np.float64, na_value=np.nan)
     if np.isinf(values).any():
         raise InputError(
             ColumnName(name),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from sclearn_torch.data.columns import Column, learn_column
+from sclearn_torch.data.columns import Column, Reading, learn_column
 from sclearn_torch.data.inputs import as_array, as_frame, as_pandas, has_names, listed
 from sclearn_torch.data.marks import is_marked
 from sclearn_torch.data.tails import Tails
@@ -82,6 +82,8 @@ class Encoder:
         elif not hasattr(X, "columns"):
             X = as_array(X, "X")
             X = X[None] if X.shape == (len(self.columns),) else X
+        if self.named and isinstance(X, pd.DataFrame) and X.columns.tolist() == self.names:
+            return X
         frame = as_frame(X)
         # Columns numbered 0, 1, ... may have been reordered since fit, or before it.
         if not has_names(X) and set(self.names) == set(map(str, getattr(X, "columns", ()))):
@@ -108,15 +110,21 @@ class Encoder:
         frame.columns = pd.Index(self.names)
         return frame
 
-    def check(self, frame: pd.DataFrame) -> None:
-        for column in self.columns:
-            column.check(frame[column.name])
+    def _readings(self, frame: pd.DataFrame) -> Iterator[tuple[Column, Reading]]:
+        return ((column, column.read(frame[column.name])) for column in self.columns if column.features)
 
-    def encode(self, frame: pd.DataFrame) -> Tensor:
+    def check(self, frame: pd.DataFrame) -> None:
+        for column, reading in self._readings(frame):
+            column.check(reading)
+
+    def encode(self, frame: pd.DataFrame, *, checked: bool = False) -> Tensor:
         """Shape (n, features), on the CPU. With only constant columns there is one feature, all zero."""
-        matrix = np.zeros((len(frame), max(len(self.owners), 1)), dtype=np.float32)
+        width = sum(len(column.features) for column in self.columns)
+        matrix = np.zeros((len(frame), max(width, 1)), dtype=np.float32)
         start = 0
-        for column in self.columns:
-            column.encode(frame[column.name], matrix[:, start : start + len(column.features)])
+        for column, reading in self._readings(frame):
+            if checked:
+                column.check(reading)
+            column.encode(reading, matrix[:, start : start + len(column.features)])
             start += len(column.features)
         return torch.from_numpy(matrix)

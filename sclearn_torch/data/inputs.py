@@ -133,7 +133,8 @@ def as_frame(X: Any, name: str = "X") -> pd.DataFrame:
         frame = pd.DataFrame(array, copy=False)
     if frame.shape[1] == 0:
         raise InputError(Setting(name), " has no columns. Pass at least one covariate.")
-    frame.columns = pd.Index([str(c) if has_names(X) else f"x{j}" for j, c in enumerate(frame.columns)])
+    is_named = has_names(X)
+    frame.columns = pd.Index([str(c) if is_named else f"x{j}" for j, c in enumerate(frame.columns)])
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()].unique()
         raise InputError(
@@ -179,16 +180,14 @@ def as_decimals(values: NDArray[np.float64]) -> NDArray[np.float64]:
     """
     with np.errstate(over="ignore"):
         single = values.astype(np.float32)
-    rounded = (single == values) & (values != np.rint(values))
-    if not rounded.any():
+    is_rounded = (single == values) & (values != np.rint(values))
+    if not is_rounded.any():
         return values
-    single = single[rounded]
-    candidates = values[rounded]
-    scale = _POWERS_OF_TEN[_FLOAT32_DIGITS - np.ceil(np.log10(np.abs(candidates))).astype(np.intp)]
-    decimals = np.rint(candidates * scale) / scale
-    values = values.copy()
-    values[rounded] = np.where(decimals.astype(np.float32) == single, decimals, candidates)
-    return values
+    size = np.abs(np.where(is_rounded, single, 1))
+    scale = _POWERS_OF_TEN[_FLOAT32_DIGITS - np.ceil(np.log10(size)).astype(np.intp)]
+    with np.errstate(over="ignore"):
+        decimals = np.rint(values * scale) / scale
+        return np.where(is_rounded & (decimals.astype(np.float32) == single), decimals, values)
 
 
 def as_numbers(series: pd.Series, name: str) -> NDArray[np.float64]:

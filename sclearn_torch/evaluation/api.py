@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 from sklearn.base import clone
 
 from sclearn_torch.data.study import Study
-from sclearn_torch.evaluation.advice import Folds, as_given, fitted_copy, recommend
+from sclearn_torch.evaluation.advice import as_given, recommend
 from sclearn_torch.evaluation.case import Case, Options, study_of
 from sclearn_torch.evaluation.comparison import Comparison
 from sclearn_torch.evaluation.judging import judge
 from sclearn_torch.evaluation.measures.mean import Mean
+from sclearn_torch.evaluation.refitting import Folds, fitted_copy
 from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.evaluation.wrappers import fit_of, learner_of
 from sclearn_torch.rules.holder import RuleHolder
@@ -106,6 +108,7 @@ def cross_evaluate(
     groups: Any = None,
     n_folds: int = 5,
     stability_repeats: int = 3,
+    n_jobs: int | None = None,
     **options: Any,
 ) -> Evaluation:
     """Evaluate a learner without a test set: each patient's arm comes from a copy fitted to the other folds.
@@ -117,8 +120,10 @@ def cross_evaluate(
     n_folds : int
         Folds are balanced by arm, and keep each of ``groups`` whole.
     stability_repeats : int
-        For this many folds, two more copies are fitted to halves of the training rows and compared on the rest.
+        So many times, two copies that are fitted to halves of a fold's training rows are compared on the rest.
         With 0, ``stability`` is None.
+    n_jobs : int, optional
+        Processes that fit the copies; -1 is one for every core. The result is the same for any number.
     **options
         Those of :func:`evaluate`. A ``tau`` given here is also the level that the copies are fitted to. The copies
         are fitted on all of X; with ``adjust_for``, on a fitted model's own columns, or else on all the others.
@@ -131,7 +136,7 @@ def cross_evaluate(
     study = study_of(model, X, y, treatment, {name: given[name] for name in _DATA})
     with reporting(progress=getattr(learner_of(model), "progress", True)) as notes:
         template, case = for_refitting(model, study, Options.of("cross_evaluate", options))
-        folds = Folds(case, n_folds, lambda part: [fitted_copy(template, part)])
+        folds = Folds(case, n_folds, partial(fitted_copy, template), n_jobs)
         (refits,) = folds.out_of_fold()
         stability = folds.stability(stability_repeats)
         result = judge(case, refits.rule, notes, refits, {"n_folds": n_folds, "stability_repeats": stability_repeats})

@@ -174,9 +174,8 @@ class Case:
         estimated = [stage.propensity is None and models.propensity in ("auto", "linear") for stage in cohort.stages]
         columns = [stage.encoder.names for stage in cohort.stages]
         asked_for = [name for names in adjustment.further_columns(columns, options.adjust_for) for name in names]
-        return Curves(
-            Scorer(summarised(cohort, asked_for), models), options.method == "ipw", estimated, options.confidence
-        )
+        scorer = Scorer(summarised(cohort, asked_for), models, only_judges=True)
+        return Curves(scorer, options.method == "ipw", estimated, options.confidence)
 
 
 def _settled(options: Options, learner: RuleHolder | None, fit: Fit | None, study: Study) -> Options:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,7 +23,9 @@ from sclearn_torch.rules.names import LOTTERY, RULE
 from sclearn_torch.runtime.devices import weighted_counts
 from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.threads import over_blocks
 from sclearn_torch.scores.censored import too_short
+from sclearn_torch.scores.scorer import Values
 
 _CURVE_LEVELS = np.linspace(0.01, 0.99, 41)
 # With fewer patients whose care matched a policy, its interval is rough.
@@ -146,15 +148,29 @@ class Comparison:
             policies[LOTTERY] = lottery(curves, policies[RULE] or [])
         return Comparison(curves, policies, _LEAST_IN_SUBGROUP)
 
-    def survival_curves(self, quantile: Quantile) -> pd.DataFrame:
-        """P(Y > threshold) under each policy."""
+    def survival_curves(self, quantile: Quantile, also: Callable[[float, Values], None] | None = None) -> pd.DataFrame:
+        """P(Y > threshold) under each policy. ``also`` is shown each threshold's scores while they are at hand."""
         curves = self.curves
-        thresholds = _threshold_grid(self.curves)
-        survival = {}
+        thresholds = _threshold_grid(curves).tolist()
+
+        def under(names: list[str]) -> pd.DataFrame:
+            def at(threshold: float) -> list[float]:
+                final = curves.final(threshold)
+                if also is not None:
+                    also(threshold, final)
+                return [curves.mean_of(final, self.policies[name]) for name in names]
+
+            rows = list(over_blocks(at, thresholds, curves.rows.weight))
+            return pd.DataFrame(rows, pd.Index(thresholds, name="threshold"), names)
+
+        if not curves.scorer.regressions:
+            return under(list(self.policies))
+        # Earlier stages' regressions are tuned for one policy at a time.
+        columns = []
         for name, policy in self.policies.items():
             curves.survival(min(self.interval(quantile, name).value, float(curves.points[-1])), policy, retune=True)
-            survival[name] = [curves.survival(threshold, policy) for threshold in thresholds.tolist()]
-        return pd.DataFrame(survival, index=pd.Index(thresholds, name="threshold"))
+            columns.append(under([name]))
+        return pd.concat(columns, axis=1)
 
 
 def _shares(curves: Curves, policy: Policy, t: int) -> Tensor:

@@ -34,6 +34,8 @@ Policy = list[Tensor] | None
 Assumption = Literal["lowest", "highest"] | None
 # With fewer rows than this for each of the propensity's terms, projecting on them would remove real error too.
 _ROWS_PER_PROJECTED_TERM = 10
+# A direction of those terms with this share of the largest sum of squares is only rounding.
+_COLLINEAR = 1e-11
 # Up to this many rows, the scores at this many thresholds are kept.
 _CACHED_ROWS = 100_000
 _CACHED = 64
@@ -172,11 +174,14 @@ class Curves:
         return math.sqrt(float(self.rows.squares(deviations))) / self.rows.total
 
     def survival(self, threshold: float, policy: Policy, *, retune: bool = False) -> float:
-        return float(self.rows.mean(self.values(self.final(threshold), policy, retune=retune)))
+        return self.mean_of(self.final(threshold), policy, retune=retune)
+
+    def mean_of(self, final: Values, policy: Policy, *, retune: bool = False) -> float:
+        return float(self.rows.mean(self.values(final, policy, retune=retune)))
 
     @cached_property
-    def _propensity_scores(self) -> Tensor | None:
-        """An orthonormal basis for the scores of the propensity models' linear terms."""
+    def _propensity_scores(self) -> tuple[Tensor, Tensor] | None:
+        """An orthonormal basis for the scores of the propensity models' linear terms, and each row's leverage."""
         parts = []
         for stage, weights, estimated in zip(self.cohort.stages, self.scorer.weights, self.estimated, strict=True):
             if estimated:
@@ -188,8 +193,11 @@ class Curves:
                 parts.append(part * self.rows.weight[:, None])
         if not parts or sum(part.shape[1] for part in parts) * _ROWS_PER_PROJECTED_TERM > self.rows.total:
             return None
-        basis, size, _ = torch.linalg.svd(torch.cat(parts, dim=1), full_matrices=False)
-        return basis[:, size > 1e-6 * size[0]]
+        scores = torch.cat(parts, dim=1)
+        squares, axes = torch.linalg.eigh(scores.T @ scores)
+        kept = squares > _COLLINEAR * squares[-1]
+        basis = scores @ (axes[:, kept] / squares[kept].sqrt())
+        return basis, torch.linalg.vector_norm(basis, dim=1).square().clamp(max=0.5)
 
     def _without_propensity_noise(self, deviations: Tensor) -> tuple[Tensor, Tensor]:
         """The deviations less the part that the propensity's scores explain; and the total of that part.
@@ -197,9 +205,8 @@ class Curves:
         A propensity that is fitted by maximum likelihood makes that total zero, and so removes that part of the error.
         One whose terms were shrunk or dropped leaves some of it in the estimate, and it counts as error too.
         """
-        basis = self._propensity_scores
-        if basis is None:
+        if self._propensity_scores is None:
             return deviations, deviations.new_zeros(1)
-        leverage = basis.square().sum(dim=1).clamp(max=0.5)
+        basis, leverage = self._propensity_scores
         explained = basis @ (basis.T @ deviations)
         return (deviations - explained) / (1 - leverage), explained.sum(dim=0, keepdim=True)

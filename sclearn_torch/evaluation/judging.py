@@ -22,7 +22,7 @@ from sclearn_torch.evaluation.measures.choice import Measures, measures_for
 from sclearn_torch.evaluation.remembered import remember_gaps
 from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.evaluation.rivals import Lineup, same_policy
-from sclearn_torch.evaluation.sensitivity import Sensitivity
+from sclearn_torch.evaluation.sensitivity import Histograms, Sensitivity
 from sclearn_torch.rules.names import LOTTERY, RULE
 from sclearn_torch.rules.summary import events_note, missing_note
 from sclearn_torch.runtime.display import number
@@ -58,10 +58,10 @@ def judge(
     parts = {level: comparison.within((options.by == level).to_numpy(copy=True)) for level in levels}
     tables = {level: part.table(measures).assign(patients=part.curves.rows.n_fitted) for level, part in parts.items()}
     subgroups = pd.concat(tables, names=[options.by.name, "rule"]) if parts else None
-    survival = comparison.survival_curves(measures.quantile)
-    sensitivity = None
-    if len(cohort.stages) == 1 and cohort.stages[0].propensity is None:
-        sensitivity = Sensitivity.of(curves, lineup.policies, survival, table)
+    may_be_confounded = len(cohort.stages) == 1 and cohort.stages[0].propensity is None
+    histograms = Histograms(curves, rule[0]) if may_be_confounded else None
+    survival = comparison.survival_curves(measures.quantile, None if histograms is None else histograms.count)
+    sensitivity = None if histograms is None else Sensitivity.of(histograms, lineup.policies, survival, table)
 
     same_as = next((n for n, p in lineup.policies.items() if n not in (RULE, LOTTERY) and same_policy(p, rule)), None)
     stages = [_overlap(case, curves, t) for t in range(len(cohort.stages))]

@@ -31,6 +31,7 @@ from sclearn_torch.evaluation.curves import Curves, Policy
 from sclearn_torch.evaluation.measures.base import Curve, Measure
 from sclearn_torch.rules.names import OBSERVED, RULE
 from sclearn_torch.runtime.devices import weighted_counts
+from sclearn_torch.scores.scorer import Values
 
 # The bounds are linear in g but for one kink, so a histogram of g stands in for the patients.
 _N_BINS = 64
@@ -41,9 +42,45 @@ _STRONGEST = 1000.0
 Array = NDArray[np.float64]
 
 
+class Histograms:
+    """Of g, by kind of patient and arm. ``examples`` has the row of one patient of each kind.
+
+    Patients are of one *kind* if every policy treats them alike, and they have support for the same arms.
+    """
+
+    def __init__(self, curves: Curves, rule: Tensor) -> None:
+        self.curves = curves
+        stage = curves.cohort.stages[0]
+        code = rule
+        for flag in (*stage.ruled_out.T, *curves.unsupported[0].T):
+            code = 2 * code + flag
+        _, examples, kind = map(torch.from_numpy, np.unique(code.numpy(), return_index=True, return_inverse=True))
+        self.examples = examples
+        self._shape = (len(examples), stage.n_arms, _N_BINS)
+        arms = torch.arange(stage.n_arms, device=kind.device)
+        self._first_cell = (kind[:, None] * stage.n_arms + arms).flatten() * _N_BINS
+        not_given = torch.where(curves.unsupported[0], 1.0, 1 - curves.scorer.weights[0].chances)
+        self._weight = (not_given * curves.rows.weight[:, None] / curves.rows.total).flatten()
+        self._counted: dict[float, Tensor] = {}
+
+    def count(self, threshold: float, final: Values) -> None:
+        assert final.model is not None
+        chance = final.model.flatten()
+        cells = (chance * _N_BINS).long().clamp_(0, _N_BINS - 1).add_(self._first_cell)
+        sums = [weighted_counts(cells, each, math.prod(self._shape)) for each in (self._weight, self._weight * chance)]
+        self._counted[threshold] = torch.stack(sums).view(2, *self._shape)
+
+    def at(self, thresholds: Array) -> tuple[Array, Array]:
+        """``mass`` and ``chance``, as ``Sensitivity`` has them."""
+        for threshold in set(thresholds.tolist()) - set(self._counted):
+            self.count(threshold, self.curves.final(threshold))
+        mass, total = torch.stack([self._counted[threshold] for threshold in thresholds.tolist()], dim=1).numpy()
+        return mass, total / np.maximum(mass, np.finfo(float).tiny)
+
+
 @dataclass(frozen=True)
 class Sensitivity:
-    """Patients are of one *kind* if every policy treats them alike, and they have support for the same arms.
+    """What the bounds need, by kind of patient.
 
     ``mass`` and ``chance`` are [threshold, kind, arm, bin]: the patients not given the arm, and their mean g. Each
     policy's ``shares``, and ``unsupported``, are [kind, arm]. Beyond the last threshold a quantile is ``beyond``.
@@ -59,15 +96,18 @@ class Sensitivity:
     beyond: float
 
     @classmethod
-    def of(cls, curves: Curves, policies: dict[str, Policy], drawn: pd.DataFrame, table: pd.DataFrame) -> Sensitivity:
+    def of(
+        cls, histograms: Histograms, policies: dict[str, Policy], drawn: pd.DataFrame, table: pd.DataFrame
+    ) -> Sensitivity:
         """``drawn`` holds the survival curves, to which the ends of the outcome's range are added."""
+        curves = histograms.curves
         thresholds = np.union1d(drawn.index, curves.points[[0, -1]])
         survival = {}
         for name, policy in policies.items():
             known = drawn[name].to_dict()
             survival[name] = np.array([known[q] if q in known else curves.survival(q, policy) for q in thresholds])
 
-        kind, examples = _kinds(curves, (policies[RULE] or [])[0])
+        examples = histograms.examples
         n_arms = curves.cohort.stages[0].n_arms
         shares = {}
         for name, policy in policies.items():
@@ -75,7 +115,7 @@ class Sensitivity:
                 given = policy[0][examples]
                 shares[name] = (given if given.ndim == 2 else one_hot(given, n_arms).double()).numpy()
         unsupported = curves.unsupported[0][examples].numpy()
-        mass, chance = _histograms(curves, thresholds, kind, len(examples))
+        mass, chance = histograms.at(thresholds)
         beyond = math.inf if math.isfinite(curves.scorer.exact.ceiling) else float(thresholds[-1])
         return cls(thresholds, survival, table, shares, unsupported, mass, chance, beyond)
 
@@ -143,34 +183,6 @@ class Sensitivity:
     def _moved(self, measure: Measure, name: str, move: Array) -> float:
         curve = Curve(self.thresholds, self.survival[name], self.beyond)
         return measure.moved(float(self.table.at[name, measure.columns[0]]), curve, move)
-
-
-def _kinds(curves: Curves, rule: Tensor) -> tuple[Tensor, Tensor]:
-    """Each patient's kind, and the row of one patient of each kind."""
-    code = rule
-    for flag in (*curves.cohort.stages[0].ruled_out.T, *curves.unsupported[0].T):
-        code = 2 * code + flag
-    _, examples, kind = np.unique(code.numpy(), return_index=True, return_inverse=True)
-    return torch.from_numpy(kind), torch.from_numpy(examples)
-
-
-def _histograms(curves: Curves, thresholds: Array, kind: Tensor, n_kinds: int) -> tuple[Array, Array]:
-    """``mass`` and ``chance``."""
-    n_arms = curves.cohort.stages[0].n_arms
-    rows = curves.rows
-    not_given = torch.where(curves.unsupported[0], 1.0, 1 - curves.scorer.weights[0].chances)
-    weight = (not_given * rows.weight[:, None] / rows.total).flatten()
-    kind_and_arm = (kind[:, None] * n_arms + torch.arange(n_arms, device=kind.device)).flatten()
-    masses = []
-    totals = []
-    for threshold in thresholds.tolist():
-        chance = curves.scorer.exact.model(threshold).flatten()
-        cells = kind_and_arm * _N_BINS + (chance * _N_BINS).long().clamp(0, _N_BINS - 1)
-        masses.append(weighted_counts(cells, weight, n_kinds * n_arms * _N_BINS))
-        totals.append(weighted_counts(cells, weight * chance, n_kinds * n_arms * _N_BINS))
-    shape = (len(thresholds), n_kinds, n_arms, _N_BINS)
-    mass = torch.stack(masses).view(shape).numpy()
-    return mass, torch.stack(totals).view(shape).numpy() / np.maximum(mass, np.finfo(float).tiny)
 
 
 def _total(moves: Array, shares: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,13 @@ from sklearn.pipeline import Pipeline
 from sclearn_torch.data.costs import check_budget, greatest_cost
 from sclearn_torch.data.study import Study
 from sclearn_torch.evaluation.admissible import Admissible
-from sclearn_torch.evaluation.advice import Folds, require_allowed
+from sclearn_torch.evaluation.advice import require_allowed
 from sclearn_torch.evaluation.api import for_refitting
 from sclearn_torch.evaluation.case import Case, Options, study_of
 from sclearn_torch.evaluation.comparison import Comparison
 from sclearn_torch.evaluation.curves import Policy
 from sclearn_torch.evaluation.judging import settle_measures
+from sclearn_torch.evaluation.refitting import Folds
 from sclearn_torch.evaluation.rivals import lottery
 from sclearn_torch.evaluation.wrappers import is_search, learner_of
 from sclearn_torch.rules.names import LOTTERY, RULE
@@ -43,6 +45,7 @@ def budget_curve(
     *,
     budgets: Iterable[float] | None = None,
     n_folds: int = 5,
+    n_jobs: int | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Cross-evaluate a model at each of several budgets.
@@ -52,7 +55,7 @@ def budget_curve(
     model : SCLearner, TreeLearner or MeanLearner with ``treatment_cost``, or a Pipeline that ends in one
     budgets : list of float, optional
         By default seven, from the cheapest arm's cost to the dearest's.
-    n_folds, **options
+    n_folds, n_jobs, **options
         As in :func:`cross_evaluate`, with its ``propensity``, ``event``, ``sample_weight`` and ``groups``.
 
     Returns
@@ -75,7 +78,7 @@ def budget_curve(
         )
         for budget in levels:
             check_budget(budget, stage.costs, stage.arms.tolist(), stage.rows)
-        return _sweep(template, case, n_folds, "budget", levels, {"strict": False})
+        return _sweep(template, case, n_folds, n_jobs, "budget", levels, {"strict": False})
 
 
 @own_settings()
@@ -87,6 +90,7 @@ def tradeoff_curve(
     *,
     floors: Iterable[Any] | None = None,
     n_folds: int = 5,
+    n_jobs: int | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Cross-evaluate a ``MeanLearner`` without a floor and with each of several, to see what they cost in the mean.
@@ -96,7 +100,7 @@ def tradeoff_curve(
     floors : list, optional
         By default four, from the mean-optimal rule's quantile to the best reachable. One that is out of reach gives
         the rule with the best quantile.
-    n_folds, **options
+    n_folds, n_jobs, **options
         As in :func:`budget_curve`.
 
     Returns
@@ -109,7 +113,13 @@ def tradeoff_curve(
         if floors is None:
             floors = _spanning_floors(template, case)
         table = _sweep(
-            template, case, n_folds, "floor", _listed("floors", [None, *_listed("floors", floors)]), {"strict": False}
+            template,
+            case,
+            n_folds,
+            n_jobs,
+            "floor",
+            _listed("floors", [None, *_listed("floors", floors)]),
+            {"strict": False},
         )
     return table.loc[:, ~table.columns.str.contains("difference")]
 
@@ -152,10 +162,10 @@ def _spanning_floors(template: Any, case: Case) -> list[Any]:
 
 
 def _sweep(
-    template: Any, case: Case, n_folds: int, setting: str, values: list[Any], fixed: dict[str, Any]
+    template: Any, case: Case, n_folds: int, n_jobs: Any, setting: str, values: list[Any], fixed: dict[str, Any]
 ) -> pd.DataFrame:
     changes = [{setting: value, **fixed} for value in values]
-    results = Folds(case, n_folds, lambda part: _fitted_copies(template, part, changes)).out_of_fold()
+    results = Folds(case, n_folds, partial(_fitted_copies, template, changes=changes), n_jobs).out_of_fold()
     curves = case.curves()
     rows = []
     for value, refits in zip(values, results, strict=True):

@@ -45,7 +45,7 @@ _MATCHED_LEVEL = 0.85
 _KOLMOGOROV = 1.2
 _KOLMOGOROV_SQUARED = 1.3
 # A log-like scale is tried when one tail is this many times as long as the other.
-_LOPSIDED = 2.5
+LOPSIDED = 2.5
 # The bandwidth of a smoothed distribution function is this times n^(-1/3), the best rate for one (Azzalini).
 _BANDWIDTH = 0.6
 
@@ -230,7 +230,7 @@ class Unskewed(AdaptiveErrors):
         The origin comes from the percentiles, so the choice does not depend on the outcome's units or zero.
         """
         short, long = sorted((middle - low, high - middle))
-        if not 0 < _LOPSIDED * short < long:
+        if not 0 < LOPSIDED * short < long:
             return None
         gap = short**2 / (long - short)
         return cls(low - gap if middle - low == short else high + gap, gap / 2, low, middle, high)

@@ -162,13 +162,18 @@ class Rule:
         device = device_for(len(frame))
         decision = self.decision if device == CPU else copy.deepcopy(self.decision).to(device)
         with reporting(progress=False, shared=True), own_settings():
-            if checked:
+            is_one_block = len(frame) <= _ROWS_AT_ONCE
+            if checked and not is_one_block:
                 self.encoder.check(frame)
             ruled_out = None if self.restrictions is None else self.restrictions.ruled_out(frame)
             found = []
             for start in range(0, len(frame), _ROWS_AT_ONCE):
                 block = slice(start, start + _ROWS_AT_ONCE)
-                x = self.encoder.encode(frame.iloc[block])
+                x = (
+                    self.encoder.encode(frame, checked=checked)
+                    if is_one_block
+                    else self.encoder.encode(frame.iloc[block])
+                )
                 found.append(margins_of(decision, x.to(device)).to(CPU))
                 if self.restrictions is not None and ruled_out is not None:
                     found[-1] = redirected(found[-1], self.restrictions.substitutes(ruled_out[block], x))

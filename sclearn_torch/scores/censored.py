@@ -34,6 +34,8 @@ _GRID = 48
 _FOLLOW_UP_GRID = 512
 # With fewer censored times there is nothing to model.
 _MIN_CENSORED = 3
+# With fewer for each arm, censoring is taken to depend on the arm alone. Covariates would give some a wild weight.
+_CENSORED_PER_ARM = 10
 # Up to this many rows the integrals are kept between thresholds.
 _TABULATED_ROWS = 100_000
 # The share of patients at the floor that is worth a warning.
@@ -75,7 +77,10 @@ class Censored(Exceedance):
         self.lost = lost
         self.at_risk_until = torch.where(event, before, time)
         self.censoring = None
-        if rows.group.add(int(lost.sum()))[0] >= _MIN_CENSORED:
+        (n_lost,) = rows.group.add(int(lost.sum()))
+        if censoring_model == "auto" and n_lost < _CENSORED_PER_ARM * stage.n_arms:
+            censoring_model = "constant"
+        if n_lost >= _MIN_CENSORED:
             ends = torch.where(lost, middle, self.at_risk_until).clamp(max=ceiling)
             self.censoring = fit_time(stage, ends, lost, ties, censoring_model, "censoring_model", may_cross=False)
         self._own = self.model.own(stage.arm), None if self.censoring is None else self.censoring.own(stage.arm)

@@ -20,25 +20,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import ndtr
 from torch import Tensor, nn
 
 from sclearn_torch.data.cohort import Cohort
 from sclearn_torch.nuisance.choice import FORMS, fit_outcome
 from sclearn_torch.nuisance.regression import Regression
 from sclearn_torch.runtime.reporting import tick
+from sclearn_torch.runtime.rows import is_large
 from sclearn_torch.runtime.side_by_side import side_by_side
 from sclearn_torch.scores.censored import Censored
+from sclearn_torch.scores.mean import has_long_tail, outcome_cells, time_cells
 from sclearn_torch.scores.outcomes import Exceedance, Smoothed
 from sclearn_torch.scores.response import ResponseWeights, with_outcomes
 from sclearn_torch.scores.settings import Models
 from sclearn_torch.scores.ties import spread_thresholds
 from sclearn_torch.scores.weights import Weights
-
-# Cells over which a restricted mean is integrated.
-_MEAN_GRID = 40
-# Any other mean is integrated between these quantiles, which are evenly spaced normal scores and the two ends.
-_MEAN_LEVELS = np.concatenate([[0], ndtr(np.linspace(-3, 3, _MEAN_GRID)), [1]])
 
 
 class Scores(NamedTuple):
@@ -70,7 +66,7 @@ def chosen(by_arm: Tensor, shares: Tensor) -> Tensor:
 class Scorer(nn.Module):
     """All the nuisance modules of a cohort. They are fitted once and serve every threshold and quantile level."""
 
-    def __init__(self, cohort: Cohort, models: Models) -> None:
+    def __init__(self, cohort: Cohort, models: Models, *, only_judges: bool = False) -> None:
         super().__init__()
         self.cohort = cohort
         self.smoothing = models.smoothing
@@ -100,7 +96,11 @@ class Scorer(nn.Module):
             self.exact if outcome.support is None else Smoothed(self.exact, outcome.support, models.smoothing)
         )
         self.form = models.outcome if models.outcome in ("linear", "constant") else "auto"
-        self._outcome_model = models.outcome if isinstance(models.outcome, str) else "own"
+        # The mean is modelled as the area under the law's survival function where the user has chosen that law, and
+        # where it is only reported and a regression of its own would take long.
+        is_own_law = not isinstance(models.outcome, str) or models.outcome not in FORMS
+        saves_time = only_judges and models.outcome == "auto" and is_large(last.x, last.rows)
+        self._mean_is_area = is_own_law or (saves_time and not has_long_tail(outcome, last))
         self._mean_regression: Regression | None = None
         self.response = None
         if outcome.seen is not None:
@@ -133,35 +133,22 @@ class Scorer(nn.Module):
         """The values after the last stage whose mean is the outcome's."""
         outcome = self.cohort.outcome
         index = self._last.index
+        is_censored = isinstance(self.exact, Censored)
         target = outcome.y
-        if isinstance(self.exact, Censored):
-            target = torch.zeros_like(target)
-            for time, width in self._mean_cells()[1]:
-                target += width * self.exact(time)[0]
-        if self._outcome_model not in FORMS:
-            # The user has chosen the law, and a mean is the area under its survival function.
-            start, cells = self._mean_cells()
-            area = torch.full_like(self.weights[-1].chances, start)
-            for threshold, width in cells:
-                area += width * self.exact.model(threshold)
-            return self._completed(target, area)
+        if is_censored or self._mean_is_area:
+            cells = time_cells(outcome, self.horizon) if is_censored else outcome_cells(outcome, self._last)
+            observed_area = torch.full_like(outcome.y, cells.start)
+            modelled_area = torch.full_like(self.weights[-1].chances, cells.start)
+            for threshold, width in zip(cells.thresholds, cells.widths, strict=True):
+                observed, model = self.exact(threshold)
+                observed_area.add_(observed, alpha=width)
+                modelled_area.add_(model, alpha=width)
+            target = observed_area if is_censored else outcome.y
+            if self._mean_is_area:
+                return self._completed(target, modelled_area)
         self._mean_regression = Regression(self._last, self.form)
         self._mean_regression.tune(target[index])
         return self._completed(target, self._mean_regression(target[index]))
-
-    def _mean_cells(self) -> tuple[float, list[tuple[float, float]]]:
-        """Where the outcome's range starts; and for each of its cells, a threshold that stands for it and its width."""
-        outcome = self.cohort.outcome
-        group = self.cohort.rows.group
-        values = None if outcome.support is None else outcome.support.values
-        if outcome.event is None:
-            edges = np.array(values or np.unique(group.quantiles(outcome.ordered, _MEAN_LEVELS)))
-        elif values is None:
-            edges = np.linspace(0, self.horizon, _MEAN_GRID + 1)
-        else:
-            edges = np.array([0.0, *(time for time in values if time <= self.horizon)])
-        inside = edges[:-1] if values else (edges[1:] + edges[:-1]) / 2
-        return float(edges[0]), list(zip(inside.tolist(), np.diff(edges).tolist(), strict=True))
 
     @cached_property
     def overall(self) -> Values:

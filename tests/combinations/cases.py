@@ -27,8 +27,10 @@ LEARNERS = {
 OUTCOMES = ["continuous", "count", "binary", "ordinal", "censored"]
 OPTIONS = [
     *("lower", "three arms", "weights", "groups", "dropouts", "propensity"),
-    *("messy", "budget", "ruled_out", "rule_columns", "gap"),
+    *("messy", "budget", "ruled_out", "rule_columns", "gap", "wide"),
 ]
+# Real wide tables would be slow here, so the tests lower the limit to this many features.
+WIDE_FROM = 10
 LEVELS = {"learner": list(LEARNERS), "outcome": OUTCOMES, **{option: [False, True] for option in OPTIONS}}
 _COMPARATORS = ["qiq", "value search"]
 # What each refusal must name.
@@ -100,6 +102,8 @@ class Case:
         if "budget" in on:
             X["price"] = rng.choice([1.0, 1.5], N)
             settings.update(treatment_cost={"drug": "price"}, budget=0.3)
+        if "wide" in on and self.learner != "value search":  # It summarises nothing, and is kept small here.
+            X = X.join(pd.DataFrame(1 * (rng.random((N, WIDE_FROM)) < 0.2)).add_prefix("code "))
         if "rule_columns" in on:
             settings["rule_columns"] = [name for name in X if name != "age"]
 

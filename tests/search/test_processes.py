@@ -43,9 +43,14 @@ def start_pair(code, cwd):
 
 
 @pytest.mark.filterwarnings("ignore:.*chance of being followed")
-def test_two_processes_find_the_single_process_rule_even_if_their_factorisations_differ(tmp_path):
+def test_two_processes_find_the_single_process_rule_even_if_their_factorisations_differ(tmp_path, monkeypatch):
+    # The perceptron's batches depend on how the rows are shared.
+    monkeypatch.setattr("sclearn_torch.nuisance.splines.fitting._MOST_PERCEPTRONS", 0)
     code = """
         import torch
+        from sclearn_torch.nuisance.splines import fitting
+
+        fitting._MOST_PERCEPTRONS = 0
 
         def on_other_hardware(matrix, eigh=torch.linalg.eigh):
             values, axes = eigh(matrix)

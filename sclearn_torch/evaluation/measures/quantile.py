@@ -11,23 +11,22 @@ Zou and Donner (2008). Construction of confidence limits about effect measures: 
 from __future__ import annotations
 
 import math
-from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sclearn_torch.evaluation.crossing import FallingCurve
 from sclearn_torch.evaluation.curves import Curves, Policy
 from sclearn_torch.evaluation.intervals import Average, Interval, correlation, difference_of
 from sclearn_torch.evaluation.measures.base import Curve, Measure
 from sclearn_torch.rules.scale import Scale
 from sclearn_torch.scores.outcomes import smoothed_root
 
-# A curve within this of its level has reached it.
-_ROUNDING = 1e-12
+# Over this share of the patients a continuous outcome's curve is taken as a line, at 3% of a standard error.
+_STRAIGHT = 1 / 5000
 # A smoothed quantile stays this share of its step above the value below, to which it does not belong.
 _ABOVE_THE_STEP = 1e-6
 
@@ -52,7 +51,8 @@ class Quantile(Measure):
 
     def estimate(self, curves: Curves, policy: Policy) -> Estimate:
         points = curves.points
-        curve = lru_cache(None)(lambda index: curves.survival(float(points[index]), policy))
+        slack = int(_STRAIGHT * min(len(points), curves.rows.n_fitted)) if curves.cohort.outcome.support is None else 0
+        curve = FallingCurve(lambda index: curves.survival(float(points[index]), policy), len(points), slack)
         if curves.scorer.regressions:
             pooled = float(np.quantile(curves.cohort.outcome.ordered, self.tau))
             curves.survival(min(pooled, points[-1]), policy, retune=True)
@@ -145,11 +145,11 @@ def _reaches(estimate: Estimate) -> tuple[float, float]:
     return (below, above) if math.isinf(below + above) else ((below + above) / 2,) * 2
 
 
-def _crossing(curves: Curves, curve: Callable[[int], float], level: float) -> float:
+def _crossing(curves: Curves, curve: FallingCurve, level: float) -> float:
     """Where the ``curve``, by number of the threshold, falls to ``level``."""
     points = curves.points
     outcome = curves.cohort.outcome
-    index = bisect_left(range(len(points)), True, key=lambda j: curve(j) <= level + _ROUNDING)
+    index = curve.reaching(level)
     is_graded = outcome.kind in ("binary", "ordinal")
     if index == len(points):
         # The curve ends above its level, so the data do not bound the quantile unless its scale does.
@@ -160,5 +160,5 @@ def _crossing(curves: Curves, curve: Callable[[int], float], level: float) -> fl
     if outcome.support is None or index == 0:
         return float(points[index])
     low, high = points[index - 1 : index + 1].tolist()
-    root = smoothed_root(low, high, curve(index - 1), curve(index), level, curves.scorer.smoothing)
+    root = smoothed_root(low, high, curve[index - 1], curve[index], level, curves.scorer.smoothing)
     return max(float(root), low + _ABOVE_THE_STEP * (high - low))

@@ -1,0 +1,154 @@
+"""Copies of a model that are fitted to parts of a cohort: advice out of fold, and how stable it is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from sklearn import config_context, get_config
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from sclearn_torch.classification.decision import winners
+from sclearn_torch.data.clusters import MIN_GROUPS, groups_per_arm
+from sclearn_torch.data.inputs import take_rows
+from sclearn_torch.data.reading import MIN_ROWS_PER_ARM
+from sclearn_torch.data.study import Study
+from sclearn_torch.evaluation.advice import recommend
+from sclearn_torch.evaluation.case import Case
+from sclearn_torch.evaluation.curves import Refits
+from sclearn_torch.evaluation.wrappers import is_search
+from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.jobs import in_jobs, read_n_jobs
+from sclearn_torch.runtime.messages import InputError, Setting
+from sclearn_torch.runtime.reporting import muted, refitting, tick, warn
+from sclearn_torch.support.experience import SupportWarning
+
+
+def _leanings(model: Any, case: Case, t: int) -> Tensor:
+    """Shape (n, arms), 1 at the arm that a copy would advise. It shows how copies differ, and is never judged."""
+    stage = case.cohort.stages[t]
+    X = case.study.histories[t]
+    X = X if isinstance(stage.index, slice) else take_rows(X, stage.index.numpy())
+    with muted(UserWarning):
+        margins = model.decision_function(X, stage=t) if case.study.staged else model.decision_function(X)
+    return one_hot(winners(torch.as_tensor(margins, device=CPU).reshape(len(stage.arm), -1)), stage.n_arms).double()
+
+
+def fitted_copy(model: Any, study: Study) -> list[Any]:
+    """In a list, as ``Folds`` takes it."""
+    data = {name: value for name, value in study.arguments().items() if value is not None}
+    X = data.pop("X")
+    y = data.pop("y")
+    # A search cannot score its candidates unless the treatment is routed to its folds.
+    routed = get_config()["enable_metadata_routing"] or any(
+        map(is_search, getattr(model, "named_steps", {0: model}).values())
+    )
+    if isinstance(model, Pipeline) and not routed:
+        data = {f"{model.steps[-1][0]}__{name}": value for name, value in data.items()}
+    with config_context(enable_metadata_routing=routed):
+        return [clone(model).fit(X, y, **data)]
+
+
+class Folds:
+    """Folds of whole groups, or of rows, that are balanced by arm. ``fit`` gives one or more models from a study."""
+
+    def __init__(self, case: Case, n_folds: Any, fit: Callable[[Study], list[Any]], n_jobs: Any) -> None:
+        if not isinstance(n_folds, Integral) or int(n_folds) < 2:
+            raise InputError(Setting("n_folds"), f" must be a whole number of at least 2, not {n_folds!r}.")
+        self.case = case
+        self.n_folds = int(n_folds)
+        self._fit = fit
+        self._n_jobs = read_n_jobs(n_jobs)
+        cohort = case.cohort
+        fewest = min(min(cohort.seen_per_arm(t)) for t in range(len(cohort.stages)))
+        # What a copy needs, and how many the smallest arm has: of rows, and of groups.
+        self._supplies = [("rows", max(self.n_folds, self._for_copies(MIN_ROWS_PER_ARM)), fewest)]
+        if cohort.rows.clusters is None:
+            self._position = self._deal()
+        else:
+            self._position = cohort.rows.clusters.code.numpy()
+            fewest = min(min(groups_per_arm(stage.arm, stage.n_arms, stage.rows)) for stage in cohort.stages)
+            self._supplies.append(("groups", max(self.n_folds, self._for_copies(MIN_GROUPS)), fewest))
+        for unit, needed, count in self._supplies:
+            if count < needed:
+                raise ValueError(
+                    f"The smallest arm of treatment has {count} {unit}; n_folds={n_folds} needs at least {needed}."
+                )
+        self._fold = self._position % self.n_folds
+
+    def _for_copies(self, least: int) -> int:
+        return -(-least * self.n_folds // (self.n_folds - 1))
+
+    def _deal(self) -> NDArray[np.int64]:
+        """Each row's place in order of its arms, which balances every fold however rare a sequence of arms is."""
+        cohort = self.case.cohort
+        strata = torch.zeros(len(cohort.rows), dtype=torch.long, device=CPU)
+        for stage in cohort.stages:
+            strata *= stage.n_arms + 1
+            strata[stage.index] += stage.arm + 1
+        if cohort.outcome.seen is not None:
+            strata = 2 * strata + cohort.outcome.seen
+        return np.lexsort((np.random.default_rng(cohort.rows.seed).random(len(strata)), strata.numpy())).argsort()
+
+    def _copies(self, trainings: list[NDArray[np.bool_]]) -> Iterator[list[Any]]:
+        """For each set of training rows in turn."""
+        tick("refitting", remaining=len(trainings))
+        parts = (self.case.study.take(np.flatnonzero(training), len(training)) for training in trainings)
+        for models, aside in in_jobs(self._fit, parts, min(self._n_jobs, len(trainings))):
+            with refitting(), muted(SupportWarning):  # The evaluation names the gaps of all the rows together.
+                aside.deliver()
+            tick("refitting", done=1)
+            yield models
+
+    def _advice(self, model: Any, rows: NDArray[np.bool_]) -> list[Tensor]:
+        with refitting():
+            return recommend(model, self.case, np.flatnonzero(rows))
+
+    def out_of_fold(self) -> list[Refits]:
+        """For each model, every patient's arm from the copy that did not see them."""
+        stages = self.case.cohort.stages
+        results: dict[int, Refits] = {}
+        for k, models in enumerate(self._copies([self._fold != k for k in range(self.n_folds)])):
+            held_out = torch.from_numpy(self._fold == k)
+            for number, model in enumerate(models):
+                if number not in results:
+                    arms = [torch.empty_like(stage.arm) for stage in stages]
+                    results[number] = Refits(arms, [torch.zeros_like(stage.received).double() for stage in stages])
+                for t, advice in enumerate(self._advice(model, self._fold == k)):
+                    results[number].rule[t][held_out[stages[t].index]] = advice
+                    results[number].pooled[t] += _leanings(model, self.case, t) / self.n_folds
+        return list(results.values())
+
+    def stability(self, repeats: int) -> float | None:
+        """The Rand index of the first model: how often copies from two halves of a fold's training rows agree.
+
+        The rows are laid round a circle, and the halves follow each other along it. Two neighbours share no row and
+        leave a fold's worth to compare them on, so each further comparison takes one more copy.
+        """
+        for unit, needed, count in self._supplies if repeats else []:
+            if count < 2 * needed + 2:
+                warn(
+                    f"Stability was not measured: that needs {2 * needed + 2} {unit} in every arm, and one has {count}."
+                )
+                return None
+        if not repeats:
+            return None
+        n_places = 2 * self.n_folds
+        length = self.n_folds - 1
+        # Rows in order of their arms are laid a half's length apart, which gives every half its share of each arm.
+        place = self._position * length
+        halves = [(place - j * length) % n_places < length for j in range(min(repeats, self.n_folds) + 1)]
+        copies = (models[0] for models in self._copies(halves))
+        agreement = []
+        for (first, second), (seen, also_seen) in zip(pairwise(copies), pairwise(halves), strict=True):
+            one, other = (torch.cat(self._advice(model, ~seen & ~also_seen)) for model in (first, second))
+            agreement.append(float((one == other).double().mean()))
+        return float(np.mean(agreement))

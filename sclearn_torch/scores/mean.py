@@ -1,0 +1,61 @@
+"""A mean as the area under a survival function, summed over cells of the outcome's range:
+
+E[Y | x, a] = start + sum_k width_k P(Y > threshold_k | x, a).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import ndtr
+
+from sclearn_torch.data.cohort import Stage
+from sclearn_torch.data.outcomes import Outcome
+from sclearn_torch.nuisance.continuous import LOPSIDED
+from sclearn_torch.runtime.devices import host, weighted_counts
+
+# Cells over which a restricted mean is integrated.
+_TIME_CELLS = 40
+# Any other outcome is cut at evenly spaced normal scores.
+_LEVELS = ndtr(np.linspace(-3, 3, 32))
+
+
+class Cells(NamedTuple):
+    start: float
+    thresholds: list[float]
+    widths: list[float]
+
+
+def has_long_tail(outcome: Outcome, stage: Stage) -> bool:
+    """Such as costs. A small error in their law is a large one in the area, so a regression does better."""
+    if outcome.event is not None or (outcome.support is not None and outcome.support.values is not None):
+        return False
+    low, middle, high = stage.rows.group.quantiles(outcome.ordered, np.array([0.02, 0.5, 0.98])).tolist()
+    return max(middle - low, high - middle) > LOPSIDED * min(middle - low, high - middle)
+
+
+def time_cells(outcome: Outcome, horizon: float) -> Cells:
+    """Up to the ``horizon``. On tied times the sum is exact."""
+    ties = None if outcome.support is None else outcome.support.values
+    if ties is None:
+        edges = np.linspace(0, horizon, _TIME_CELLS + 1)
+        return Cells(0.0, ((edges[1:] + edges[:-1]) / 2).tolist(), np.diff(edges).tolist())
+    edges = np.array([0.0, *(time for time in ties if time <= horizon)])
+    return Cells(0.0, edges[:-1].tolist(), np.diff(edges).tolist())
+
+
+def outcome_cells(outcome: Outcome, stage: Stage) -> Cells:
+    """Each cell stands for the mean of the outcomes in it. With few values the sum is exact."""
+    if outcome.support is not None and (values := outcome.support.values) is not None:
+        return Cells(values[0], values[:-1], np.diff(values).tolist())
+    rows = stage.rows
+    y = outcome.y[stage.index]
+    edges = np.unique(rows.group.quantiles(outcome.ordered, _LEVELS))
+    cell = torch.bucketize(y, y.new_tensor(edges))
+    sums = [weighted_counts(cell, each, len(edges) + 1) for each in (rows.weight, rows.weight * y)]
+    weights, totals = host(rows.group.sum(torch.stack(sums))).numpy()
+    occupied = np.flatnonzero(weights)
+    means = totals[occupied] / weights[occupied]
+    return Cells(float(means[0]), edges[occupied[:-1]].tolist(), np.diff(means).tolist())
