@@ -19,6 +19,8 @@ from sclearn_torch.datasets import Sample
 from sclearn_torch.datasets.design import Array
 
 TAU = 0.25
+# A censored table's time is the exponential of this multiple of its outcome.
+TIME_SCALE = 0.4
 N_TEST = 100_000
 _CLINICS = np.array([f"clinic {letter}" for letter in "ABCDEFGHIJKL"])
 _CLINIC_EFFECTS = np.array([0.3, -0.2, 0.1, -0.35, 0.25, 0.0, -0.1, 0.4, -0.3, 0.15, -0.25, 0.05])
@@ -121,7 +123,7 @@ class Table:
         y, event = rng.normal(mean, spread), None
         if self.censored:
             end = rng.normal(2.2 + 0.6 * x[:, 0] - 0.8 * (x[:, 6] > 0.5) * x[:, 10] + 0.3 * arm, 1.5)
-            y, event = np.exp(0.4 * np.minimum(y, end)), pd.Series((y <= end).astype(int))
+            y, event = np.exp(TIME_SCALE * np.minimum(y, end)), pd.Series((y <= end).astype(int))
         return Sample(self.shown(x), pd.Series(y), pd.Series(arm), None, event)
 
     def test(self) -> Truth:

@@ -19,7 +19,7 @@ import torch
 
 from benchmarks.harness import METHODS, Cell, collect, grid, parser, seed_of, show
 from benchmarks.peers import BoostedTrees
-from benchmarks.tables import TABLES, TAU, acic
+from benchmarks.tables import TABLES, TAU, TIME_SCALE, acic
 from sclearn_torch import cross_evaluate, evaluate
 from sclearn_torch.datasets import Sample
 
@@ -96,7 +96,8 @@ def _evaluation(table: str, n: int, *, cross: bool) -> Cell:
     truth = TABLES[table].test()
     low, high = result.interval
     found = {"seconds": seconds, "baseline": first, "share": _share(table, model), "low": low, "high": high}
-    found["truth"] = truth.value(model.predict(truth.X))
+    value = truth.value(model.predict(truth.X))
+    found["truth"] = float(np.exp(TIME_SCALE * value)) if TABLES[table].censored else value
     if cross:
         cross_evaluate(model, **data, n_jobs=_THREADS, n_folds=2, stability_repeats=0)  # Starts the processes.
         found["with jobs"] = _timed(lambda: cross_evaluate(model, **data, n_jobs=_THREADS))[0]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,12 @@ from sclearn_torch.estimators.base import Learner
 from sclearn_torch.evaluation.balance import NEGLIGIBLE
 from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.figures import boundary, rules, values
+from sclearn_torch.figures import patient as patient_figures
+from sclearn_torch.rules import outlook
+from sclearn_torch.rules.explanation import Explanation
 from sclearn_torch.rules.fitted import Fit
 from sclearn_torch.rules.scale import Scale
+from sclearn_torch.runtime.reporting import reporting
 
 # isort: split
 import matplotlib.pyplot as plt
@@ -28,7 +32,9 @@ __all__ = [
     "decision_boundary",
     "mean_against_quantile",
     "outcome_curves",
+    "patient",
     "propensity_overlap",
+    "ranking",
     "search_path",
     "tree",
     "value_across_budget",
@@ -39,6 +45,7 @@ __all__ = [
 
 # The policies at one level of tau are spread over this share of the way to the next.
 _SPACING = 0.3
+_PAGE_INCHES = (11, 4.2)
 
 
 def search_path(model: Any, *, ax: Axes | None = None) -> Axes:
@@ -91,6 +98,39 @@ def decision_boundary(
         return winners(rule.margins_of_selected(rows, model._prediction_device, checked=are_real)).numpy()
 
     boundary.draw_boundary(ax := _axes(ax), rule, frame, names, advice, received)
+    return ax
+
+
+def patient(model: Any, X: Any, *, axes: Sequence[Axes] | None = None) -> tuple[Axes, Axes]:
+    """One patient's page, on two ``axes``: the outcome under each arm, and the leading reasons for the advice.
+
+    With several stages it is for the last.
+    """
+    fit = _fit_of(model)
+    if axes is not None and np.size(axes) != 2:  # type: ignore[arg-type]
+        raise ValueError("axes must be two Axes, as from matplotlib.pyplot.subplots(1, 2).")
+    with reporting(progress=False):
+        model._require_outlook()
+        frame = outlook.select(fit, X)
+        if len(frame) != 1:
+            raise ValueError(f"X must be one patient, but has {len(frame)} rows. Pass X.iloc[[position]].")
+        (own,) = outlook.in_blocks(fit, frame)
+        explanation = Explanation.of(fit.rules[-1], frame[fit.rules[-1].encoder.names])
+    left, right = plt.subplots(1, 2, figsize=_PAGE_INCHES, layout="constrained")[1] if axes is None else axes
+    patient_figures.draw_outlook(left, fit, own, int(explanation.advice[0]))
+    patient_figures.draw_reasons(right, explanation)
+    return left, right
+
+
+def ranking(result: Evaluation, *, ax: Axes | None = None) -> Axes:
+    """The evaluation's ``ranking``: each fifth's predicted benefit against the benefit found."""
+    _require_evaluations([result])
+    if result.ranking is None:
+        raise ValueError(
+            "This evaluation has no ranking. That needs a model with an outlook, all the columns that it was fitted "
+            "on, and enough patients whom it has not seen."
+        )
+    patient_figures.draw_ranking(ax := _axes(ax), result.ranking)
     return ax
 
 

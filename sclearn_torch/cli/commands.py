@@ -10,8 +10,9 @@ from typing import Any
 import pandas as pd
 
 import sclearn_torch
-from sclearn_torch.cli.fitted import as_fitted, read_for, read_for_evaluation
+from sclearn_torch.cli.fitted import read_for_evaluation
 from sclearn_torch.cli.output import check_output, write_table
+from sclearn_torch.cli.predict import predict
 from sclearn_torch.cli.study import (
     arm_pairs,
     columns_after_equals,
@@ -27,6 +28,8 @@ from sclearn_torch.files.header import ROW_NAMES
 from sclearn_torch.files.tables import Table
 from sclearn_torch.runtime.display import Report, as_text
 from sclearn_torch.runtime.reporting import reporting
+
+__all__ = ["evaluate", "fit", "predict"]
 
 
 def fit(options: Namespace) -> None:
@@ -61,10 +64,10 @@ def fit(options: Namespace) -> None:
     with reporting(progress=False) as doubts:
         warn_if_seeking_yes(options.outcome, study["y"], labels, options.lower_is_better)
     model.fit(X, **study).set_params(progress=True)
-    rules = [rule.from_file(tuple(table.codes_for(options.missing))) for rule in model._fit.rules]
+    fitted = model._fit.from_file(tuple(table.codes_for(options.missing)))
     censored_as = None if options.censored is None else [options.event, options.censored]
     warnings = [*doubts, *model._fit.warnings]
-    model._fit = replace(model._fit, rules=rules, value_labels=labels, censored_as=censored_as, warnings=warnings)
+    model._fit = replace(fitted, value_labels=labels, censored_as=censored_as, warnings=warnings)
     model.save(options.output)
     _show(model.summary(), [f"Covariates, all taken to be measured before treatment: {', '.join(X.columns)}"])
 
@@ -148,25 +151,6 @@ def _floor(text: str) -> float:
         return float(text)
     except ValueError:
         raise ValueError(f"--floor must be a number, or one of --outcome-levels, not {text!r}.") from None
-
-
-def predict(options: Namespace) -> None:
-    check_output(options.output, [options.data, options.rule], table=True)
-    model = sclearn_torch.load(options.rule)
-    stage = options.stage
-    rules = model._result.rules
-    if stage not in range(len(rules)) and (stage is not None or len(rules) > 1):
-        raise ValueError(f"--stage must be given as a number from 0 to {len(rules) - 1} for this rule.")
-    encoder = rules[stage or 0].encoder
-    table = read_for(encoder, options, options.id, encoder.names)
-    X = as_fitted(table, encoder, options)
-    identifiers = names_in(options.id, table.columns)
-    table.require(identifiers)
-    if "recommended" in identifiers:
-        raise ValueError("--id names 'recommended', which is the column that predict writes. Rename it in the table.")
-    advice = model.predict(X, stage=stage) if len(rules) > 1 else model.predict(X)
-    columns = {name: table.as_typed(name) for name in identifiers}
-    write_table(pd.DataFrame({**columns, "recommended": advice}, copy=False), options.output)
 
 
 def evaluate(options: Namespace) -> None:

@@ -99,6 +99,9 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_argument("-o", "--output", type=Path, help="a .csv, .tsv, .xlsx or .parquet file to write")
     predict.add_argument("--id", help="columns to copy, as typed", **many)  # type: ignore[arg-type]
     predict.add_argument("--stage", type=int, help="of a rule with several stages, counted from 0")
+    predict.add_argument("--outlook", action="store_true", help="add each arm's chance and quantiles of the outcome")
+    predict.add_argument("--taus", metavar="0.1,0.5,0.9", help="the levels of those quantiles; implies --outlook")
+    predict.add_argument("--reasons", action="store_true", help="add the three leading reasons for the advice")
     _add_study(evaluate)
     further = evaluate.add_argument_group("columns beyond those that the rule was fitted on")
     further.add_argument("--adjust-for", help="confounders, measured before treatment", **many)  # type: ignore[arg-type]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from numpy.typing import NDArray
@@ -16,13 +16,22 @@ from sclearn_torch.data.outcomes import Outcome
 from sclearn_torch.runtime.rows import Rows
 
 
+class Summaries(NamedTuple):
+    """The cohort's own ``values`` (n, few) are out of fold. A new patient's are ``x @ coefficients + offset``."""
+
+    values: Tensor
+    coefficients: Tensor
+    offset: Tensor
+
+
 @dataclass(frozen=True)
 class Wide:
-    """A very wide table's ``leading`` columns, and its summaries (n, few) for each model; see ``nuisance.wide``."""
+    """A very wide table's whole ``encoder``, its ``leading`` columns, and each model's summaries of all of them."""
 
+    encoder: Encoder
     leading: list[str]
-    of_arm: Tensor
-    of_outcome: Tensor
+    of_arm: Summaries
+    of_outcome: Summaries
 
 
 @dataclass(frozen=True)
@@ -81,8 +90,8 @@ class Stage:
         """The same for the models of the outcome, its censoring and its being seen."""
         return self if self.wide is None else self._with_summaries(self.wide.of_outcome)
 
-    def _with_summaries(self, summaries: Tensor) -> Stage:
-        return replace(self, x=torch.cat([self.x[:, self.leading_features], summaries], dim=1), wide=None)
+    def _with_summaries(self, summaries: Summaries) -> Stage:
+        return replace(self, x=torch.cat([self.x[:, self.leading_features], summaries.values], dim=1), wide=None)
 
     @property
     def for_rule(self) -> Stage:

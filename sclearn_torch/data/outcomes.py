@@ -66,6 +66,13 @@ class Support:
         index = min(int(np.searchsorted(self.values, threshold)), len(self.values) - 1)
         return (self.values[index - 1] if index else self.values[0] - self.step), self.values[index]
 
+    def at_or_below(self, thresholds: Tensor) -> Tensor:
+        """For each threshold, the nearest such value; v_0 where there is none."""
+        if self.values is None:
+            return (thresholds / self.step + 1e-9).floor() * self.step
+        values = thresholds.new_tensor([self.values[0] - self.step, *self.values])
+        return values[torch.bucketize(thresholds.contiguous(), values[1:], right=True)]
+
 
 @dataclass(frozen=True)
 class Outcome:

@@ -95,7 +95,7 @@ def ruled_out_arms(contraindications: list[list[str]], frame: pd.DataFrame, grou
     ruled_out = np.zeros((len(frame), len(contraindications)), dtype=bool)
     for arm, names in enumerate(contraindications):
         for name in names:
-            ruled_out[:, arm] |= _true_or_missing(frame[name], name)
+            ruled_out[:, arm] |= true_or_missing(frame[name], name)
     if not all(contraindications):
         return ruled_out
     stranded = ruled_out.all(axis=1)
@@ -111,7 +111,7 @@ def ruled_out_arms(contraindications: list[list[str]], frame: pd.DataFrame, grou
     return ruled_out
 
 
-def _true_or_missing(column: pd.Series, name: str) -> NDArray[np.bool_]:
+def true_or_missing(column: pd.Series, name: str) -> NDArray[np.bool_]:
     codes, values = pd.factorize(column)
     texts = [str(value).strip().casefold() for value in values]
     if unclear := [value for value, text in zip(values, texts, strict=True) if text not in _SPELLINGS]:

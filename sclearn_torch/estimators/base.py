@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -21,12 +22,16 @@ from sclearn_torch.data.tails import Tails
 from sclearn_torch.estimators.routing import ROUTED, cut_like, without_treatment
 from sclearn_torch.evaluation.api import held_out_score
 from sclearn_torch.persistence.rules import save_rule
+from sclearn_torch.rules.explanation import Explanation
 from sclearn_torch.rules.fitted import Fit, Rule
 from sclearn_torch.rules.holder import RuleHolder
+from sclearn_torch.rules.outlook import TAUS, outlook, prognosis_of
+from sclearn_torch.rules.prognosis import Prognosis
 from sclearn_torch.rules.summary import Summary
 from sclearn_torch.runtime.devices import double_device, own_settings
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.messages import InputError, Setting
+from sclearn_torch.runtime.reporting import reporting
 from sclearn_torch.runtime.seeds import read_seed
 from sclearn_torch.scores.settings import warn_of_idle_models
 
@@ -142,6 +147,18 @@ class Learner(RuleHolder):
             raise InputError(Setting("stage"), f" must be a whole number from 0 to {last}, not {stage!r}.")
         return int(stage)
 
+    def _require_last(self, stage: Any, method: str) -> int:
+        last = len(self._result.rules) - 1
+        if stage is not None and self._stage(stage) != last:
+            raise InputError(
+                f"{method} is for the last stage, and not for ",
+                Setting("stage", stage),
+                ", after which the outcome depends on later decisions too. Pass ",
+                Setting("stage", last),
+                ".",
+            )
+        return last
+
     def _decision_function(self, X: Any, stage: int) -> NDArray[np.float64]:
         margins = self._result.rules[stage].margins(X, self._prediction_device).double().numpy()
         return margins[:, 0] if margins.shape[1] == 1 else margins
@@ -149,6 +166,19 @@ class Learner(RuleHolder):
     def _predict(self, X: Any, stage: int) -> NDArray[Any]:
         rule = self._result.rules[stage]
         return rule.labels[winners(rule.margins(X, self._prediction_device)).numpy()]
+
+    def _require_outlook(self) -> Prognosis:
+        return prognosis_of(self._result)
+
+    def _outlook(self, X: Any, taus: Any) -> pd.DataFrame:
+        self._require_outlook()
+        with own_settings(), reporting(progress=False, shared=True):
+            return outlook(self._result, X, taus)
+
+    def _explanation(self, X: Any, stage: int) -> Explanation:
+        rule = self._result.rules[stage]
+        with own_settings(), reporting(progress=False, shared=True):
+            return Explanation.of(rule, rule.select(X))
 
     def _score(self, study: Study) -> float:
         if any(treatment is None for treatment in study.treatments):
@@ -209,6 +239,33 @@ class SingleStageLearner(Learner):
     def decision_function(self, X: Any) -> NDArray[np.float64]:
         """Two arms: shape (n,), positive for ``classes_[1]``. More: shape (n, arms), and the largest wins."""
         return self._decision_function(X, 0)
+
+    def outlook(self, X: Any, taus: Iterable[float] = TAUS) -> pd.DataFrame:
+        """What each patient can expect under each arm: the spread among similar patients, not one person's effect.
+
+        Parameters
+        ----------
+        X : table
+            With every column that was adjusted for, also those outside ``rule_columns``.
+        taus : list of float
+            The levels of the quantiles.
+
+        Returns
+        -------
+        DataFrame
+            A row per patient and arm, with ``recommended``, ``supported``, the ``chance`` of doing better than the
+            rule's threshold (``attrs["chance"]`` puts that in words), and the quantiles ``q0.1`` and so on. An arm
+            that is ruled out or unsupported has no numbers. A time beyond follow-up is "later than ...".
+        """
+        return self._outlook(X, taus)
+
+    def explain(self, X: Any) -> pd.DataFrame:
+        """Each column's part in each patient's advice, as Shapley values.
+
+        With ``baseline`` they add up to :meth:`decision_function`, or beyond two arms to the advised arm's lead over
+        the runner-up. A ``TreeLearner`` adds the patient's ``path`` in words.
+        """
+        return self._explanation(X, 0).to_frame(with_path=hasattr(self, "to_text"))
 
     def score(
         self,

@@ -6,11 +6,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from torch import nn
 
 from sclearn_torch.data.study import Study
 from sclearn_torch.estimators.successive import PublishedVariant
+from sclearn_torch.rules.outlook import TAUS
 
 
 class DynamicSCLearner(PublishedVariant):
@@ -100,6 +102,15 @@ class DynamicSCLearner(PublishedVariant):
     def decision_function(self, X: Any, stage: int) -> NDArray[np.float64]:
         """As :meth:`SCLearner.decision_function`, for ``classes_[stage]``."""
         return self._decision_function(X, self._stage(stage))
+
+    def outlook(self, X: Any, stage: int | None = None, taus: Iterable[float] = TAUS) -> pd.DataFrame:
+        """As :meth:`SCLearner.outlook`, for the last stage, from its history."""
+        self._require_last(stage, "outlook")
+        return self._outlook(X, taus)
+
+    def explain(self, X: Any, stage: int | None = None) -> pd.DataFrame:
+        """As :meth:`SCLearner.explain`, for the last stage, from its history."""
+        return self._explanation(X, self._require_last(stage, "explain")).to_frame(with_path=False)
 
     def score(self, X: Sequence[Any], y: Any, treatment: Any = None, **data: Any) -> float:
         """The regime's doubly robust quantile on these data, negated when ``greater_is_better`` is false."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import scipy.optimize
@@ -14,6 +15,7 @@ from sclearn_torch.estimators.base import SingleStageLearner
 from sclearn_torch.nuisance.model import FittedLaw, LinearIndex
 from sclearn_torch.rules.fitted import Fit, Rule
 from sclearn_torch.rules.plug_in import PlugInDecision
+from sclearn_torch.rules.prognosis import Prognosis
 from sclearn_torch.runtime.devices import double_device, resolve_device
 from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import reporting
@@ -78,4 +80,5 @@ class QIQLearner(SingleStageLearner):
             assert isinstance(model, FittedLaw) and isinstance(model.index, LinearIndex)
             decision = PlugInDecision(model.law, model.index, model.shared, thresholds, weights)
             rule = Rule.of(stage, scorer.weights[0], decision, "outcome model", stage.x, stage.rows, scorer.describe(0))
-            return self._conclude(cohort, tau, quantile, [rule], history, notes)
+            fit = self._conclude(cohort, tau, quantile, [rule], history, notes)
+            return replace(fit, prognosis=Prognosis.of(scorer).at(quantile, cohort.outcome))

@@ -23,6 +23,7 @@ from sclearn_torch.estimators.settings import read_algorithm, read_hinge_rules, 
 from sclearn_torch.estimators.support_notes import warn_of_support
 from sclearn_torch.nuisance.wide import MAX_RULE_FEATURES, summarised
 from sclearn_torch.rules.fitted import Fit, Rule, column_importance
+from sclearn_torch.rules.prognosis import Prognosis
 from sclearn_torch.runtime.devices import CPU, FLOAT64_BYTES, GIB, own_settings, resolve_device
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.memory import available_bytes
@@ -130,7 +131,9 @@ class SuccessiveLearner(Learner):
             _require_memory(cohort, rules, models, device, algorithm.memory_remedy)
             signature = _signature(cohort, variants) if runner.may_checkpoint or runner.resumed else ""
             search = Search(Scorer(cohort, models), rules, algorithm, runner, signature)
-            return [self._solve(search, variant, notes) for variant in variants]
+            fits = [self._solve(search, variant, notes) for variant in variants]
+            prognosis = Prognosis.of(search.scorer)
+            return [replace(fit, prognosis=prognosis.at(fit.quantile, cohort.outcome)) for fit in fits]
 
     def _solve(self, search: Search, settings: dict[str, Any], notes: list[str]) -> Fit:
         cohort = search.scorer.cohort

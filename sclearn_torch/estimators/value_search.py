@@ -8,7 +8,7 @@ Storn and Price (1997). Differential evolution. Journal of Global Optimization 1
 from __future__ import annotations
 
 from numbers import Integral
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.optimize
@@ -78,6 +78,9 @@ class ValueSearchLearner(SingleStageLearner):
         missing_outcome: str = "error",
     ) -> None:
         self._keep(locals())
+
+    def _require_outlook(self) -> NoReturn:
+        raise ValueError("outlook needs a model of the whole outcome, which ValueSearchLearner has not. Use SCLearner.")
 
     def _fit_study(self, study: Study) -> Fit:
         tau = check_tau(self.tau)

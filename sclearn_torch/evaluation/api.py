@@ -15,6 +15,7 @@ from sclearn_torch.evaluation.case import Case, Options, study_of
 from sclearn_torch.evaluation.comparison import Comparison
 from sclearn_torch.evaluation.judging import judge
 from sclearn_torch.evaluation.measures.mean import Mean
+from sclearn_torch.evaluation.ranking import Forecast, forecast
 from sclearn_torch.evaluation.refitting import Folds, fitted_copy
 from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.evaluation.wrappers import fit_of, learner_of
@@ -85,13 +86,15 @@ def evaluate(
     study = study_of(rule, X, y, treatment, {name: given[name] for name in _DATA})
     with reporting(progress=False) as notes:
         case = Case.of(rule, study, options)
-        if case.fit is not None and case.fit.fingerprint == case.cohort.outcome.fingerprint:
+        is_in_sample = case.fit is not None and case.fit.fingerprint == case.cohort.outcome.fingerprint
+        if is_in_sample:
             warn(
                 "The rule was fitted to these very patients, so its value is optimistic. ",
                 Remedy.CROSS_EVALUATE,
                 " instead.",
             )
-        return judge(case, recommend(rule, case) if hasattr(rule, "predict") else as_given(rule, study, case), notes)
+        arms = recommend(rule, case) if hasattr(rule, "predict") else as_given(rule, study, case)
+        return judge(case, arms, notes, [] if is_in_sample else forecast(rule, case))
 
 
 @own_settings()
@@ -137,9 +140,11 @@ def cross_evaluate(
     with reporting(progress=getattr(learner_of(model), "progress", True)) as notes:
         template, case = for_refitting(model, study, Options.of("cross_evaluate", options))
         folds = Folds(case, n_folds, partial(fitted_copy, template), n_jobs)
-        (refits,) = folds.out_of_fold()
+        forecasts: list[Forecast] = []
+        (refits,) = folds.out_of_fold(lambda copy, is_unseen: forecasts.extend(forecast(copy, case, is_unseen)))
         stability = folds.stability(stability_repeats)
-        result = judge(case, refits.rule, notes, refits, {"n_folds": n_folds, "stability_repeats": stability_repeats})
+        refitting = {"n_folds": n_folds, "stability_repeats": stability_repeats}
+        result = judge(case, refits.rule, notes, forecasts, refits, refitting)
     shown = replace(result._context, fit=fit_of(model))
     return replace(result, stability=stability, _context=shown)
 

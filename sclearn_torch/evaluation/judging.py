@@ -19,6 +19,7 @@ from sclearn_torch.evaluation.context import Context, Overlap, Standings
 from sclearn_torch.evaluation.curves import Curves, Refits
 from sclearn_torch.evaluation.measures.base import Measure
 from sclearn_torch.evaluation.measures.choice import Measures, measures_for
+from sclearn_torch.evaluation.ranking import Forecast, ranking
 from sclearn_torch.evaluation.remembered import remember_gaps
 from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.evaluation.rivals import Lineup, same_policy
@@ -36,6 +37,7 @@ def judge(
     case: Case,
     rule: list[Tensor],
     notes: list[str],
+    forecasts: list[Forecast],
     refits: Refits | None = None,
     refitting: dict[str, Any] | None = None,
 ) -> Evaluation:
@@ -98,6 +100,7 @@ def judge(
         _context=context,
         subgroups=subgroups,
         _sensitivity=sensitivity,
+        ranking=ranking(curves, forecasts),
     )
 
 

@@ -56,6 +56,7 @@ def render(
     bounds: list[str | pd.DataFrame],
     curves: pd.DataFrame,
     subgroups: pd.DataFrame | None,
+    ranking: pd.DataFrame | None,
 ) -> str:
     context = wording.context
     drawable = find_spec("matplotlib") is not None
@@ -70,6 +71,7 @@ def render(
         "Hidden confounding": _parts(bounds),
         "The rule": _rule(context, drawable),
         "Plots": _plots(wording, curves, subgroups) if drawable else [],
+        "Does the ranking hold?": [] if ranking is None else _ranking(ranking, drawable),
         "Overlap": [part for t in range(len(context.stages)) for part in _overlap(context, t, drawable)],
         "Balance": [part for t in range(len(context.stages)) for part in _balance(context, t, drawable)],
         "Assumptions": _parts([*_assumptions(context), *context.assumed]),
@@ -169,6 +171,26 @@ def _plots(wording: Wording, curves: pd.DataFrame, subgroups: pd.DataFrame | Non
         )
         pictures.append(_picture("The share of patients above each value of the outcome", draw))
     return pictures
+
+
+def _ranking(ranking: pd.DataFrame, drawable: bool) -> list[str]:
+    text = (
+        f"An arm's benefit is the chance of {ranking.attrs['chance']} under it, less that under "
+        f"{ranking.attrs['against']}. Patients whom the model had not seen are cut into fifths by the benefit that it "
+        "predicts. Its outlooks can be believed as far as the benefit found follows the predicted one."
+    )
+    points = (100 * ranking.drop(columns="patients")).map("{:z.1f}".format)
+    columns = {
+        "patients": ranking["patients"].map("{:,}".format),
+        "predicted, in points": points["predicted"],
+        "found": points["benefit"] + " (" + points["low"] + " to " + points["high"] + ")",
+    }
+    parts = _parts([text, pd.DataFrame(columns).set_axis([f"{arm}, fifth {fifth}" for arm, fifth in ranking.index])])
+    if drawable:
+        from sclearn_torch.figures.patient import draw_ranking
+
+        parts.append(_picture("Predicted benefit against the benefit found", partial(draw_ranking, ranking=ranking)))
+    return parts
 
 
 def _overlap(context: Context, t: int, drawable: bool) -> list[str]:

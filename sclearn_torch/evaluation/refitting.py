@@ -112,12 +112,17 @@ class Folds:
         with refitting():
             return recommend(model, self.case, np.flatnonzero(rows))
 
-    def out_of_fold(self) -> list[Refits]:
-        """For each model, every patient's arm from the copy that did not see them."""
+    def out_of_fold(self, also: Callable[[Any, NDArray[np.bool_]], None] | None = None) -> list[Refits]:
+        """For each model, every patient's arm from the copy that did not see them.
+
+        ``also`` is shown each copy of the first model, with the rows that it did not see.
+        """
         stages = self.case.cohort.stages
         results: dict[int, Refits] = {}
         for k, models in enumerate(self._copies([self._fold != k for k in range(self.n_folds)])):
             held_out = torch.from_numpy(self._fold == k)
+            if also is not None:
+                also(models[0], self._fold == k)
             for number, model in enumerate(models):
                 if number not in results:
                     arms = [torch.empty_like(stage.arm) for stage in stages]

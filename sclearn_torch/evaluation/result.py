@@ -35,6 +35,9 @@ class Evaluation(Report):
         From ``cross_evaluate``: how often rules fitted to two halves of the training rows agree (the Rand index).
     subgroups : DataFrame or None
         With ``by``: the table of ``to_frame`` within each of its levels.
+    ranking : DataFrame or None
+        For each fifth of the patients by the model's ``predicted`` benefit of an arm, its doubly robust ``benefit``
+        with limits. None for an array of arms, for the rows that the model was fitted to, and without an outlook.
     """
 
     _table: pd.DataFrame
@@ -49,6 +52,7 @@ class Evaluation(Report):
     stability: float | None = None
     subgroups: pd.DataFrame | None = None
     _sensitivity: Sensitivity | None = None
+    ranking: pd.DataFrame | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """A row for the rule, each single arm and the observed care; ``difference`` is the rule minus the row."""
@@ -160,7 +164,7 @@ class Evaluation(Report):
         """
         title = self._wording.title(self.n_rows, self.method)
         bounds = [] if odds_ratio is None else self._bounds_in_words(odds_ratio)
-        page = render(self._wording, title, self._remarks(), bounds, self.curves, self.subgroups)
+        page = render(self._wording, title, self._remarks(), bounds, self.curves, self.subgroups, self.ranking)
         write_atomically(Path(path), page.encode())
 
     def _bounds_in_words(self, odds_ratio: float) -> list[str | pd.DataFrame]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from sclearn_torch.nuisance.contest import Response, fit_form
 from sclearn_torch.nuisance.continuous import AdaptiveErrors, Gaussian, TwoPiece, Unskewed
 from sclearn_torch.nuisance.counts import NegativeBinomial
 from sclearn_torch.nuisance.custom import classifier_chances, fit_estimator, fit_module
+from sclearn_torch.nuisance.distributions import LawOfNewPatients
 from sclearn_torch.nuisance.laws import Law, Logistic, Multinomial, OrderedProbit
 from sclearn_torch.nuisance.model import FittedLaw
 from sclearn_torch.nuisance.screening import PERCENTILES, normal_scores
@@ -43,6 +44,14 @@ _PIECE_DIVISOR = 1.5
 _MOST_PIECES = 16
 
 
+class Propensity(NamedTuple):
+    """P(A = a | X), shape (n, arms), before clipping; how it was obtained; and its law, if that is a built-in one."""
+
+    chances: Tensor
+    description: str
+    law: LawOfNewPatients | None = None
+
+
 def fitting_sample(stage: Stage, form: Any) -> Tensor | slice:
     """Flexible models learn from a sample of a large cohort, which holds the whole of any rare arm."""
     if form != "auto":
@@ -52,17 +61,16 @@ def fitting_sample(stage: Stage, form: Any) -> Tensor | slice:
     return stage.rows.sample(*_FITTING_ROWS, always=rare[stage.arm])
 
 
-def fit_propensity(stage: Stage, setting: Any) -> tuple[Tensor, str]:
-    """P(A = a | X), shape (n, arms), before clipping; and how it was obtained."""
+def fit_propensity(stage: Stage, setting: Any) -> Propensity:
     if stage.propensity is not None:
-        return stage.propensity, "known"
+        return Propensity(stage.propensity, "known")
     if clusters := stage.rows.clusters:
         stage = replace(
             stage, rows=replace(stage.rows, clusters=replace(clusters, design_effect=clusters.arm_design_effect))
         )
     if hasattr(setting, "predict_proba"):
         chances = classifier_chances(setting, stage.x, stage.arm, stage.n_arms, stage.rows)
-        return chances, f"{type(setting).__name__}, cross-fitted"
+        return Propensity(chances, f"{type(setting).__name__}, cross-fitted")
     law = Multinomial(arm_codes(stage.n_arms, stage.x)[:, 1:] / 2)
     no_arm = torch.zeros_like(stage.arm)
     if isinstance(setting, nn.Module):
@@ -72,7 +80,8 @@ def fit_propensity(stage: Stage, setting: Any) -> tuple[Tensor, str]:
         sample = stage.rows.sample(*_FITTING_ROWS) if setting == "auto" else slice(None)
         signal = arm_codes(stage.n_arms, stage.x)[:, 1:].sum(dim=1)[stage.arm]
         fitted = fit_form([law], setting, Response(stage.x, stage.arm, None, no_arm, 1, signal, stage.rows, sample))
-    return law.log_chances(fitted.eta[:, 0]).exp(), fitted.description
+    for_new_patients = fitted.for_new_patients() if isinstance(setting, str) else None
+    return Propensity(law.log_chances(fitted.eta[:, 0]).exp(), fitted.description, for_new_patients)
 
 
 def fit_outcome(stage: Stage, outcome: Outcome, setting: Any) -> OutcomeModel:

@@ -5,15 +5,15 @@ E[Y] = mu = typical count * exp(eta_1),        Var(Y) = mu + mu^2 / exp(eta_2).
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
+import numpy as np
 import scipy.special
 import torch
 from torch import Tensor
 
 from sclearn_torch.nuisance.laws import LEAST_MEAN, Law, Observed, Slopes
-from sclearn_torch.runtime.devices import host
+from sclearn_torch.runtime.devices import CPU, host
 
 # Far beyond any data, yet within what the gamma functions compute accurately.
 _LOG_MEAN = (-25, 25)
@@ -67,9 +67,8 @@ class NegativeBinomial(Law):
         )
 
     def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
-        count = math.floor(threshold / self.step + 1e-9)
-        if count < 0:
-            return torch.ones_like(eta[..., 0])
+        count = (torch.as_tensor(threshold, dtype=torch.float64, device=CPU) / self.step + 1e-9).floor().numpy()
         mean, size = (host(moment).numpy() for moment in self._moments(eta))
         # torch has no incomplete beta function.
-        return torch.from_numpy(scipy.special.betainc(count + 1, size, mean / (size + mean))).to(eta.device)
+        above = scipy.special.betainc(np.maximum(count, 0) + 1, size, mean / (size + mean))
+        return torch.from_numpy(np.where(count < 0, 1.0, above)).to(eta.device)

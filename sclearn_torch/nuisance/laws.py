@@ -91,7 +91,7 @@ class Law(nn.Module):
         raise NotImplementedError
 
     def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
-        """P(Y > threshold) in the user's units, shaped like ``eta[..., 0]``; ``arm`` broadcasts against that."""
+        """P(Y > threshold) in the user's units. ``threshold`` and ``arm`` broadcast against ``eta[..., 0]``."""
         raise NotImplementedError
 
 
@@ -151,9 +151,8 @@ class Logistic(Law):
         )
 
     def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
-        if self.low <= threshold < self.high:
-            return eta[..., 0].sigmoid()
-        return torch.full_like(eta[..., 0], float(threshold < self.low))
+        threshold = torch.as_tensor(threshold, dtype=eta.dtype, device=eta.device)
+        return torch.where(threshold < self.low, 1.0, eta[..., 0].sigmoid() * (threshold < self.high))
 
 
 class OrderedProbit(Law):
@@ -207,10 +206,10 @@ class OrderedProbit(Law):
         return Slopes(value, (a - b)[:, None], {(0, 0): aa + bb + 2 * ab}, own)
 
     def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
-        passed = sum(value <= threshold for value in self.values)
-        if 0 < passed < len(self.values):
-            return torch.special.ndtr(eta[..., 0] - shared[passed - 1])
-        return torch.full_like(eta[..., 0], float(passed == 0))
+        threshold = torch.as_tensor(threshold, dtype=eta.dtype, device=eta.device)
+        n_passed = torch.bucketize(threshold.contiguous(), eta.new_tensor(self.values), right=True)
+        cuts = torch.cat([shared.new_tensor([-math.inf]), shared, shared.new_tensor([math.inf])])
+        return torch.special.ndtr(eta[..., 0] - cuts[n_passed])
 
 
 def normal_log_density(z: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ from torch.nn.functional import pad
 from sclearn_torch.nuisance.basis import Basis
 from sclearn_torch.nuisance.continuous import Gaussian
 from sclearn_torch.nuisance.design import Design, make_design
+from sclearn_torch.nuisance.distributions import Distributions, LawOfNewPatients
 from sclearn_torch.nuisance.laws import Law, Observed
 from sclearn_torch.nuisance.newton import NEGLIGIBLE_GAIN, Curvature, Prior, learn_prior, maximise
 from sclearn_torch.nuisance.regressors import IndexMap, Regressors
@@ -29,6 +30,8 @@ from sclearn_torch.runtime.devices import by_blocks, host
 from sclearn_torch.runtime.rows import Rows
 
 N_FOLDS = 5
+# About the numbers per row that a law works with, for the size of a block.
+LAW_WIDTH = 32
 # Above this many parameters a rough first pass, which drops the idle terms, saves time.
 _LARGE = 250
 # Gains in log-likelihood at which Newton's method stops: for flexible terms, and for the paper's models.
@@ -88,7 +91,20 @@ class FittedLaw(nn.Module):
     def forward(self, threshold: float) -> Tensor:
         """g(q; X, a) = P(Y > q | X, A = a), shape (n, arms)."""
         arms = torch.arange(self.eta.shape[1], device=self.eta.device)
-        return by_blocks(lambda block: self.law.survival(self.eta[block], self.shared, threshold, arms), self.eta, 32)
+        return by_blocks(
+            lambda block: self.law.survival(self.eta[block], self.shared, threshold, arms), self.eta, LAW_WIDTH
+        )
+
+    @property
+    def distributions(self) -> Distributions:
+        return Distributions(self.law, self.shared, self.eta)
+
+    def for_new_patients(self) -> LawOfNewPatients:
+        """Of a built-in form. The folds' fits are averaged."""
+        index = self.index
+        if isinstance(index, LinearIndex):
+            index = LinearIndex(index.basis, index.coefficients.mean(dim=0, keepdim=True))
+        return LawOfNewPatients.copied(self.law, self.shared, index)
 
     def own(self, arm: Tensor) -> Tensor:
         """Each row's eta under the given arm, shape (n, predictors)."""

@@ -17,6 +17,7 @@ Hestenes and Stiefel (1952). Methods of conjugate gradients for solving linear s
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,8 +35,18 @@ _TOLERANCE = 0.01
 _MOST_ITERATIONS = 30
 
 
-def held_out_ridge(x: Tensor, targets: Tensor, prior_variance: Tensor, rows: Rows) -> Tensor:
-    """Each row's prediction of the centred ``targets`` (n, targets), from the folds that it is not in."""
+class Ridge(NamedTuple):
+    """Each row's ``predictions`` from the folds that it is not in, and the folds' mean ``coefficients``."""
+
+    predictions: Tensor
+    coefficients: Tensor
+
+    def take(self, targets: Tensor | slice) -> Ridge:
+        return Ridge(self.predictions[:, targets], self.coefficients[:, targets])
+
+
+def held_out_ridge(x: Tensor, targets: Tensor, prior_variance: Tensor, rows: Rows) -> Ridge:
+    """Of the centred ``targets`` (n, targets)."""
     fold = rows.folds(_N_FOLDS)
     is_training = fold[:, None] != torch.arange(_N_FOLDS, device=x.device)
     weight = (rows.weight[:, None] * is_training).float()[:, :, None, None]
@@ -64,7 +75,9 @@ def held_out_ridge(x: Tensor, targets: Tensor, prior_variance: Tensor, rows: Row
         parts.append(by_fold[torch.arange(len(by_fold), device=x.device), fold[block]])
     predictions = torch.cat(parts).double()
     errors = rows.mean((predictions - targets[:, None]).square().flatten(1)).view(shape[2:])
-    return predictions[:, errors.argmin(dim=0), torch.arange(targets.shape[1], device=x.device)]
+    best = errors.argmin(dim=0)
+    each = torch.arange(targets.shape[1], device=x.device)
+    return Ridge(predictions[:, best, each], beta.mean(dim=1)[:, best, each])
 
 
 def _conjugate_gradients(left_side: Callable[[Tensor], Tensor], right_side: Tensor, rows: Rows) -> Tensor:

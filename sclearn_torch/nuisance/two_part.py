@@ -12,10 +12,13 @@ Journal of Business and Economic Statistics 1, 115-126.
 
 from __future__ import annotations
 
-import torch
+from dataclasses import replace
+
 from torch import Tensor, nn
 
-from sclearn_torch.nuisance.model import FittedLaw
+from sclearn_torch.nuisance.distributions import LawOfNewPatients
+from sclearn_torch.nuisance.model import LAW_WIDTH, FittedLaw
+from sclearn_torch.runtime.devices import by_blocks
 
 
 class TwoPart(nn.Module):
@@ -26,21 +29,23 @@ class TwoPart(nn.Module):
 
     def __init__(self, masses: list[tuple[float, bool, FittedLaw]], rest: FittedLaw, half_step: float) -> None:
         super().__init__()
-        self.masses = [(value, is_floor, model(0.0)) for value, is_floor, model in masses]
+        self.masses = masses
         self.rest = rest
-        self.half_step = half_step
+        chances = [(value, is_floor, model(0.0)) for value, is_floor, model in masses]
+        self.distributions = replace(rest.distributions, masses=chances, half_step=half_step)
         self.covariates = sorted({*rest.covariates, *(j for _, _, model in masses for j in model.covariates)})
         where = " and ".join(f"{value:g}" for value, _, _ in masses)
         self.description = f"mass at {where}: {masses[0][2].description}; the rest: {rest.description}"
 
     def forward(self, threshold: float) -> Tensor:
-        survival = self.rest(threshold + self.half_step)
-        for value, is_floor, _ in self.masses:
-            if threshold <= value if is_floor else threshold >= value:  # The rest lie wholly on one side.
-                survival = torch.full_like(survival, is_floor)
-        for value, _, chance in reversed(self.masses):
-            survival = torch.lerp(survival, torch.full_like(survival, value > threshold), chance)
-        return survival
+        thresholds = self.rest.eta.new_tensor([threshold])
+        return by_blocks(
+            lambda block: self.distributions.take(block).survival(thresholds)[..., 0], self.rest.eta, LAW_WIDTH
+        )
+
+    def for_new_patients(self) -> LawOfNewPatients:
+        masses = [(value, is_floor, model.for_new_patients()) for value, is_floor, model in self.masses]
+        return replace(self.rest.for_new_patients(), masses=masses, half_step=self.distributions.half_step)
 
 
 OutcomeModel = FittedLaw | TwoPart

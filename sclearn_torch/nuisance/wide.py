@@ -29,10 +29,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sclearn_torch.data.cohort import Cohort, Stage, Wide
+from sclearn_torch.data.cohort import Cohort, Stage, Summaries, Wide
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.nuisance.basis import arm_codes, interactions
-from sclearn_torch.nuisance.ridge import held_out_ridge
+from sclearn_torch.nuisance.ridge import Ridge, held_out_ridge
 from sclearn_torch.nuisance.screening import LIMIT, chi_square, is_borne_out, least_squares, normal_scores, residual
 from sclearn_torch.runtime.devices import CPU, blocks
 from sclearn_torch.runtime.messages import Setting
@@ -88,9 +88,10 @@ def _summarised(stage: Stage, signals: Tensor, kept: Collection[str], most_read:
     ranked = list(dict.fromkeys([*(names[owners[j]] for j in strongest), *kept, *(stage.rule_columns or [])]))
     of_arm, of_level, of_effect = _summaries(stage, stage.x[:, dominant], signals)
     leading = [name for name in names if name in ranked]
-    stage = replace(stage, wide=Wide(leading, of_arm, torch.cat([of_level, of_effect], dim=1)))
+    of_outcome = Summaries(*(torch.cat(pair, dim=-1) for pair in zip(of_level, of_effect, strict=True)))
+    stage = replace(stage, wide=Wide(stage.encoder, leading, of_arm, of_outcome))
 
-    shows_effect = of_effect.shape[1] > 0
+    shows_effect = len(of_effect.offset) > 0
     if most_read is None or stage.rule_columns is not None or (shows_effect and stage.x.shape[1] <= most_read):
         return stage
     reason = (
@@ -130,22 +131,22 @@ def _largest_chi_square(x: Tensor, probes: Tensor, rows: Rows) -> Tensor:
     return torch.cat(by_shape, dim=1).amax(dim=1)
 
 
-def _summaries(stage: Stage, dominant: Tensor, signals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _summaries(stage: Stage, dominant: Tensor, signals: Tensor) -> tuple[Summaries, Summaries, Summaries]:
     """Of the arm, of the outcome's level and of the effect, each beyond what the ``dominant`` columns say."""
     rows = stage.rows
     codes = arm_codes(stage.n_arms, dominant)[stage.arm]
     known = torch.cat([codes[:, :1], dominant.double()], dim=1)
     prior_variance = _prior_variances(stage)
 
-    def ridge(first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+    def ridge(first: Tensor, second: Tensor) -> tuple[Ridge, Ridge]:
         both = held_out_ridge(stage.x, torch.cat([first, second], dim=1), prior_variance, rows)
-        return both.split([first.shape[1], second.shape[1]], dim=1)
+        return both.take(slice(first.shape[1])), both.take(slice(first.shape[1], None))
 
     outcomes = residual(known, signals, rows)
     arms = residual(known, codes[:, 1:], rows)
     expected_outcomes, expected_arms = ridge(outcomes, arms)
-    outcomes_left = outcomes - expected_outcomes
-    arms_left = arms - expected_arms
+    outcomes_left = outcomes - expected_outcomes.predictions
+    arms_left = arms - expected_arms.predictions
 
     average_effect = least_squares(arms_left, outcomes_left, rows)
     levels = outcomes - arms @ average_effect
@@ -174,9 +175,10 @@ def _prior_variances(stage: Stage) -> Tensor:
     return stage.x.new_tensor(variances)
 
 
-def _borne_out(predictions: Tensor, targets: Tensor, rows: Rows) -> Tensor:
+def _borne_out(ridge: Ridge, targets: Tensor, rows: Rows) -> Summaries:
     """The held-out predictions that clearly follow their targets, standardised."""
-    scores = (predictions * targets).T * rows.weight
-    kept = predictions[:, is_borne_out(scores, rows)]
-    centred = kept - rows.mean(kept)
-    return (centred / rows.mean(centred**2).sqrt()).float()
+    kept = ridge.take(is_borne_out((ridge.predictions * targets).T * rows.weight, rows))
+    mean = rows.mean(kept.predictions)
+    deviation = rows.mean((kept.predictions - mean) ** 2).sqrt()
+    values = (kept.predictions - mean) / deviation
+    return Summaries(values.float(), (kept.coefficients / deviation).float(), (-mean / deviation).float())

@@ -13,8 +13,10 @@ from sclearn_torch.data.columns import Column
 from sclearn_torch.data.inputs import check_tau
 from sclearn_torch.data.outcomes import KINDS
 from sclearn_torch.rules.fitted import Fit, Rule
+from sclearn_torch.rules.prognosis import Prognosis
 from sclearn_torch.rules.summary import Summary
 from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.support.regions import Gap
 from sclearn_torch.support.restrictions import Restrictions
 
 
@@ -25,7 +27,28 @@ def check_fit(fit: Fit, *, staged: bool) -> None:
     _require(isinstance(fit.quantile, int | float), "the quantile")
     for rule in fit.rules:
         _check_rule(rule)
+    if fit.prognosis is not None:
+        _check_prognosis(fit.prognosis, fit.rules[-1])
     repr(Summary("", fit))
+
+
+def _check_prognosis(prognosis: Prognosis, rule: Rule) -> None:
+    n_arms = len(rule.arms)
+    encoder = prognosis.encoder
+    _require(encoder.names == rule.fitted_on.names, "the outlook's columns")
+    for column in encoder.columns:
+        _check_column(column)
+    levels = np.array([prognosis.levels, *prognosis.calibrated], dtype=float)
+    _require(len(levels) == 1 + n_arms and bool((np.diff(levels) >= 0).all()), "the outlook's calibration")
+    _require(np.allclose(levels[:, [0, -1]], [0, 1]), "the outlook's calibration")
+    ends = [prognosis.low, prognosis.high, prognosis.threshold]
+    _require(all(map(math.isfinite, ends)) and prognosis.low <= prognosis.high, "the outcome's range")
+    x = torch.zeros(2, max(len(encoder.owners), 1), dtype=torch.float32, device=CPU)
+    for gap in prognosis.gaps:
+        _check_gap(gap, n_arms, x.shape[1])
+    prognosis.is_supported(x, torch.zeros(2, n_arms, dtype=torch.bool, device=CPU))
+    survival = prognosis.survival(prognosis.distributions(x), ends)
+    _require(survival.shape == (2, n_arms, len(ends)) and bool(survival.isfinite().all()), "the outcome model")
 
 
 def _check_rule(rule: Rule) -> None:
@@ -39,6 +62,7 @@ def _check_rule(rule: Rule) -> None:
     _require(set(encoder.names) <= set(rule.fitted_on.names), "the covariates")
     for column in (*encoder.columns, *rule.fitted_on.columns):
         _check_column(column)
+    _require(all(map(math.isfinite, (value for own in (rule.slices or {}).values() for value in own))), "the slices")
     width = max(len(encoder.owners), 1)
     if rule.restrictions is not None:
         _check_restrictions(rule.restrictions, encoder.names, n_arms, width)
@@ -59,11 +83,15 @@ def _check_restrictions(restrictions: Restrictions, names: list[str], n_arms: in
     for arm, others in enumerate(restrictions.second_choices):
         _require(sorted([arm, *others]) == arms, "the second choices")
     for gap in restrictions.gaps:
-        _require(gap.arm in arms and len(gap.region) > 0, "a gap")
-        for condition in gap.region:
-            _require(len(condition.features) == len(condition.weights) > 0, "a gap's weights")
-            _require(all(feature in range(width) for feature in condition.features), "a gap's columns")
-            _require(all(map(math.isfinite, [*condition.weights, condition.cut])), "a gap's cut")
+        _check_gap(gap, n_arms, width)
+
+
+def _check_gap(gap: Gap, n_arms: int, width: int) -> None:
+    _require(gap.arm in range(n_arms) and len(gap.region) > 0, "a gap")
+    for condition in gap.region:
+        _require(len(condition.features) == len(condition.weights) > 0, "a gap's weights")
+        _require(all(feature in range(width) for feature in condition.features), "a gap's columns")
+        _require(all(map(math.isfinite, [*condition.weights, condition.cut])), "a gap's cut")
 
 
 def _check_column(column: Column) -> None:

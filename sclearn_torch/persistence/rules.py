@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -14,26 +15,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sclearn_torch.data.columns import Column
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.outcomes import Support
-from sclearn_torch.data.ranges import Range
-from sclearn_torch.data.tails import Transform
-from sclearn_torch.persistence import container, decisions
+from sclearn_torch.persistence import container, decisions, prognosis
+from sclearn_torch.persistence.parts import describe_columns, describe_gap, fields_of, rebuild_column, rebuild_gap
 from sclearn_torch.rules.fitted import Fit, Rule
-from sclearn_torch.support.regions import Condition, Gap
 from sclearn_torch.support.restrictions import Restrictions
 
 _FIT = ("tau", "greater_is_better", "quantile", "ordinary_quantile", "outcome", "n_rows", "history", "warnings")
 # Added by version 2. A file of version 1 has none of them, nor ranges or marks for missing, and opens without.
 _FIT_2 = ("outcome_name", "labels", "n_missing", "n_groups", "costs", "budget", "mean", "floor")
 _RULE = ("arms", "kind", "shares", "importance", "models", "overlap", "propensity_range", "n_clipped")
-_COLUMN = ("name", "levels", "n_missing", "features")
 # Added by version 3, with "spent" and each stage's "covariates" and "codes_as_typed".
 _FIT_3 = ("n_events", "value_labels", "censored_as")
 _RESTRICTIONS = ("contraindications", "second_choices", "first_shares")
-_GAP = ("arm", "words", "columns", "n_patients", "n_recipients")
-_CONDITION = ("features", "weights", "cut")
+# Version 4 added each stage's "slices", and the "prognosis".
 
 
 def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, Any], fit: Fit) -> None:
@@ -44,24 +40,26 @@ def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, 
         tensors.update({f"{t}.{name}": tensor for name, tensor in own.items()})
         stages.append(
             {
-                **_fields(rule, _RULE),
+                **fields_of(rule, _RULE),
                 "named": rule.encoder.named,
                 "missing_marks": rule.encoder.missing_marks,
                 "codes_as_typed": rule.encoder.codes_as_typed,
-                "columns": _describe_columns(rule.encoder),
-                "covariates": rule.covariates and _describe_columns(rule.covariates),
+                "columns": describe_columns(rule.encoder),
+                "covariates": rule.covariates and describe_columns(rule.covariates),
                 "restrictions": rule.restrictions and _describe_restrictions(rule.restrictions),
                 "decision": description,
+                "slices": rule.slices and list(rule.slices.items()),
             }
         )
     document = {
         "estimator": estimator,
         "settings": {name: _setting(name, value) for name, value in settings.items()},
-        **_fields(fit, _FIT + _FIT_2 + _FIT_3),
-        "support": fit.support and _fields(fit.support, ("values", "step")),
+        **fields_of(fit, _FIT + _FIT_2 + _FIT_3),
+        "support": fit.support and fields_of(fit.support, ("values", "step")),
         "fingerprint": fit.fingerprint,
         "spent": fit.spent,
         "stages": stages,
+        "prognosis": fit.prognosis and prognosis.describe(fit.prognosis, fit.rules[-1], tensors),
     }
     container.write(Path(path), document, tensors)
 
@@ -85,6 +83,8 @@ def rebuild_rule(
         **{name: document[name] for name in _FIT},
         **{name: document[name] for name in _FIT_2 + _FIT_3 if name in document},
     )
+    if entry := document.get("prognosis"):
+        fit = replace(fit, prognosis=prognosis.rebuild(entry, fit, tensors))
     return document["estimator"], settings, fit
 
 
@@ -96,42 +96,26 @@ def _rule(stage: dict[str, Any], prefix: str, tensors: dict[str, Tensor], module
     def encoder(columns: list[dict[str, Any]]) -> Encoder:
         marks = tuple(stage.get("missing_marks", ()))
         as_typed = stage.get("codes_as_typed", False)
-        return Encoder([_column(entry) for entry in columns], stage["named"], marks, as_typed)
+        return Encoder([rebuild_column(entry) for entry in columns], stage["named"], marks, as_typed)
 
     return Rule(
         encoder(stage["columns"]),
         decision=decisions.rebuild(stage["decision"], own, module),
         covariates=encoder(stage["covariates"]) if stage.get("covariates") else None,
         restrictions=_restrictions(stage["restrictions"]) if stage.get("restrictions") else None,
+        slices=None if stage.get("slices") is None else dict(stage["slices"]),
         **fields,
     )
 
 
-def _describe_columns(encoder: Encoder) -> list[dict[str, Any]]:
-    return [
-        {
-            **_fields(column, _COLUMN),
-            "taming": column.transform and _fields(column.transform, ("kind", "first", "second")),
-            "range": column.range and _fields(column.range, ("low", "high", "is_flag")),
-        }
-        for column in encoder.columns
-    ]
-
-
 def _describe_restrictions(restrictions: Restrictions) -> dict[str, Any]:
-    gaps = [
-        {**_fields(gap, _GAP), "region": [_fields(condition, _CONDITION) for condition in gap.region]}
-        for gap in restrictions.gaps
-    ]
-    return {**_fields(restrictions, _RESTRICTIONS), "gaps": gaps}
+    return {**fields_of(restrictions, _RESTRICTIONS), "gaps": [describe_gap(gap) for gap in restrictions.gaps]}
 
 
 def _restrictions(entry: dict[str, Any]) -> Restrictions:
-    gaps = []
-    for gap in entry["gaps"]:
-        region = [Condition(tuple(each["features"]), tuple(each["weights"]), each["cut"]) for each in gap["region"]]
-        gaps.append(Gap(region=region, **{name: gap[name] for name in _GAP}))
-    return Restrictions(gaps=gaps, **{name: entry[name] for name in _RESTRICTIONS})
+    return Restrictions(
+        gaps=[rebuild_gap(gap) for gap in entry["gaps"]], **{name: entry[name] for name in _RESTRICTIONS}
+    )
 
 
 def _spent(document: dict[str, Any]) -> float | None:
@@ -156,18 +140,6 @@ def _from_plain(value: Any) -> Any:
 
 def _label(value: Any) -> Any:
     return tuple(value) if isinstance(value, list) else value
-
-
-def _column(entry: dict[str, Any]) -> Column:
-    features = [tuple(feature) for feature in entry["features"]]
-    transform = entry["taming"]
-    transform = transform and Transform(**transform)
-    known = Range(**entry["range"]) if entry.get("range") else None
-    return Column(entry["name"], entry["levels"], entry["n_missing"], features, transform, known)
-
-
-def _fields(source: Any, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: getattr(source, name) for name in names}
 
 
 def _setting(name: str, value: Any) -> Any:

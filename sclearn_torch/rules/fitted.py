@@ -21,7 +21,9 @@ from sclearn_torch.data.cohort import Stage
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.inputs import has_names
 from sclearn_torch.data.outcomes import Support
+from sclearn_torch.rules.background import Slices, slices_of
 from sclearn_torch.rules.outcome_words import OutcomeWords
+from sclearn_torch.rules.prognosis import Prognosis
 from sclearn_torch.runtime.devices import CPU, host, own_settings
 from sclearn_torch.runtime.reporting import reporting
 from sclearn_torch.runtime.rows import Rows
@@ -40,7 +42,7 @@ class Rule:
 
     ``overlap`` counts patients by [arm whose propensity is binned, arm received, bin]. ``encoder`` has the columns
     that predicting needs, and ``importance`` one share for each. ``covariates`` has all those of the fit, where the
-    rule reads only some.
+    rule reads only some. ``slices`` sum up its measurements, for explanations.
     """
 
     encoder: Encoder
@@ -55,6 +57,7 @@ class Rule:
     n_clipped: int
     covariates: Encoder | None = None
     restrictions: Restrictions | None = None
+    slices: Slices | None = None
 
     @classmethod
     def of(
@@ -98,6 +101,7 @@ class Rule:
             weights.n_clipped,
             None if stage.rule_columns is None else stage.encoder,
             restrictions,
+            slices_of(x, rows, encoder),
         )
 
     @property
@@ -122,12 +126,6 @@ class Rule:
         restricting = {*self.flags, *(name for gap in gaps if gap.arm in self.first_choices for name in gap.columns)}
         shares = zip(self.encoder.names, self.importance, strict=True)
         return [name for name, share in shares if share > 0 or name in restricting]
-
-    def from_file(self, missing_marks: tuple[str, ...]) -> Rule:
-        """The same, remembering how its table was read."""
-        how: dict[str, Any] = {"missing_marks": missing_marks, "codes_as_typed": True}
-        covariates = self.covariates and replace(self.covariates, **how)
-        return replace(self, encoder=replace(self.encoder, **how), covariates=covariates)
 
     def select(self, X: Any) -> pd.DataFrame:
         """The columns that predicting needs. Where they go by position, X may have those alone or all of the fit's."""
@@ -253,6 +251,21 @@ class Fit:
     value_labels: list[list[Any]] | None = None
     # On the command line: the name of the event's column, and the values of it that were declared to mean censored.
     censored_as: list[str] | None = None
+    # The last stage's models, for an outlook.
+    prognosis: Prognosis | None = None
+
+    def from_file(self, missing_marks: tuple[str, ...]) -> Fit:
+        """The same, remembering how its table was read."""
+
+        def marked(encoder: Encoder) -> Encoder:
+            return replace(encoder, missing_marks=missing_marks, codes_as_typed=True)
+
+        rules = [
+            replace(rule, encoder=marked(rule.encoder), covariates=rule.covariates and marked(rule.covariates))
+            for rule in self.rules
+        ]
+        prognosis = self.prognosis and replace(self.prognosis, encoder=marked(self.prognosis.encoder))
+        return replace(self, rules=rules, prognosis=prognosis)
 
     @property
     def outcome_words(self) -> OutcomeWords:

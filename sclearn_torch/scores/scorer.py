@@ -25,6 +25,7 @@ from torch import Tensor, nn
 from sclearn_torch.data.cohort import Cohort
 from sclearn_torch.nuisance.choice import FORMS, fit_outcome
 from sclearn_torch.nuisance.regression import Regression
+from sclearn_torch.nuisance.two_part import OutcomeModel
 from sclearn_torch.runtime.reporting import tick
 from sclearn_torch.runtime.rows import is_large
 from sclearn_torch.runtime.side_by_side import side_by_side
@@ -69,6 +70,7 @@ class Scorer(nn.Module):
     def __init__(self, cohort: Cohort, models: Models, *, only_judges: bool = False) -> None:
         super().__init__()
         self.cohort = cohort
+        self.models = models
         self.smoothing = models.smoothing
         outcome = cohort.outcome
         stages = [stage.for_outcome for stage in cohort.stages]
@@ -192,6 +194,15 @@ class Scorer(nn.Module):
             scores = self.scores(t, values, retune=retune)
             values = self.step_back(t, values, scores, rule(t, scores), 0.0)
         return values.honest
+
+    def built_in_outcome_model(self) -> OutcomeModel:
+        """A user's own could not be saved, so the default is then fitted as well."""
+        outcome = self.cohort.outcome
+        if isinstance(self.models.outcome, str):
+            return self.exact.model
+        if outcome.event is None:
+            return fit_outcome(self._last, outcome, "auto")
+        return Censored(self._last, outcome, "auto", "constant").model
 
     def covariates(self, t: int) -> list[int]:
         """The features that matter in stage ``t``'s outcome models, other than through a wide table's summaries."""

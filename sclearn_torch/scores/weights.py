@@ -29,9 +29,10 @@ class Weights(nn.Module):
         self.experience = Experience.of(stage, seen, models.gaps)
         closed = stage.ruled_out | self.experience.in_gap
         modelled = stage.for_propensity
-        if models.propensity == "auto":
-            modelled = _with_indicators(modelled, closed)
-        self.chances, self.description = fit_propensity(modelled, models.propensity)
+        has_indicators = models.propensity == "auto" and stage.propensity is None
+        self.closed_shares = stage.rows.mean(closed.double()).tolist() if has_indicators else [0.0] * stage.n_arms
+        modelled = replace(modelled, x=with_indicators(modelled.x, closed, self.closed_shares))
+        self.chances, self.description, self.law = fit_propensity(modelled, models.propensity)
 
         least = self.chances.new_full((stage.n_arms,), min(models.min_propensity, Models.min_propensity))
         if models.gaps is not None:
@@ -59,14 +60,14 @@ class Weights(nn.Module):
         return host(stage.rows.group.sum(counts)).long().view(stage.n_arms, stage.n_arms, n_bins).numpy()
 
 
-def _with_indicators(stage: Stage, closed: Tensor) -> Stage:
+def with_indicators(x: Tensor, closed: Tensor, closed_shares: list[float]) -> Tensor:
     """With a covariate for each arm that is ``closed`` to some, so that the propensity need not smooth over them."""
-    shares = stage.rows.mean(closed.double())
+    shares = x.new_tensor(closed_shares, dtype=torch.float64)
     varies = (shares > 0) & (shares < 1)
-    if stage.propensity is not None or not varies.any():
-        return stage
+    if not varies.any():
+        return x
     indicators = (closed.double() - shares) / (shares * (1 - shares)).sqrt()
-    return replace(stage, x=torch.cat([stage.x, indicators[:, varies].float()], dim=1))
+    return torch.cat([x, indicators[:, varies].float()], dim=1)
 
 
 def _warn_of_clipping(count: int, stage: Stage, models: Models, *, beside_gaps: bool) -> None:

@@ -62,7 +62,7 @@ def find_gaps(stage: Stage, received: Tensor, ruled_out: Tensor, *, scores: bool
     if stage.wide is not None:
         # Searching thousands of columns would take minutes. One that is a gap by itself passes the test for leading.
         narrow = find_gaps(replace(stage.narrowed, wide=None), received, ruled_out, scores=scores)
-        return [_renumbered(gap, stage.leading_features) for gap in narrow]
+        return [renumbered(gap, stage.leading_features) for gap in narrow]
     gaps = []
     for arm in range(stage.n_arms):
         found = _Search(stage, arm, received, ruled_out, scores).gaps()
@@ -78,7 +78,7 @@ def find_gaps(stage: Stage, received: Tensor, ruled_out: Tensor, *, scores: bool
     return [gap for gap in gaps if not _may_be_a_step(gap, stage, received, ruled_out, in_no_gap)]
 
 
-def _renumbered(gap: Gap, features: list[int]) -> Gap:
+def renumbered(gap: Gap, features: list[int]) -> Gap:
     region = [replace(each, features=tuple(features[j] for j in each.features)) for each in gap.region]
     return replace(gap, region=region)
 

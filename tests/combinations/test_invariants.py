@@ -43,6 +43,35 @@ def test_what_always_holds(case, tmp_path, capsys, monkeypatch):
     check_disguises(case, study, advice)
     check_copies(study, model, advice, tmp_path, capsys)
     check_the_evaluation(case, model)
+    check_the_explanation(case, model, load(tmp_path / "rule"), study.data["X"][:60])
+    if case.learner != "value search":
+        check_the_outlook(case, model, load(tmp_path / "rule"), study.data["X"], advice)
+
+
+def check_the_explanation(case, model, loaded, X):
+    found = model.explain(X)
+    pd.testing.assert_frame_equal(loaded.explain(X), found)
+    assert list(found) == [*X, "baseline", *["path"] * (case.learner == "tree")]
+    margins = model.decision_function(X, **({"stage": 1} if case.learner == "stages" else {}))
+    lead = margins if margins.ndim == 1 else np.diff(np.sort(margins))[:, -1]
+    np.testing.assert_allclose(found.sum(axis=1, numeric_only=True), lead, atol=1e-4)
+    assert found["baseline"].abs().round(3).nunique() <= 2 * (1 if margins.ndim == 1 else 3)
+    assert found[list(X)].drop(columns=["pregnant", "renal"], errors="ignore").abs().mean().idxmax() == "marker"
+
+
+def check_the_outlook(case, model, loaded, X, advice):
+    found = model.outlook(X)
+    pd.testing.assert_frame_equal(loaded.outlook(X), found)
+    assert found.query("recommended").index.get_level_values("arm").tolist() == advice.tolist()
+    barred = np.asarray(X.get("pregnant", 0) + X.get("renal", 0) + np.zeros(len(X))) > 0
+    on_drug = found.xs("drug", level="arm")
+    assert not on_drug["supported"][barred].any()
+    assert on_drug["supported"][~barred].mean() > 0.95
+    assert found["chance"].notna().equals(found["supported"])
+    supported = found.query("supported")
+    assert ((supported["q0.1"] <= supported["q0.5"]) & (supported["q0.5"] <= supported["q0.9"])).all()
+    benefit = on_drug["chance"] - found["chance"].xs("usual", level="arm")
+    assert benefit[X["marker"] < -0.5].mean() < 0 < benefit[X["marker"] > 0.5].mean()
 
 
 def check_the_advice(case, X, advice):
@@ -90,6 +119,10 @@ def check_the_evaluation(case, model):
         assert ((table[f"{prefix}low"] <= value) & (value <= table[f"{prefix}high"])).all()
     gain = table.at["everyone on usual" if case.learner != "stages" else "everyone on 0 then usual", "mean_difference"]
     assert gain < 0 if "lower" in case.options else gain > 0
+
+    if case.learner != "value search":
+        benefit = result.ranking["benefit"].loc["usual"]
+        assert benefit.iloc[0] < benefit.iloc[-1]
 
     told = {name: value for name, value in fresh.settings.items() if name not in ("rule_columns", "floor")}
     if case.learner == "stages":

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -116,7 +117,7 @@ def test_propensities_censored_times_and_regressions():
     rng, x, _, index = table()
     chances = softmax(np.column_stack([index * 1.5, np.zeros(N)]), axis=1)
     arm = (rng.random(N)[:, None] > chances.cumsum(axis=1)[:, :2]).sum(axis=1)
-    found, description = fit_propensity(cohort_of(x, rng.normal(size=N), arm).stages[0], "auto")
+    found, description, _ = fit_propensity(cohort_of(x, rng.normal(size=N), arm).stages[0], "auto")
     assert "splines" in description
     assert error(found, chances) < 0.07
 
@@ -240,10 +241,7 @@ def test_a_significant_but_tiny_gain_starts_no_full_descent(part, n_descents, mo
     response, splines = torch.tensor(rng.normal(size=N)).float(), torch.zeros(N, 2)
     descents = []
 
-    def trained(*given):
-        descents.append(given[-1])
-        return part * response[:, None].expand(-1, 2)
-
-    monkeypatch.setattr(perceptron, "_held_out_values", trained)
+    monkeypatch.setattr(perceptron, "_trained", lambda *given: descents.append(given[-1]) or Mock())
+    monkeypatch.setattr(Batches, "values_by_fold", lambda *_: part * response[:, None].expand(-1, 2))
     stacked = perceptron.stacked_with_perceptron(batches, splines, response, torch.ones(N))
-    assert (len(descents), stacked.uses_perceptron) == (n_descents, n_descents == 2)
+    assert (len(descents), stacked.blend is not None) == (n_descents, n_descents == 2)

@@ -34,7 +34,7 @@ def test_the_ridge_is_scikit_learns_without_the_fold_at_the_best_penalty():
     x, rows = rng.normal(size=(400, 150)), rows_of(400)
     variance = rng.uniform(0.3, 1, 150)
     y = x @ rng.normal(0, 0.12 * variance**0.5) + rng.normal(size=400)
-    ours = held_out_ridge(torch.tensor(x).float(), torch.tensor(y)[:, None], torch.tensor(variance).float(), rows)
+    ours = held_out_ridge(torch.tensor(x).float(), torch.tensor(y)[:, None], torch.tensor(variance).float(), rows)[0]
     held, scaled = rows.folds(10).numpy() == 0, x * variance**0.5
     ridge = Ridge(variance.sum() * 0.4 / 0.6, fit_intercept=False).fit(scaled[~held], y[~held])
     np.testing.assert_allclose(ours[held, 0], ridge.predict(scaled[held]), atol=0.05)

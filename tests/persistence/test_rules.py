@@ -46,7 +46,10 @@ def test_every_estimator_comes_back_whole(tmp_path, model, design):
     loaded = load(tmp_path / "rule")
     assert (type(loaded), loaded.get_params()) == (type(model), model.get_params())
     assert (loaded.decision_function(cohort.X) == model.decision_function(cohort.X)).all()
-    assert {**vars(loaded._fit), "rules": None} == {**vars(model._fit), "rules": None}
+    models = {"rules": None, "prognosis": None}
+    assert {**vars(loaded._fit), **models} == {**vars(model._fit), **models}
+    if not isinstance(model, ValueSearchLearner):
+        pd.testing.assert_frame_equal(loaded.outlook(cohort.X), model.outlook(cohort.X), check_exact=True)
     assert {**vars(loaded._fit.rules[0]), "decision": None} == {**vars(model._fit.rules[0]), "decision": None}
 
 
@@ -92,7 +95,7 @@ def test_the_file_holds_no_patients_row(tmp_path):
     cohort = DESIGNS["case 2"].sample(3001, 0)
     model = fit(SCLearner(progress=False), cohort)
     model.save(tmp_path / "rule")
-    assert (tmp_path / "rule").stat().st_size < 8000
+    assert (tmp_path / "rule").stat().st_size < 16_000
     assert patients_found(tmp_path / "rule", cohort.X) == 0
     rule = model._fit.rules[0]
     rule.decision.features.frequencies[:, 0] = rule.encoder.encode(cohort.X)[7]  # As a support vector would be kept.
@@ -108,7 +111,7 @@ def test_the_file_holds_no_patients_row(tmp_path):
         (lambda content: content[:-1], "truncated"),
         (lambda content: content[:-1] + bytes([content[-1] ^ 128]), "damaged"),
         (lambda content: content.replace(b"marker", b"marked"), "damaged"),
-        (lambda content: content.replace(b'"version":"3"', b'"version":"9"'), "format version 9.*Upgrade"),
+        (lambda content: content.replace(b'"version":"4"', b'"version":"9"'), "format version 9.*Upgrade"),
         (lambda content: safetensors.torch.save({"w": torch.ones(1)}), "not a saved rule"),
     ],
 )
@@ -131,6 +134,10 @@ def test_a_spoilt_file_gets_a_clear_error(saved, spoil, message):
         lambda document, tensors: tensors.update({"0.weight": torch.ones(7, 1)}),
         lambda document, tensors: tensors["0.bias"].fill_(torch.nan),
         lambda document, tensors: tensors.clear(),
+        lambda document, tensors: document["prognosis"].update(calibrated=[[0, 1]]),
+        lambda document, tensors: document["prognosis"]["outcome"].update(law="other"),
+        lambda document, tensors: document["prognosis"]["propensities"].update(least=[0.1] * 3),
+        lambda document, tensors: tensors["prognosis.outcome.index.coefficients"].fill_(torch.nan),
     ],
 )
 def test_a_right_checksum_over_inconsistent_contents_gets_a_clear_error(saved, spoil):
@@ -225,6 +232,33 @@ def test_version_3_files_open_with_their_recorded_results():
     assert (models["tree"].ruled_out, models["mean"].treatment_cost) == ({"drug": "pregnant"}, {"drug": "price"})
     assert "age" in models["tree"].feature_names_in_
     assert models["codes"]._fit.censored_as == ["status", "1"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_version_4_files_open_with_their_recorded_outlooks_and_explanations():
+    """Nor these. Between them they have every law, both kinds of predictor, a perceptron and a wide table."""
+    X, models, record = released(4)
+    for name, model in models.items():
+        read = X[record[name]["reads"]]
+        assert model.predict(read).tolist() == record[name]["advice"]
+        outlook = model.outlook(read).apply(lambda each: each.cat.codes if each.dtype == "category" else each)
+        np.testing.assert_allclose(outlook.astype(float), np.array(record[name]["outlook"], float), 1e-4, 1e-4)
+        np.testing.assert_allclose(model.explain(read).select_dtypes(float), record[name]["explain"], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_older_rule_is_explained_but_its_outlook_needs_refitting(version):
+    X, models, record = released(version)
+    for name, model in models.items():
+        read = X[record[name].get("reads", list(X))]
+        margins = model.decision_function(read)
+        lead = margins if margins.ndim == 1 else np.diff(np.sort(margins))[:, -1]
+        found = model.explain(read)
+        np.testing.assert_allclose(found.sum(axis=1, numeric_only=True), lead, atol=1e-4)
+        assert margins.ndim > 1 or found["baseline"].std() < 1e-4
+        with pytest.raises(ValueError, match="an outlook needs refitting"):
+            model.outlook(read)
 
 
 def test_a_version_1_rule_can_be_saved_again_and_questions_gross_values(tmp_path):

@@ -33,12 +33,18 @@ class CrossFit:
 
     def __call__(self, response: Tensor) -> Tensor:
         """Every row's values under every arm, (rows, arms), from the coefficients that its fold had no part in."""
+        return self.values(self.coefficients(response))
+
+    def coefficients(self, response: Tensor) -> Tensor:
+        """Without each fold: (folds, arms, terms)."""
         batches = self.batches
         weighted = self.weight * response
         (moments,) = batches.sums_by_fold(lambda batch: [self.basis(batches.x[:, batch]) @ weighted[batch]])
         moments = self.layout.totals(moments)
         without_fold = moments.sum(dim=0) - moments
         beta = torch.cholesky_solve(without_fold[:, :, None], self.factors)[:, :, 0]
+        return self.layout.by_arm(beta).mT.float().to(batches.x.device)
 
-        by_arm = self.layout.by_arm(beta).mT.float().to(batches.x.device)
-        return batches.values_by_fold(lambda fold, batch: (by_arm[fold] @ self.basis(batches.x[:, batch])).T)
+    def values(self, coefficients: Tensor) -> Tensor:
+        x = self.batches.x
+        return self.batches.values_by_fold(lambda fold, batch: (coefficients[fold] @ self.basis(x[:, batch])).T)

@@ -13,13 +13,14 @@ Rigby and Stasinopoulos (2005). Generalized additive models for location, scale 
 from __future__ import annotations
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from sclearn_torch.nuisance.laws import Law, Observed
-from sclearn_torch.nuisance.model import FittedLaw, Likelihood
+from sclearn_torch.nuisance.model import LAW_WIDTH, FittedLaw, Likelihood
 from sclearn_torch.nuisance.newton import WEAK_PRECISION, maximise
 from sclearn_torch.nuisance.splines.batches import Batches
 from sclearn_torch.nuisance.splines.cross_fitting import CrossFit
+from sclearn_torch.nuisance.splines.index import SplineIndex, SplineSum
 from sclearn_torch.nuisance.splines.perceptron import stacked_with_perceptron
 from sclearn_torch.nuisance.splines.predictor import SplinePredictor
 from sclearn_torch.nuisance.splines.terms import ranked_axes
@@ -36,8 +37,6 @@ _CALIBRATION_ROWS = (20_000, 50)
 _CALIBRATION_GAIN = 1.0
 # A propensity has a predictor for every arm but one. Beyond so many, a perceptron for each would take too long.
 _MOST_PERCEPTRONS = 3
-# Numbers per row that a law's derivatives take, for the size of a block.
-_LAW_WIDTH = 16
 
 
 class _Calibration:
@@ -122,22 +121,27 @@ class SplineLaw:
         held_out = eta.new_empty(len(batches), batches.n_arms, len(self.predictors))
         form = "adaptive splines"
         covariates = self._deciding()
+        sums = []
         with_perceptron = with_perceptron and len(self.predictors) <= _MOST_PERCEPTRONS
         for number, predictor in enumerate(self.predictors):
             response, weight = self._working_response(batches, data, eta, number)
-            values = CrossFit(predictor, batches, weight)(response)
+            cross_fit = CrossFit(predictor, batches, weight)
+            by_fold = cross_fit.coefficients(response)
+            values = cross_fit.values(by_fold)
+            blend = None
             if with_perceptron and self.law.reach[number] == "full":
                 stacked = stacked_with_perceptron(batches, values, response, weight)
                 values = stacked.values
-                if stacked.uses_perceptron:
-                    form = "adaptive splines and a perceptron"
-                if stacked.effect_share > 0:
-                    covariates = list(range(len(batches.x)))
+                blend = stacked.blend
+            if blend is not None:
+                form = "adaptive splines and a perceptron"
+                covariates = list(range(len(batches.x))) if blend.effect_share > 0 else covariates
+            sums.append(SplineSum(predictor.functions, by_fold.mean(dim=0), blend))
             held_out[:, :, number] = values
             eta[:, number] = batches.own(values)
         self.law.adapt(eta, data, batches.rows)
         self.law.calibrate(eta, data, batches.rows)
-        return FittedLaw(self.law, nn.Identity(), held_out, self.shared, f"{form}, cross-fitted", covariates)
+        return FittedLaw(self.law, SplineIndex(sums), held_out, self.shared, f"{form}, cross-fitted", covariates)
 
     @property
     def curved(self) -> list[int]:
@@ -167,7 +171,7 @@ class SplineLaw:
             information = torch.maximum(slopes.weights[number, number], slope.abs() / _LONGEST_STEP).clamp(min=1e-8)
             return torch.stack([eta[block, number] + slope / information, information * row_weight], dim=1).float()
 
-        response, weight = by_blocks(of_block, eta, _LAW_WIDTH).T.contiguous()
+        response, weight = by_blocks(of_block, eta, LAW_WIDTH).T.contiguous()
         return response, weight
 
     def _calibrate(self, batches: Batches, data: Observed, eta: Tensor) -> float:

@@ -45,29 +45,43 @@ _STEPS_PER_ROOT = 10
 _MOST_TRIAL_STEPS = 500
 # A trial must remove this share of the splines' squared error. With enough rows, far smaller gains are significant.
 _WORTH_A_DESCENT = 0.001
+# Each skewed covariate, with its 2nd, 50th and 98th percentiles.
+Percentiles = list[tuple[int, list[float]]]
 
 
 class Perceptrons(nn.Module):
-    """One for each fold."""
+    """One for each fold, which is the first axis of every one of the ``layers``."""
 
-    def __init__(self, n_inputs: int, n_arms: int, seed: int, like: Tensor) -> None:
+    def __init__(self, layers: dict[str, Tensor]) -> None:
         super().__init__()
+        self.first = nn.Parameter(layers["first"])
+        self.first_bias = nn.Parameter(layers["first_bias"])
+        self.second = nn.Parameter(layers["second"])
+        self.second_bias = nn.Parameter(layers["second_bias"])
+        self.last = nn.Parameter(layers["last"])
+        self.last_bias = nn.Parameter(layers["last_bias"])
+
+    @classmethod
+    def untrained(cls, n_inputs: int, n_arms: int, seed: int, like: Tensor) -> Perceptrons:
         generator = torch.Generator(CPU).manual_seed(seed)
 
-        def drawn(n_columns: int, deviation: float) -> nn.Parameter:
-            return nn.Parameter(deviation * normal(N_FOLDS, _WIDTH, n_columns, generator=generator, like=like))
+        def drawn(n_columns: int, deviation: float) -> Tensor:
+            return deviation * normal(N_FOLDS, _WIDTH, n_columns, generator=generator, like=like)
 
-        self.first = drawn(n_inputs, 1 / math.sqrt(2 * n_inputs))
-        self.first_bias = drawn(1, 1 / 2)
-        self.second = drawn(_WIDTH, 1 / math.sqrt(_WIDTH))
-        self.second_bias = nn.Parameter(like.new_zeros(N_FOLDS, _WIDTH, 1))
-        self.last = nn.Parameter(like.new_zeros(N_FOLDS, n_arms, _WIDTH))
-        self.last_bias = nn.Parameter(like.new_zeros(N_FOLDS, n_arms, 1))
+        layers = {
+            "first": drawn(n_inputs, 1 / math.sqrt(2 * n_inputs)),
+            "first_bias": drawn(1, 1 / 2),
+            "second": drawn(_WIDTH, 1 / math.sqrt(_WIDTH)),
+            "second_bias": like.new_zeros(N_FOLDS, _WIDTH, 1),
+            "last": like.new_zeros(N_FOLDS, n_arms, _WIDTH),
+            "last_bias": like.new_zeros(N_FOLDS, n_arms, 1),
+        }
+        return cls(layers)
 
     def forward(self, inputs: Tensor) -> Tensor:
         """From (rows, inputs) to every fold's level and contrasts, (folds, arms, rows)."""
         hidden = silu(torch.addmm(self.first_bias.flatten(0, 1), self.first.flatten(0, 1), inputs.T))
-        hidden = silu(torch.baddbmm(self.second_bias, self.second, hidden.unflatten(0, (N_FOLDS, _WIDTH))))
+        hidden = silu(torch.baddbmm(self.second_bias, self.second, hidden.unflatten(0, self.first.shape[:2])))
         return torch.baddbmm(self.last_bias, self.last, hidden)
 
     def of_fold(self, fold: int, inputs: Tensor) -> Tensor:
@@ -82,58 +96,94 @@ class Perceptrons(nn.Module):
         return _GROUP_LASSO * by_input + _RIDGE * squares
 
 
+class Blend(nn.Module):
+    """Moves the splines' values towards the perceptrons' mean, by a share of the level and a share of the effects.
+
+    The perceptrons' values are ``centre`` plus ``noise`` times their output. ``percentiles`` are for ``_unskewed``.
+    """
+
+    def __init__(
+        self,
+        perceptrons: Perceptrons,
+        percentiles: Percentiles,
+        centre: list[float],
+        noise: float,
+        arm_shares: list[float],
+    ) -> None:
+        super().__init__()
+        self.perceptrons = perceptrons
+        self.percentiles = percentiles
+        self.centre = centre
+        self.noise = noise
+        self.arm_shares = arm_shares
+        self.level_share = 0.0
+        self.effect_share = 0.0
+
+    def values(self, output: Tensor) -> Tensor:
+        """From a perceptron's output (arms, rows) to values (rows, arms)."""
+        codes = arm_codes(len(output), output).float()
+        return output.new_tensor(self.centre) + self.noise * (codes @ output).T
+
+    def parts(self, departure: Tensor) -> tuple[Tensor, Tensor]:
+        """In the level, and in the effects."""
+        in_level = (departure @ departure.new_tensor(self.arm_shares))[:, None].expand_as(departure)
+        return in_level, departure - in_level
+
+    def forward(self, x: Tensor, splines: Tensor) -> Tensor:
+        output = self.perceptrons(_unskewed(x.T, self.percentiles)).mean(dim=0)
+        in_level, in_effects = self.parts(self.values(output) - splines)
+        return splines + self.level_share * in_level + self.effect_share * in_effects
+
+
 class Stacked(NamedTuple):
-    """Held-out ``values`` (rows, arms), and the perceptron's shares in their level and in their effects."""
+    """Held-out ``values`` (rows, arms), and the ``blend`` that gave them if the perceptron has a share in them."""
 
     values: Tensor
-    level_share: float
-    effect_share: float
-
-    @property
-    def uses_perceptron(self) -> bool:
-        return self.level_share > 0 or self.effect_share > 0
+    blend: Blend | None
 
 
 def stacked_with_perceptron(batches: Batches, splines: Tensor, response: Tensor, weight: Tensor) -> Stacked:
     """``splines`` are held-out values (rows, arms). A short trial decides whether a full descent is worth its time."""
-    inputs = _unskewed(batches)
-    root = round(math.sqrt(batches.rows.n_fitted))
-
-    def after(n_steps: int) -> Stacked:
-        perceptron = _held_out_values(batches, inputs, splines, response, weight, n_steps)
-        return _stack(batches, splines, perceptron, response, weight)
+    percentiles = [(axis.column, axis.low_middle_high) for axis in batches.axes]
+    percentiles = [(column, three) for column, three in percentiles if Unskewed.matching(*three)]
+    inputs = _unskewed(batches.x, percentiles)
+    rows = batches.rows
+    root = round(math.sqrt(rows.n_fitted))
 
     def squared_error(values: Tensor) -> float:
         return float(batches.total(weight @ (response - batches.own(values)) ** 2))
 
+    splines_error = squared_error(splines)
+    noise = math.sqrt(splines_error / float(batches.total(weight.sum()))) or 1.0
+    centre = rows.mean(splines)
+    arm_shares = rows.mean((batches.arm[:, None] == torch.arange(batches.n_arms, device=splines.device)).float())
+    target = (response - centre[batches.arm]) / noise
+
+    def after(n_steps: int) -> Stacked:
+        perceptrons = _trained(batches, inputs, target, weight, n_steps)
+        blend = Blend(perceptrons, percentiles, centre.tolist(), noise, arm_shares.tolist())
+        values = batches.values_by_fold(lambda fold, batch: blend.values(perceptrons.of_fold(fold, inputs[batch])))
+        return _stack(batches, blend, splines, values, response, weight)
+
     trial = after(min(root, _MOST_TRIAL_STEPS))
-    if squared_error(trial.values) >= (1 - _WORTH_A_DESCENT) * squared_error(splines):
-        return Stacked(splines, level_share=0.0, effect_share=0.0)
+    if squared_error(trial.values) >= (1 - _WORTH_A_DESCENT) * splines_error:
+        return Stacked(splines, None)
     return after(_STEPS_PER_ROOT * root)
 
 
-def _unskewed(batches: Batches) -> Tensor:
-    """The covariates (rows, covariates), skewed ones on a log-like scale, on which a ratio is a difference."""
-    inputs = batches.x.clone()
-    for axis in batches.axes:
-        if scale := Unskewed.matching(*axis.low_middle_high):
-            inputs[axis.column] = scale.rescale(inputs[axis.column])
+def _unskewed(covariates: Tensor, percentiles: Percentiles) -> Tensor:
+    """From (covariates, rows) to (rows, covariates), skewed ones on a log-like scale, where a ratio is a difference."""
+    inputs = covariates.clone()
+    for column, low_middle_high in percentiles:
+        if scale := Unskewed.matching(*low_middle_high):
+            inputs[column] = scale.rescale(inputs[column])
     return inputs.clamp_(-LIMIT, LIMIT).T.contiguous()
 
 
-def _held_out_values(
-    batches: Batches, inputs: Tensor, splines: Tensor, response: Tensor, weight: Tensor, n_steps: int
-) -> Tensor:
-    """Train the perceptrons, and give each row's values (rows, arms) by the one that did not see it."""
+def _trained(batches: Batches, inputs: Tensor, target: Tensor, weight: Tensor, n_steps: int) -> Perceptrons:
     rows = batches.rows
     codes = arm_codes(batches.n_arms, inputs).float()
-    centre = rows.mean(splines)
-    residual = response - batches.own(splines)
-    total_weight, squares = batches.total(torch.stack([weight.sum(), weight @ residual**2])).tolist()
-    noise = math.sqrt(squares / total_weight) or 1.0
-    target = (response - centre[batches.arm]) / noise
-
-    model = Perceptrons(inputs.shape[1], batches.n_arms, rows.seed, inputs)
+    model = Perceptrons.untrained(inputs.shape[1], batches.n_arms, rows.seed, inputs)
     sampler = Sampler(weight, rows.group, rows.seed)
     folds = torch.arange(N_FOLDS, device=inputs.device)[:, None]
     strength = 1 / math.sqrt(rows.n_fitted * rows.efficiency)
@@ -148,25 +198,22 @@ def _held_out_values(
 
     optimiser = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99), fused=True)
     descend(optimiser, loss, one_cycle(_PEAK_RATE, n_steps), rows.group)
-
-    with torch.no_grad():
-        values = batches.values_by_fold(lambda fold, batch: (codes @ model.of_fold(fold, inputs[batch])).T)
-    return centre + noise * values
+    optimiser.zero_grad()
+    return model.requires_grad_(False)
 
 
-def _stack(batches: Batches, splines: Tensor, perceptron: Tensor, response: Tensor, weight: Tensor) -> Stacked:
+def _stack(
+    batches: Batches, blend: Blend, splines: Tensor, perceptron: Tensor, response: Tensor, weight: Tensor
+) -> Stacked:
     """Regress the splines' residuals on the perceptron's departure from them: in level, and then in effect."""
-    arms = torch.arange(batches.n_arms, device=splines.device)
-    arm_shares = batches.rows.mean((batches.arm[:, None] == arms).float())
-    departure = perceptron - splines
-    in_level = (departure @ arm_shares)[:, None].expand_as(departure)
     values = splines
     shares = []
-    for part in (in_level, departure - in_level):
+    for part in blend.parts(perceptron - splines):
         own = batches.own(part)
         scores = weight * own * (response - batches.own(values))
         score, information = batches.total(torch.stack([scores.sum(), weight @ own**2])).tolist()
         share = min(score / information, 1.0) if is_borne_out(scores, batches.rows) else 0.0
         values = values + share * part
         shares.append(share)
-    return Stacked(values, *shares)
+    blend.level_share, blend.effect_share = shares
+    return Stacked(values, blend if any(shares) else None)

@@ -1,0 +1,67 @@
+"""``predict``: the advice for each row of a table, and if asked its outlook and its reasons."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+import sclearn_torch
+from sclearn_torch.cli.fitted import as_fitted, read_for
+from sclearn_torch.cli.output import check_output, write_table
+from sclearn_torch.cli.study import names_in
+from sclearn_torch.data.inputs import listed
+from sclearn_torch.rules.outlook import TAUS
+
+_N_REASONS = 3
+
+
+def predict(options: Namespace) -> None:
+    check_output(options.output, [options.data, options.rule], table=True)
+    model = sclearn_torch.load(options.rule)
+    stage = options.stage
+    rules = model._result.rules
+    if stage not in range(len(rules)) and (stage is not None or len(rules) > 1):
+        raise ValueError(f"--stage must be given as a number from 0 to {len(rules) - 1} for this rule.")
+    rule = rules[stage or 0]
+    taus = _taus(options.taus)
+    wants_outlook = options.outlook or options.taus is not None
+    if wants_outlook or options.reasons:
+        model._require_last(stage, "--outlook" if wants_outlook else "--reasons")
+    encoder = model._require_outlook().encoder if wants_outlook else rule.encoder
+    table = read_for(encoder, options, options.id, encoder.names)
+    if wants_outlook and (absent := [name for name in encoder.names if name not in table.columns]):
+        raise ValueError(f"--outlook needs every column that was adjusted for, and the table lacks {listed(absent)}.")
+    X = as_fitted(table, encoder, options)
+    identifiers = names_in(options.id, table.columns)
+    table.require(identifiers)
+
+    found = {"recommended": model._predict(X[rule.encoder.names], stage or 0)}
+    if wants_outlook:
+        found.update(_side_by_side(model._outlook(X, taus), rule.arms))
+    if options.reasons:
+        reasons = model._explanation(X[rule.encoder.names], stage or 0).reasons(_N_REASONS)
+        found.update({f"reason {k + 1}": [[*own, *[""] * _N_REASONS][k] for own in reasons] for k in range(_N_REASONS)})
+    if clash := [name for name in identifiers if name in found]:
+        raise ValueError(f"--id names {clash[0]!r}, which is a column that predict writes. Rename it in the table.")
+    columns = {name: table.as_typed(name) for name in identifiers}
+    write_table(pd.DataFrame({**columns, **found}, copy=False), options.output)
+
+
+def _taus(text: str | None) -> list[float]:
+    try:
+        return list(TAUS) if text is None else [float(tau) for tau in text.split(",")]
+    except ValueError:
+        raise ValueError(f"--taus must be levels between 0 and 1, like 0.1,0.5,0.9, not {text!r}.") from None
+
+
+def _side_by_side(outlook: pd.DataFrame, arms: list[Any]) -> dict[str, Any]:
+    """From a row per patient and arm to columns such as "q0.5 on drug"."""
+    headings = {name: name for name in outlook.columns.drop("recommended")}
+    headings["chance"] = f"chance of {outlook.attrs['chance']}"
+    return {
+        f"{heading} on {arm}": outlook[name].iloc[code :: len(arms)].to_numpy()
+        for code, arm in enumerate(arms)
+        for name, heading in headings.items()
+    }

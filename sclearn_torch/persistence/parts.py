@@ -1,0 +1,47 @@
+"""Columns and gaps, which both a rule and its prognosis have, as JSON and back."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sclearn_torch.data.columns import Column
+from sclearn_torch.data.encoder import Encoder
+from sclearn_torch.data.ranges import Range
+from sclearn_torch.data.tails import Transform
+from sclearn_torch.support.regions import Condition, Gap
+
+_COLUMN = ("name", "levels", "n_missing", "features")
+_GAP = ("arm", "words", "columns", "n_patients", "n_recipients")
+_CONDITION = ("features", "weights", "cut")
+
+
+def describe_columns(encoder: Encoder) -> list[dict[str, Any]]:
+    return [
+        {
+            **fields_of(column, _COLUMN),
+            "taming": column.transform and fields_of(column.transform, ("kind", "first", "second")),
+            "range": column.range and fields_of(column.range, ("low", "high", "is_flag")),
+        }
+        for column in encoder.columns
+    ]
+
+
+def rebuild_column(entry: dict[str, Any]) -> Column:
+    features = [tuple(feature) for feature in entry["features"]]
+    transform = entry["taming"]
+    transform = transform and Transform(**transform)
+    known = Range(**entry["range"]) if entry.get("range") else None
+    return Column(entry["name"], entry["levels"], entry["n_missing"], features, transform, known)
+
+
+def describe_gap(gap: Gap) -> dict[str, Any]:
+    return {**fields_of(gap, _GAP), "region": [fields_of(condition, _CONDITION) for condition in gap.region]}
+
+
+def rebuild_gap(entry: dict[str, Any]) -> Gap:
+    region = [Condition(tuple(each["features"]), tuple(each["weights"]), each["cut"]) for each in entry["region"]]
+    return Gap(region=region, **{name: entry[name] for name in _GAP})
+
+
+def fields_of(source: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(source, name) for name in names}

@@ -1,0 +1,76 @@
+"""The models behind an outlook as JSON and named tensors, which format 4 added."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from sclearn_torch.persistence import laws
+from sclearn_torch.persistence.parts import describe_columns, describe_gap, fields_of, rebuild_column, rebuild_gap
+from sclearn_torch.rules.fitted import Fit, Rule
+from sclearn_torch.rules.prognosis import Narrowing, Prognosis, Propensities
+
+_FIELDS = ("levels", "calibrated", "low", "high", "threshold")
+
+
+def describe(prognosis: Prognosis, rule: Rule, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """Its own are added to the ``tensors``."""
+
+    def narrowing(own: Narrowing | None) -> dict[str, Any] | None:
+        return own and fields_of(own, ("leading", "coefficients", "offset"))
+
+    propensities = None
+    if (own := prognosis.propensities) is not None:
+        models = {"law": laws.describe(own.law), "narrowing": narrowing(own.narrowing)}
+        propensities = {**models, **fields_of(own, ("closed_shares", "least"))}
+    entry = {
+        **fields_of(prognosis, _FIELDS),
+        "columns": None if prognosis.encoder == rule.fitted_on else describe_columns(prognosis.encoder),
+        "outcome": laws.describe(prognosis.outcome),
+        "narrowing": narrowing(prognosis.narrowing),
+        "gaps": [describe_gap(gap) for gap in prognosis.gaps],
+        "propensities": propensities,
+    }
+    return _taken_out(entry, tensors)
+
+
+def rebuild(entry: dict[str, Any], fit: Fit, tensors: dict[str, Tensor]) -> Prognosis:
+    entry = _put_back(entry, tensors)
+    encoder = fit.rules[-1].fitted_on
+    if entry["columns"] is not None:
+        encoder = replace(encoder, columns=[rebuild_column(column) for column in entry["columns"]])
+    propensities = None
+    if (own := entry["propensities"]) is not None:
+        narrowing = own["narrowing"] and Narrowing(**own["narrowing"])
+        propensities = Propensities(laws.rebuild(own["law"]), narrowing, own["closed_shares"], own["least"])
+    return Prognosis(
+        encoder=encoder,
+        outcome=laws.rebuild(entry["outcome"]),
+        narrowing=entry["narrowing"] and Narrowing(**entry["narrowing"]),
+        support=fit.support,
+        gaps=[rebuild_gap(gap) for gap in entry["gaps"]],
+        propensities=propensities,
+        **{name: entry[name] for name in _FIELDS},
+    )
+
+
+def _taken_out(entry: Any, tensors: dict[str, Tensor], name: str = "prognosis") -> Any:
+    """The entry with each tensor moved into ``tensors``, under the name of its place."""
+    if isinstance(entry, Tensor):
+        tensors[name] = entry
+        return {"tensor": name}
+    if isinstance(entry, dict):
+        return {key: _taken_out(value, tensors, f"{name}.{key}") for key, value in entry.items()}
+    if isinstance(entry, list):
+        return [_taken_out(value, tensors, f"{name}.{j}") for j, value in enumerate(entry)]
+    return entry
+
+
+def _put_back(entry: Any, tensors: dict[str, Tensor]) -> Any:
+    if isinstance(entry, dict):
+        if set(entry) == {"tensor"}:
+            return tensors[entry["tensor"]]
+        return {key: _put_back(value, tensors) for key, value in entry.items()}
+    return [_put_back(value, tensors) for value in entry] if isinstance(entry, list) else entry

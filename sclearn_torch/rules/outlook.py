@@ -1,0 +1,166 @@
+"""What new patients can expect under each arm, in the outcome's own units and labels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from sclearn_torch.classification.decision import winners
+from sclearn_torch.data.inputs import check_tau, listed
+from sclearn_torch.nuisance.distributions import Distributions
+from sclearn_torch.rules.fitted import Fit
+from sclearn_torch.rules.prognosis import Prognosis
+from sclearn_torch.runtime.devices import CPU, blocks
+from sclearn_torch.runtime.display import number
+from sclearn_torch.runtime.messages import InputError, Setting
+
+TAUS = (0.1, 0.5, 0.9)
+# About as many numbers as a model works with for each patient, for the size of a block.
+_WIDTH = 256
+
+
+class LaterThan(str):
+    """A time beyond follow-up. It reads as words, and counts as infinite in ``float`` and in comparisons."""
+
+    __slots__ = ()
+
+    def __float__(self) -> float:
+        return math.inf
+
+    def __lt__(self, other: Any) -> bool:
+        return math.inf < float(other)
+
+    def __le__(self, other: Any) -> bool:
+        return math.inf <= float(other)
+
+    def __gt__(self, other: Any) -> bool:
+        return math.inf > float(other)
+
+    def __ge__(self, other: Any) -> bool:
+        return math.inf >= float(other)
+
+
+class Patients(NamedTuple):
+    """Some new patients' ``distributions``, and whether each arm ``is_supported`` for them."""
+
+    distributions: Distributions
+    is_supported: Tensor
+
+
+def prognosis_of(fit: Fit) -> Prognosis:
+    if fit.prognosis is None:
+        raise ValueError(
+            "This rule was saved without its outcome model, by a release before 0.4.0, so an outlook needs refitting. "
+            "Fit it again on its data; predict and explain work as it is."
+        )
+    return fit.prognosis
+
+
+def select(fit: Fit, X: Any) -> pd.DataFrame:
+    """The columns that an outlook needs: all that were adjusted for."""
+    encoder = prognosis_of(fit).encoder
+    try:
+        return encoder.select(X)
+    except ValueError as error:
+        if fit.rules[-1].covariates is None or (isinstance(error, InputError) and error.column not in encoder.names):
+            raise
+        wanted = InputError(
+            "An outlook needs every column that was adjusted for, and not only the ",
+            Setting("rule_columns"),
+            f": {listed(encoder.names, most=20)}. {error}",
+        )
+        wanted.column = getattr(error, "column", None)
+        raise wanted from None
+
+
+def in_blocks(fit: Fit, frame: pd.DataFrame) -> Iterator[Patients]:
+    prognosis = prognosis_of(fit)
+    rule = fit.rules[-1]
+    ruled_out = torch.zeros(len(frame), len(rule.arms), dtype=torch.bool, device=CPU)
+    if rule.restrictions is not None:
+        ruled_out = rule.restrictions.ruled_out(frame)
+    x = prognosis.encoder.encode(frame, checked=True)
+    for block in blocks(len(x), _WIDTH, CPU):
+        yield Patients(prognosis.distributions(x[block]), prognosis.is_supported(x[block], ruled_out[block]))
+
+
+def chances(fit: Fit, patients: Patients) -> Tensor:
+    """Of doing better than the rule's threshold, (n, arms); NaN where the arm lacks support."""
+    prognosis = prognosis_of(fit)
+    above = prognosis.survival(patients.distributions, [prognosis.threshold])[..., 0]
+    return (above if fit.greater_is_better else 1 - above).masked_fill(~patients.is_supported, torch.nan)
+
+
+def least_good_value(fit: Fit) -> float:
+    """Of those that are better than the rule's threshold."""
+    threshold = prognosis_of(fit).threshold
+    support = fit.support
+    if support is None or not fit.greater_is_better:
+        return threshold
+    return support.bracket(np.nextafter(threshold, math.inf))[1] if support.values else threshold + support.step
+
+
+def chance_in_words(fit: Fit) -> str:
+    """Such as "walk above 310"."""
+    words = fit.outcome_words
+    value = least_good_value(fit)
+    if fit.support is None:
+        is_ceiling = np.nextafter(value, math.inf) >= prognosis_of(fit).high
+        above, below = ("at", "below") if is_ceiling else ("above", "at most")
+        return f"{words.name} {above if fit.greater_is_better else below} {number(value)}"
+    if fit.outcome == "binary":
+        return f"{words.name} = {words.level(value)}"
+    return f"{words.name} of {words.level(value)} or {'above' if fit.greater_is_better else 'below'}"
+
+
+def outlook(fit: Fit, X: Any, taus: Any) -> pd.DataFrame:
+    """See ``SCLearner.outlook``."""
+    levels = _read_taus(taus)
+    prognosis = prognosis_of(fit)
+    rule = fit.rules[-1]
+    frame = select(fit, X)
+    own_columns = frame[rule.encoder.names]
+    advice = winners(rule.margins_of_selected(own_columns, lambda _: CPU, checked=False)).numpy()
+    parts = []
+    for patients in in_blocks(fit, frame):
+        found = prognosis.quantiles(patients.distributions, levels)
+        parts.append((patients.is_supported, chances(fit, patients), found))
+    is_supported, chance, quantiles = (torch.cat(part).flatten(0, 1).numpy() for part in zip(*parts, strict=True))
+
+    arms = np.tile(np.arange(len(rule.arms)), len(frame))
+    columns = {"recommended": arms == advice.repeat(len(rule.arms)), "supported": is_supported, "chance": chance}
+    for tau, values in zip(levels, quantiles.T, strict=True):
+        columns[f"q{tau:.12g}"] = _in_own_terms(fit, np.where(is_supported, values, np.nan))
+    rows = frame.index.to_flat_index().repeat(len(rule.arms))
+    index = pd.MultiIndex.from_arrays([rows, rule.labels[arms]], names=[frame.index.name or "row", "arm"])
+    table = pd.DataFrame(columns, index=index)
+    table.attrs["chance"] = chance_in_words(fit)
+    return table
+
+
+def _read_taus(taus: Any) -> list[float]:
+    try:
+        return list(dict.fromkeys(check_tau(tau) for tau in np.atleast_1d(taus).tolist()))
+    except ValueError:
+        raise InputError(
+            Setting("taus"), f" must list levels strictly between 0 and 1, such as [0.1, 0.5, 0.9], not {taus!r}."
+        ) from None
+
+
+def _in_own_terms(fit: Fit, values: NDArray[np.float64]) -> Any:
+    high = prognosis_of(fit).high
+    if fit.outcome == "survival":
+        times = values.astype(object)
+        times[np.isinf(values)] = LaterThan(f"later than {number(high)}")
+        return times
+    values = np.minimum(values, high)
+    if fit.labels is None:
+        return values
+    return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), pd.Index(fit.labels), ordered=True)

@@ -1,0 +1,187 @@
+"""What a rule keeps of its last stage's models: enough to say what a new patient can expect under each arm."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sclearn_torch.data.cohort import Stage, Summaries, Wide
+from sclearn_torch.data.encoder import Encoder
+from sclearn_torch.data.outcomes import Outcome, Support
+from sclearn_torch.data.ranges import Range
+from sclearn_torch.nuisance.distributions import Distributions, LawOfNewPatients
+from sclearn_torch.nuisance.laws import Multinomial
+from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.scores.calibration import LEVELS, calibrated_levels
+from sclearn_torch.scores.scorer import Scorer
+from sclearn_torch.scores.settings import Models
+from sclearn_torch.scores.weights import with_indicators
+from sclearn_torch.support.experience import Experience
+from sclearn_torch.support.gaps import renumbered
+from sclearn_torch.support.regions import Gap, in_gaps
+
+# A quantile is placed to within the outcome's range over two to this power.
+_HALVINGS = 48
+
+
+class Narrowing(NamedTuple):
+    """A wide table as one model sees it: the ``leading`` features, and then summaries of all of them."""
+
+    leading: list[int]
+    coefficients: Tensor
+    offset: Tensor
+
+    @classmethod
+    def of(cls, wide: Wide, summaries: Summaries) -> Narrowing:
+        return cls(wide.encoder.features_of(wide.leading), summaries.coefficients.to(CPU), summaries.offset.to(CPU))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return torch.cat([x[:, self.leading], x @ self.coefficients + self.offset], dim=1)
+
+
+class Propensities(NamedTuple):
+    """An arm lacks support below its ``least`` chance. ``closed_shares`` are as in ``with_indicators``."""
+
+    law: LawOfNewPatients
+    narrowing: Narrowing | None
+    closed_shares: list[float]
+    least: list[float]
+
+    def are_too_small(self, x: Tensor, closed: Tensor) -> Tensor:
+        x = x if self.narrowing is None else self.narrowing(x)
+        eta = self.law.given(with_indicators(x, closed, self.closed_shares)).eta[:, 0]
+        assert isinstance(self.law.law, Multinomial)
+        return self.law.law.log_chances(eta).exp() < eta.new_tensor(self.least)
+
+
+@dataclass(frozen=True)
+class Prognosis:
+    """
+    Attributes
+    ----------
+    encoder : Encoder
+        Gives the features that everything here reads.
+    levels, calibrated : lists
+        Where the law's distribution function is at ``levels``, each arm's is taken to be at its ``calibrated`` ones.
+    low, high : float
+        The outcome's range, rounded outwards. For a censored time, ``high`` is the end of follow-up.
+    threshold : float
+        The rule's, so placed that outcomes above it and outcomes at or below it both occur.
+    """
+
+    encoder: Encoder
+    outcome: LawOfNewPatients
+    narrowing: Narrowing | None
+    levels: list[float]
+    calibrated: list[list[float]]
+    support: Support | None
+    low: float
+    high: float
+    gaps: list[Gap]
+    propensities: Propensities | None
+    threshold: float = 0.0
+
+    @classmethod
+    def of(cls, scorer: Scorer) -> Prognosis:
+        stage = scorer.cohort.stages[-1]
+        outcome = scorer.cohort.outcome
+        weights = scorer.weights[-1]
+        wide = stage.wide
+        encoder = stage.encoder if wide is None else wide.encoder
+        for_propensity = None if wide is None else Narrowing.of(wide, wide.of_arm)
+        for_outcome = None if wide is None else Narrowing.of(wide, wide.of_outcome)
+
+        experience = weights.experience
+        if scorer.models.gaps is None and stage.propensity is None:  # The rule extrapolates, but an outlook does not.
+            experience = Experience.of(stage, outcome.seen, "boxes and scores")
+        propensities = None
+        if weights.law is not None:
+            at_most = min(scorer.models.min_propensity, Models.min_propensity)
+            least = experience.least_chances(weights.chances, stage, at_most).tolist()
+            propensities = Propensities(weights.law, for_propensity, weights.closed_shares, least)
+        model = scorer.built_in_outcome_model()
+        return cls(
+            encoder,
+            model.for_new_patients(),
+            for_outcome,
+            LEVELS.tolist(),
+            calibrated_levels(model.distributions, scorer).tolist(),
+            outcome.support,
+            *_range(scorer),
+            _gaps(experience, stage, encoder),
+            propensities,
+        )
+
+    def at(self, quantile: float, outcome: Outcome) -> Prognosis:
+        """For a rule whose search ended at that quantile."""
+        support = self.support
+        if support is None:
+            at_ceiling = any(not mass.is_floor and quantile >= mass.value for mass in outcome.masses)
+            return replace(self, threshold=float(np.nextafter(self.high, self.low)) if at_ceiling else quantile)
+        return replace(self, threshold=max(support.bracket(min(quantile, self.high))[0], self.low))
+
+    def is_supported(self, x: Tensor, ruled_out: Tensor) -> Tensor:
+        """Shape (n, arms)."""
+        closed = ruled_out | in_gaps(self.gaps, x, ruled_out.shape[1])
+        return ~closed if self.propensities is None else ~(closed | self.propensities.are_too_small(x, closed))
+
+    def distributions(self, x: Tensor) -> Distributions:
+        return self.outcome.given(x if self.narrowing is None else self.narrowing(x))
+
+    def survival(self, distributions: Distributions, thresholds: list[float]) -> Tensor:
+        """The calibrated P(Y > threshold), shape (n, arms, thresholds)."""
+        below = 1 - self._modelled(distributions, distributions.eta.new_tensor(thresholds)).numpy()
+        by_arm = [np.interp(below[:, arm], self.levels, own) for arm, own in enumerate(self.calibrated)]
+        return torch.from_numpy(1 - np.stack(by_arm, axis=1))
+
+    def quantiles(self, distributions: Distributions, taus: list[float]) -> Tensor:
+        """Shape (n, arms, taus): the least value with that share at or below it; infinite beyond ``high``."""
+        eta = distributions.eta
+        above = 1 - eta.new_tensor(np.array([np.interp(taus, own, self.levels) for own in self.calibrated]))
+
+        def is_reached(values: Tensor) -> Tensor:
+            return self._modelled(distributions, values) <= above
+
+        least = eta.new_full((len(eta), *above.shape), self.low)
+        most = torch.full_like(least, self.high)
+        low = least
+        high = most
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            reached = is_reached(middle)
+            low = torch.where(reached, low, middle)
+            high = torch.where(reached, middle, high)
+        found = torch.where(is_reached(least), least, self._possible(high))
+        return torch.where(is_reached(most), found, torch.inf)
+
+    def _possible(self, values: Tensor) -> Tensor:
+        return values if self.support is None else self.support.at_or_below(values)
+
+    def _modelled(self, distributions: Distributions, thresholds: Tensor) -> Tensor:
+        return distributions.survival(self._possible(thresholds))
+
+
+def _range(scorer: Scorer) -> tuple[float, float]:
+    outcome = scorer.cohort.outcome
+    group = scorer.cohort.rows.group
+    low, high = group.quantiles(outcome.ordered, np.array([0.0, 1.0])).tolist()
+    if outcome.event is not None:
+        return (0.0 if outcome.support is None else low), scorer.horizon
+    if outcome.support is not None or (rounded := Range.of(outcome.ordered, group)) is None:
+        return low, high
+    ends = {mass.is_floor: mass.value for mass in outcome.masses}
+    return ends.get(True, rounded.low), ends.get(False, rounded.high)
+
+
+def _gaps(experience: Experience, stage: Stage, encoder: Encoder) -> list[Gap]:
+    """In terms of the ``encoder``'s features."""
+
+    def features_in(own: Encoder) -> list[int]:
+        return encoder.features_of([column.name for column in own.columns if column.features])
+
+    known = [renumbered(gap, features_in(stage.for_rule.encoder)) for gap in experience.known]
+    return known + [renumbered(gap, features_in(stage.encoder)) for gap in experience.other]

@@ -1,0 +1,83 @@
+"""Recalibrate an outcome model, so that under each arm a share tau of all patients falls below their tau-quantile.
+
+With F the model's out-of-fold distribution function, U = F(Y | X, a) would be uniform if the model were right. Its
+actual distribution G_a is estimated among those who had arm a, weighted to stand for everyone, and
+
+    F*(y | x, a) = G_a(F(y | x, a)).
+
+A discrete Y spreads its U evenly over its step of F. A censored one only bounds its U, so G_a is a life table. G_a is
+shrunk towards the uniform by the share of its departure that chance explains.
+
+References
+----------
+Kuleshov, Fenner and Ermon (2018). Accurate uncertainties for deep learning using calibrated regression. ICML.
+Czado, Gneiting and Held (2009). Predictive model assessment for count data. Biometrics 65, 1254-1261.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.special import ndtr
+from torch import Tensor
+
+from sclearn_torch.nuisance.distributions import Distributions
+from sclearn_torch.runtime.devices import host
+from sclearn_torch.scores.scorer import Scorer, chosen
+
+Array = NDArray[np.float64]
+# G is linear between these levels. Finer ones would make the chances of like patients differ by noise.
+LEVELS = np.concatenate([[0], ndtr(np.linspace(-2.5, 2.5, 17)), [1]])
+# So many rows give a level to a few thousandths; see Rows.sample.
+_ROWS = (50_000, 0)
+# For n uniform values, n times the mean of (G - u)^2 is this on average (Cramer and von Mises).
+_BY_CHANCE = 1 / 6
+
+
+def calibrated_levels(distributions: Distributions, scorer: Scorer) -> Array:
+    """Each arm's G at ``LEVELS``, from the last stage's out-of-fold ``distributions``."""
+    stage = scorer.cohort.stages[-1]
+    outcome = scorer.cohort.outcome
+    sample = stage.rows.sample(*_ROWS)
+    distributions = distributions.take(sample)
+    y = outcome.y[stage.index][sample]
+    arm = stage.arm[sample]
+
+    def level_of(values: Tensor) -> Tensor:
+        return 1 - chosen(distributions.survival(values[:, None, None])[..., 0], arm)[:, None]
+
+    before = y.nextafter(y.new_tensor(-torch.inf))
+    if outcome.support is not None:
+        before = outcome.support.at_or_below(before if outcome.support.values else y - outcome.support.step)
+    is_seen = torch.ones_like(y, dtype=torch.bool) if outcome.event is None else outcome.event[sample]
+    upper = level_of(y)
+    lower = level_of(torch.where(is_seen, before, y))
+    inner = y.new_tensor(LEVELS[1:-1])
+    passed = ((inner - lower) / (upper - lower).clamp(min=torch.finfo(y.dtype).eps)).clamp(0, 1)
+    in_cell = passed.diff(prepend=torch.zeros_like(upper), append=torch.ones_like(upper))
+
+    weight = scorer.weights[-1].inverse[sample] * stage.rows.weight[sample, None]
+    if scorer.response is not None:
+        weight = weight * scorer.response.inverse[stage.index][sample, None]
+    total = stage.rows.group.sum
+    n_effective = total(weight.sum(dim=0)) ** 2 / total(weight.square().sum(dim=0)).clamp(min=torch.finfo(y.dtype).tiny)
+    weight = weight * n_effective / total(weight.sum(dim=0)).clamp(min=torch.finfo(y.dtype).tiny)
+    events, censored = (host(total((weight.T * kind) @ in_cell)).numpy() for kind in (is_seen, ~is_seen))
+    return _shrunk(_life_table(events, censored), events.sum(axis=1) / stage.rows.design_effect)
+
+
+def _life_table(events: Array, censored: Array) -> Array:
+    """From counts (arms, cells). One more patient, who follows the model, carries it on beyond follow-up."""
+    events = events + np.diff(LEVELS)
+    entering = (events + censored)[:, ::-1].cumsum(axis=1)[:, ::-1]
+    hazard = events / (entering - censored / 2)
+    hazard[:, -1] = 1
+    return np.pad(1 - np.cumprod(1 - hazard, axis=1), ((0, 0), (1, 0)))
+
+
+def _shrunk(levels: Array, n_events: Array) -> Array:
+    squares = (levels - LEVELS) ** 2
+    departure = n_events * ((squares[:, 1:] + squares[:, :-1]) / 2 @ np.diff(LEVELS))
+    kept = 1 - _BY_CHANCE / np.maximum(departure, _BY_CHANCE)
+    return LEVELS + kept[:, None] * (levels - LEVELS)
