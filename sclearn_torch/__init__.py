@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from sclearn_torch.estimators.mean import MeanLearner
     from sclearn_torch.estimators.qiq import QIQLearner
     from sclearn_torch.estimators.scl import SCLearner
+    from sclearn_torch.estimators.threshold import ThresholdLearner
     from sclearn_torch.estimators.tree import TreeLearner
     from sclearn_torch.estimators.value_search import ValueSearchLearner
     from sclearn_torch.evaluation.api import cross_evaluate, evaluate
@@ -24,6 +25,7 @@ __all__ = [
     "MeanLearner",
     "QIQLearner",
     "SCLearner",
+    "ThresholdLearner",
     "TreeLearner",
     "ValueSearchLearner",
     "budget_curve",
@@ -36,6 +38,7 @@ __all__ = [
 _HOMES = {
     "DynamicSCLearner": "estimators.dynamic",
     "MeanLearner": "estimators.mean",
+    "ThresholdLearner": "estimators.threshold",
     "TreeLearner": "estimators.tree",
     "budget_curve": "evaluation.sweeps",
     "tradeoff_curve": "evaluation.sweeps",

@@ -51,8 +51,9 @@ _PAGE_INCHES = (11, 4.2)
 def search_path(model: Any, *, ax: Axes | None = None) -> Axes:
     """The threshold tried at each step, within the interval that was still open."""
     fit = _fit_of(model)
-    if fit.mean is not None:
-        raise ValueError("search_path is for a search over thresholds, which MeanLearner has not. See its history_.")
+    if fit.mean is not None or fit.chance is not None:
+        name = type(model).__name__
+        raise ValueError(f"search_path is for a search over thresholds, which {name} has not. See its history_.")
     ax = _axes(ax)
     history = pd.DataFrame(fit.history)
     if "lower" in history:
@@ -145,8 +146,9 @@ def outcome_curves(result: Evaluation, *, ax: Axes | None = None) -> Axes:
     context = result._context
     quantile = context.measures.quantile
     leading = context.measures.shown[0]
-    if quantile in context.measures.shown:
-        values.draw_curves(ax, result.curves, result.tau, quantile.outcome, context.names, table["unsupported"])
+    if context.measures.has_curves:
+        tau = result.tau if quantile in context.measures.shown else None
+        values.draw_curves(ax, result.curves, tau, quantile.outcome, context.names, table["unsupported"])
     else:
         rows = result._wording.for_readers(table[leading.columns])
         values.draw_intervals(ax, rows, leading.scale(), "Outcome under each rule", zero=False)

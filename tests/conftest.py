@@ -49,6 +49,11 @@ def rhc_path():
 
 
 @pytest.fixture(scope="session")
+def prostate_path():
+    return _data_file("prostate.csv", "the trial of Byar and Green (1980), as in the R package cifmodeling")
+
+
+@pytest.fixture(scope="session")
 def curved():
     """The paper's case 2, whose best rule is nonlinear."""
     return paper_case(2).sample(400, random_state=11)

@@ -40,5 +40,7 @@ def test_a_notebook_runs_and_draws(path, request, monkeypatch):
         request.getfixturevalue("hillstrom")
     if "rhc.csv" in path.read_text("utf-8"):
         request.getfixturevalue("rhc_path")
+    if "prostate.csv" in path.read_text("utf-8"):
+        request.getfixturevalue("prostate_path")
     monkeypatch.delenv("MPLBACKEND")
     check(executed(path), path.stem)

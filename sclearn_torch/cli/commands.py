@@ -22,6 +22,7 @@ from sclearn_torch.cli.study import (
     study_of,
     value_labels,
     warn_if_seeking_yes,
+    with_coding,
 )
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.files.header import ROW_NAMES
@@ -58,8 +59,10 @@ def fit(options: Namespace) -> None:
     chosen = covariates or [name for name in table.columns if name not in roles]
     chosen = list(dict.fromkeys([*chosen, *(name for names in named.values() for name in names)]))
     X = table.typed([name for name in chosen if name not in exclude], categorical, options.missing)
-    if options.floor is not None:
-        model.set_params(floor=options.floor.strip() if options.outcome_levels else _floor(options.floor))
+    model.set_params(**with_coding(study, table, options))
+    for name in ("floor", "threshold"):
+        if (text := getattr(options, name)) is not None:
+            model.set_params(**{name: _value(name, text, study["y"])})
     labels = value_labels(table, options, study["y"])
     with reporting(progress=False) as doubts:
         warn_if_seeking_yes(options.outcome, study["y"], labels, options.lower_is_better)
@@ -99,9 +102,12 @@ def _set_named_columns(model: Any, options: Namespace, table: Table, treatment: 
 
 def _estimator(options: Namespace) -> Any:
     """A setting that the chosen estimator lacks is refused by its option's name."""
-    name = (
-        "TreeLearner" if options.tree is not None else "MeanLearner" if options.mean or options.floor else "SCLearner"
-    )
+    learners = {
+        "--tree": ("TreeLearner", options.tree is not None),
+        "--threshold": ("ThresholdLearner", options.threshold is not None),
+        "--mean": ("MeanLearner", options.mean or options.floor or options.horizon is not None),
+    }
+    leading, name = next(((key, name) for key, (name, is_asked) in learners.items() if is_asked), ("", "SCLearner"))
     model = getattr(sclearn_torch, name)(
         outcome=options.outcome_type,
         greater_is_better=not options.lower_is_better,
@@ -117,15 +123,15 @@ def _estimator(options: Namespace) -> Any:
         "--published": ("algorithm", "published" if options.published else None),
         "--tree": ("max_depth", options.tree),
         "--mean or --floor": ("floor", options.floor or options.mean or None),
+        "--threshold": ("threshold", options.threshold),
+        "--horizon": ("horizon", options.horizon),
         "--extrapolate": ("extrapolate", options.extrapolate or None),
         "--budget": ("budget", options.budget),
     }
     for option, (setting, value) in chosen.items():
         if value is not None and setting not in model.get_params():
-            raise ValueError(
-                f"{option} cannot be combined with {'--tree' if name == 'TreeLearner' else '--mean'}. Leave one out."
-            )
-        if value is not None and setting != "floor":  # That is read against the table.
+            raise ValueError(f"{option} cannot be combined with {leading}. Leave one out.")
+        if value is not None and setting not in ("floor", "threshold"):  # These are read against the table.
             model.set_params(**{setting: value})
     return model
 
@@ -146,11 +152,14 @@ def _cost(text: str, table: Table) -> float | str:
         return text
 
 
-def _floor(text: str) -> float:
+def _value(name: str, text: str, y: pd.Series) -> float | str:
+    """A value of the outcome."""
+    if isinstance(y.dtype, pd.CategoricalDtype):
+        return text.strip()
     try:
         return float(text)
     except ValueError:
-        raise ValueError(f"--floor must be a number, or one of --outcome-levels, not {text!r}.") from None
+        raise ValueError(f"--{name} must be a number, or one of --outcome-levels, not {text!r}.") from None
 
 
 def evaluate(options: Namespace) -> None:
@@ -171,9 +180,11 @@ def evaluate(options: Namespace) -> None:
     if hasattr(model, "progress"):
         model.set_params(progress=sys.stderr.isatty())
     function = sclearn_torch.cross_evaluate if options.cross else sclearn_torch.evaluate
-    result = function(
-        model, X, **study, tau=options.tau, missing_outcome=options.missing_outcome, adjust_for=adjust_for
-    )
+    settings = with_coding(study, table, options)
+    if options.threshold is not None:
+        settings["threshold"] = _value("threshold", options.threshold, study["y"])
+    settings.update(tau=options.tau, horizon=options.horizon, missing_outcome=options.missing_outcome)
+    result = function(model, X, **study, **settings, adjust_for=adjust_for)
     _show(result, [] if options.odds_ratio is None else result._bounds_in_words(options.odds_ratio))
     if options.output is not None:
         frame = result.to_frame()

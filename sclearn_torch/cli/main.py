@@ -41,6 +41,13 @@ def _add_study(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--censored", metavar="A,B", help="the values of --event that mean censored; all others are events"
     )
+    group.add_argument(
+        "--cause", metavar="A,B", help="the values of --event that are the outcome; other events compete"
+    )
+    group.add_argument(
+        "--threshold", metavar="VALUE", help="the aim is to be beyond this value, or event-free until then"
+    )
+    group.add_argument("--horizon", type=float, metavar="TIME", help="the aim is the mean time, restricted to this")
     group.add_argument("--weight", metavar="COLUMN", help="sampling weights")
     group.add_argument("--groups", metavar="COLUMN", help="of rows that belong together, such as a site or a patient")
     group.add_argument("--missing-outcome", choices=["error", "model"], help="model: allow for missing outcomes")

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sclearn_torch.data.events import are_flags
 from sclearn_torch.data.inputs import as_numbers, listed, plain
 from sclearn_torch.data.marks import is_marked
 from sclearn_torch.files.cells import MISSING
@@ -79,8 +80,6 @@ def study_of(
     if options.propensity is not None and "propensity" not in study:
         study["propensity"], columns_of_chances = _propensity(table, options, study["treatment"])
         taken += columns_of_chances
-    if options.censored is not None:
-        study["event"] = _events(table, options, study.get("event"))
     if options.outcome_levels or levels_in_fit:
         study["y"] = _graded(study["y"], table, options, levels_in_fit)
     return study, taken
@@ -111,19 +110,36 @@ def warn_if_seeking_yes(name: str, y: pd.Series, labels: list[list[Any]] | None,
         )
 
 
-def _events(table: Table, options: Namespace, status: pd.Series | None) -> pd.Series:
-    """1 where the status is none of the values, or the labels, that mean censored."""
-    if status is None:
-        raise ValueError("--censored lists values of the column that --event names. Add --event, or leave it out.")
-    labels = status.map(table.labels.get(options.event, {})).astype(object)
-    spelt = {*status.dropna().map(exact), *labels.dropna()}
-    is_censored = pd.Series(False, index=status.index)
-    for value in names_in([options.censored], spelt):
-        matches = is_marked(status.astype(object), [value]) | is_marked(labels, [value])
-        if not matches.any():
-            raise ValueError(f"--censored names {value!r}, but column {options.event!r} holds {listed(sorted(spelt))}.")
-        is_censored |= matches
-    return (~is_censored).astype(float).mask(status.isna()).rename(None)
+def with_coding(study: dict[str, Any], table: Table, options: Namespace) -> dict[str, Any]:
+    """The settings ``censored`` and ``cause``. The study's ``event`` gets the file's labels, or is made plain flags."""
+    texts = {"censored": options.censored, "cause": options.cause}
+    texts = {name: text for name, text in texts.items() if text is not None}
+    codes = study.get("event")
+    if codes is None:
+        if texts:
+            option = next(iter(texts))
+            raise ValueError(f"--{option} lists values of the column that --event names. Add --event, or leave it out.")
+        return {}
+    labels = codes.map(table.labels.get(options.event, {})).astype(object)
+    is_flags = are_flags(codes.dropna().unique())
+    status = codes if is_flags or "censored" not in texts else labels.where(labels.notna(), codes)
+    spelt = {*codes.dropna().map(exact), *labels.dropna()}
+    coding = {}
+    for name, text in texts.items():
+        found = {
+            value: status[is_marked(codes.astype(object), [value]) | is_marked(labels, [value])].unique().tolist()
+            for value in names_in([text], spelt)
+        }
+        if absent := [value for value, matches in found.items() if not matches]:
+            raise ValueError(
+                f"--{name} names {absent[0]!r}, but column {options.event!r} holds {listed(sorted(spelt))}."
+            )
+        coding[name] = [match for matches in found.values() for match in matches]
+    study["event"] = status
+    if is_flags and "censored" in coding:  # A rule that is later used from Python then expects ordinary flags.
+        study["event"] = (~status.isin(coding["censored"])).astype(float).mask(status.isna()).rename(None)
+        return {}
+    return coding
 
 
 def _graded(y: pd.Series, table: Table, options: Namespace, known: list[Any] | None) -> pd.Series:

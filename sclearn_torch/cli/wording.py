@@ -19,6 +19,10 @@ _INPUTS = {
 _OPTIONS = {
     "adjust_for": "--adjust-for",
     "budget": "--budget",
+    "cause": "--cause",
+    "censored": "--censored",
+    "horizon": "--horizon",
+    "threshold": "--threshold",
     "device": "--device",
     "extrapolate": "--extrapolate",
     "floor": "--floor",

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from sclearn_torch.data.costs import Costs
+from sclearn_torch.data.decision_times import DecisionTime
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.outcomes import Outcome
 from sclearn_torch.runtime.rows import Rows
@@ -53,6 +54,9 @@ class Stage:
     rule_columns: list[str] | None = None
     costs: Costs | None = None
     wide: Wide | None = None
+    # With several stages and a censored outcome: the setting, and each patient's time of this decision.
+    decision_time: DecisionTime = 0.0
+    start: Tensor | None = None
 
     @property
     def n_arms(self) -> int:
@@ -122,10 +126,18 @@ class Cohort:
         arm = stage.arm if seen is None else stage.arm[seen[stage.index]]
         return self.rows.group.sum(torch.bincount(arm, minlength=stage.n_arms)).tolist()
 
-    def events_per_arm(self) -> list[int] | None:
-        """Of a censored outcome, which has one stage."""
+    def events_per_arm(self, statuses: list[int] | None = None) -> list[int] | None:
+        """Of a censored outcome, by the first stage's arms: of those ``statuses``, or of any cause."""
         stage = self.stages[0]
-        event = self.outcome.event
-        if event is None:
+        causes = self.outcome.causes
+        if causes is None:
             return None
-        return self.rows.group.sum(torch.bincount(stage.arm[event], minlength=stage.n_arms)).tolist()
+        counted = causes.status > 0 if statuses is None else causes.among(statuses)
+        return self.rows.group.sum(torch.bincount(stage.arm[counted], minlength=stage.n_arms)).tolist()
+
+    def events_by_cause(self) -> list[list[Any]] | None:
+        """Pairs of a cause's label and its events per arm."""
+        causes = self.outcome.causes
+        if causes is None:
+            return None
+        return [[label, self.events_per_arm([status])] for status, label in enumerate(causes.labels, 1)]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import math
-import re
 from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from sclearn_torch.data.inputs import as_flags, as_numbers, as_series, listed, plain
+from sclearn_torch.data.events import Causes, Coding, check_times, read_causes, refuse_without_event
+from sclearn_torch.data.inputs import as_numbers, as_series, listed, plain
 from sclearn_torch.data.masses import Mass, find_masses
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.messages import InputError, Remedy, Setting
@@ -39,12 +41,9 @@ _COUNT_SPREAD = 0.3
 _LARGEST_COUNT = 1e4
 # How far from a whole number a multiple of the unit may lie.
 _ROUNDING = 1e-6
-_MIN_EVENTS = 5
 _FINGERPRINTED_ROWS = 100_000
 # A mass this many times as high as its neighbours belongs to an amount, such as a cost, however that was rounded.
 _AMOUNT_SPIKE = 20
-# CDISC's CNSR and its like. A bare "cens" is left out: in R's data sets it usually marks the event.
-_CENSORING_FLAG = re.compile(r"(?i)cnsr|(?<!un)(?<!not.)censor")
 MISSING_OUTCOMES = ("error", "model")
 
 
@@ -86,10 +85,31 @@ class Outcome:
     kind: str
     support: Support | None
     labels: list[Any] | None
-    event: Tensor | None
+    causes: Causes | None
     seen: Tensor | None
     masses: list[Mass]
     name: str | None
+
+    @cached_property
+    def event(self) -> Tensor | None:
+        """For a time: whether an event of any cause was seen."""
+        return None if self.causes is None else self.causes.status > 0
+
+    @property
+    def has_competing_causes(self) -> bool:
+        return self.causes is not None and bool(self.causes.competing)
+
+    def as_number(self, value: Any, setting: str) -> float:
+        """A setting that is given in the outcome's units or categories."""
+        if self.labels is not None:
+            if value not in self.labels:
+                raise InputError(
+                    Setting(setting), f" must be one of the outcome's categories, {listed(self.labels)}, not {value!r}."
+                )
+            return self.labels.index(value)
+        if isinstance(value, bool) or not isinstance(value, Real) or math.isnan(value):
+            raise InputError(Setting(setting), f" must be a number in the outcome's units, not {value!r}.")
+        return float(value)
 
     @property
     def fingerprint(self) -> str:
@@ -114,18 +134,6 @@ def warn_of_mass(outcome: Outcome, tau: float, quantile: float) -> None:
         warn(mass.message(tau, outcome.name or "y"))
 
 
-def warn_if_reversed(event: Any) -> None:
-    name = getattr(event, "name", None)
-    if isinstance(name, str) and _CENSORING_FLAG.search(name):
-        warn(
-            Setting("event"),
-            f" is read as 1 where the event was seen, but a column called {name!r} usually has 1 where the time is "
-            "censored. If so, ",
-            Remedy.REVERSE_EVENT,
-            ".",
-        )
-
-
 def read_outcome(
     series: pd.Series,
     kind: str,
@@ -134,12 +142,16 @@ def read_outcome(
     device: torch.device,
     known: Support | None = None,
     missing_outcome: str = "error",
+    coding: Coding | None = None,
 ) -> Outcome:
     """``known`` is the support seen in training, which held-out rows may not fill."""
+    coding = coding or Coding()
+    if event is None:
+        refuse_without_event(censored=coding.censored, cause=coding.cause)
     seen = series.notna().to_numpy()
     n_seen, n_rows = group.add(int(seen.sum()), len(seen))
     if n_seen == n_rows:
-        return _read_complete(series, kind, event, group, device, known)
+        return _read_complete(series, kind, event, group, device, known, coding)
     if missing_outcome != "model":
         raise InputError(
             Setting("y"),
@@ -151,16 +163,19 @@ def read_outcome(
     if not n_seen:
         raise InputError(Setting("y"), " is missing in every row. Check the outcome column.")
     event = None if event is None else as_series(event, "event", len(seen))[seen].reset_index(drop=True)
-    outcome = _read_complete(series[seen].reset_index(drop=True).infer_objects(), kind, event, group, device, known)
+    complete = series[seen].reset_index(drop=True).infer_objects()
+    outcome = _read_complete(complete, kind, event, group, device, known, coding)
     mask = torch.from_numpy(seen.copy()).to(device)
     middle = group.quantiles(outcome.ordered, np.array([0.5]))[0]
     y = outcome.y.new_full(mask.shape, middle).masked_scatter(mask, outcome.y)
-    event = None if outcome.event is None else torch.zeros_like(mask).masked_scatter(mask, outcome.event)
-    return replace(outcome, y=y, event=event, seen=mask)
+    causes = outcome.causes
+    if causes is not None:
+        causes = replace(causes, status=causes.status.new_zeros(mask.shape).masked_scatter(mask, causes.status))
+    return replace(outcome, y=y, causes=causes, seen=mask)
 
 
 def _read_complete(
-    series: pd.Series, kind: str, event: Any, group: Group, device: torch.device, known: Support | None
+    series: pd.Series, kind: str, event: Any, group: Group, device: torch.device, known: Support | None, coding: Coding
 ) -> Outcome:
     y, labels = _numbers_and_labels(series)
     if labels is not None and (kind in ("continuous", "count") or event is not None):
@@ -176,13 +191,17 @@ def _read_complete(
         raise InputError(
             Setting("y"), f" is {values[0]:g} in every row, so no rule can change it. Check the outcome column."
         )
-    observed = None
+    causes = None
     masses = [] if event is not None or labels is not None else find_masses(ordered, group)
     if event is not None:
-        observed = torch.from_numpy(_read_event(event, y, kind, group)).to(device)
-        tied = values is not None and len(values) <= min(_MAX_TIED_TIMES, group.add(len(y))[0] / _ROWS_PER_TIED_TIME)
+        check_times(y, kind)
+        causes = read_causes(as_series(event, "event", len(y)), coding, group, device)
+        tied = values is not None and 1 < len(values) <= min(
+            _MAX_TIED_TIMES, group.add(len(y))[0] / _ROWS_PER_TIED_TIME
+        )
         kind = "survival"
-        support = Support(values.tolist(), values[0]) if values is not None and tied else None
+        # Smoothing starts from time zero, or from a step before it if that occurs.
+        support = Support(values.tolist(), values[0] or values[1]) if values is not None and tied else None
     else:
         guessed = kind == "auto" or known is not None
         if kind == "auto":
@@ -201,7 +220,7 @@ def _read_complete(
             ordered = np.sort(y)
     name = series.name if isinstance(series.name, str) else None
     masses = masses if kind in ("continuous", "count") else []
-    return Outcome(torch.from_numpy(y).to(device), ordered, kind, support, labels, observed, None, masses, name)
+    return Outcome(torch.from_numpy(y).to(device), ordered, kind, support, labels, causes, None, masses, name)
 
 
 def _ties_only_at(masses: list[Mass], tie_chance: float) -> bool:
@@ -294,27 +313,3 @@ def _support(kind: str, y: NDArray[np.float64], values: NDArray[np.float64] | No
             ".",
         )
     return Support(values.tolist(), 1.0 if (values == values.round()).all() else float(np.diff(values).min()))
-
-
-def _read_event(event: Any, y: NDArray[np.float64], kind: str, group: Group) -> NDArray[np.bool_]:
-    if kind not in ("auto", "continuous", "survival"):
-        raise InputError(
-            Setting("event"),
-            " cannot be combined with ",
-            Setting("outcome", kind),
-            ". Leave outcome at 'auto' for survival times.",
-        )
-    observed = as_flags(event, "event", len(y), "where the event was seen")
-    if (y <= 0).any():
-        raise InputError(
-            Setting("y"),
-            f" must be a positive time when event is given, but is not in {(y <= 0).sum()} rows. Give a time of zero "
-            "a small positive value, such as half a day.",
-        )
-    (n_events,) = group.add(int(observed.sum()))
-    if n_events < _MIN_EVENTS:
-        raise InputError(
-            Setting("event"),
-            f" marks {n_events:.0f} events and at least {_MIN_EVENTS} are needed. Check that 1 means an event.",
-        )
-    return observed

@@ -17,11 +17,13 @@ from sclearn_torch.data.cohort import Cohort, Stage
 from sclearn_torch.data.columns import could_be_mended, learn_column
 from sclearn_torch.data.costs import read_costs
 from sclearn_torch.data.encoder import Encoder
-from sclearn_torch.data.inputs import as_flags, as_frame, as_series, has_names
+from sclearn_torch.data.events import Coding, warn_if_reversed
+from sclearn_torch.data.inputs import as_frame, as_series, has_names
 from sclearn_torch.data.leaks import PROBED_ROWS, check_columns, is_suspect
-from sclearn_torch.data.outcomes import Support, read_outcome, warn_if_reversed
+from sclearn_torch.data.outcomes import Support, read_outcome
 from sclearn_torch.data.roles import Roles, read_contraindications, read_rule_columns, ruled_out_arms
-from sclearn_torch.data.study import Study
+from sclearn_torch.data.study import Study, check_length
+from sclearn_torch.data.survivors import timing_of, with_starts, with_survivors
 from sclearn_torch.data.tails import Tails
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.messages import InputError, Remedy, Setting
@@ -51,6 +53,8 @@ def read_cohort(
     missing_outcome: str = "error",
     guards: Guards | None = None,
     roles: list[Roles] | None = None,
+    coding: Coding | None = None,
+    decision_times: Any = None,
 ) -> Cohort:
     """Without ``guards`` only what cannot be read is refused. ``roles`` has an entry per stage."""
     group = group or Group()
@@ -64,13 +68,19 @@ def read_cohort(
     weights = study.weights(n_rows)
     rows = Rows.of(torch.from_numpy(weights).to(device), group, seed)
     roles = roles or [Roles()] * len(frames)
+    coding = coding or Coding()
+    times = timing_of(study, frames, y, coding, decision_times)
+    if times is not None:
+        study = with_survivors(study, frames, y, times)
     stages = [_read_stage(study, t, frame, roles[t], rows, min_rows, tails) for t, frame in enumerate(frames)]
-    cohort = Cohort(stages, read_outcome(y, kind, study.event, group, device, support, missing_outcome), rows)
+    if times is not None:
+        stages = with_starts(stages, frames, times)
+    cohort = Cohort(stages, read_outcome(y, kind, study.event, group, device, support, missing_outcome, coding), rows)
     _require_outcomes(cohort, study, min_rows)
     labels = None if study.groups is None else as_series(study.groups, "groups", n_rows)
     if guards is not None:
         _warn_of_counts(weights, group)
-        warn_if_reversed(study.event)
+        warn_if_reversed(study.event if coding.censored is None else None)
         labels = _repeats(cohort, guards) if labels is None else labels
         _check_columns(cohort, study, frames, grouped=labels is not None)
     return cohort if labels is None else _clustered(cohort, study, labels)
@@ -124,6 +134,9 @@ def _probed(cohort: Cohort, t: int) -> tuple[Any, dict[str, NDArray[np.float64]]
     probed = slice(None, None, max(len(stage.arm) // PROBED_ROWS, 1))
     index = probed if isinstance(stage.index, slice) else stage.index[probed].cpu().numpy()
     values = {"y": outcome.y} if outcome.event is None else {"y": outcome.y, "event": outcome.event.double()}
+    if outcome.causes is not None and len(outcome.causes.labels) > 1:
+        values["status"] = outcome.causes.status.double()
+        values["cause"] = outcome.causes.among(outcome.causes.of_interest).double()
     if outcome.seen is not None:
         values = {name: column.masked_fill(~outcome.seen, np.nan) for name, column in values.items()}
     outcomes = {name: column.cpu().numpy()[index] for name, column in values.items()}
@@ -171,15 +184,12 @@ def _read_stage(
     device = rows.weight.device
     name = study.name("treatment", t)
     propensity = study.propensities[t]
-    if len(frame) != n_rows:
-        raise ValueError(
-            f"X[{t}] has {len(frame)} rows but X[0] has {n_rows}. Give every patient a row at every stage."
-        )
+    check_length(frame, t, n_rows)
     treatment = as_series(study.treatments[t], name, n_rows)
     table = frame if roles.table is None else as_frame(roles.table)
     index: Tensor | slice = slice(None)
     if study.eligible[t] is not None:
-        chosen = np.flatnonzero(as_flags(study.eligible[t], f"eligible[{t}]", n_rows, "for patients randomised there"))
+        chosen = np.flatnonzero(study.is_eligible(t, n_rows))
         frame = frame.iloc[chosen]
         treatment = treatment.iloc[chosen].infer_objects()
         table = table.iloc[chosen]

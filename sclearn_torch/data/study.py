@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from sclearn_torch.data.arms import MAX_ARMS
-from sclearn_torch.data.inputs import as_frame, as_numbers, as_series, check_indexes, n_rows_of, take_rows
+from sclearn_torch.data.inputs import as_flags, as_frame, as_numbers, as_series, check_indexes, n_rows_of, take_rows
 from sclearn_torch.data.roles import Roles, names_by_stage, ruled_out_by_stage
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.messages import InputError, Remedy, Setting
@@ -51,10 +52,7 @@ class Study:
     ) -> Study:
         if not isinstance(X, list | tuple) or len(X) < 2:
             raise ValueError("X must be a list of two or more histories, one per stage. For one stage use SCLearner.")
-        if _unpacked(y, event)[1] is not None:
-            raise InputError(
-                Setting("event"), " (a censored outcome) is not supported with several stages. Use SCLearner."
-            )
+        y, event = _unpacked(y, event)
 
         def per_stage(name: str, value: Any) -> list[Any]:
             if name != "treatment" and (value is None or np.isscalar(value)):
@@ -64,7 +62,7 @@ class Study:
             return list(value)
 
         lists = per_stage("treatment", treatment), per_stage("propensity", propensity), per_stage("eligible", eligible)
-        return cls(list(X), y, *lists, None, sample_weight, groups, staged=True)
+        return cls(list(X), y, *lists, event, sample_weight, groups, staged=True)
 
     @property
     def n_rows(self) -> int:
@@ -128,6 +126,11 @@ class Study:
         inputs = {self.name(name, t): value for name, values in lists.items() for t, value in enumerate(values)}
         check_indexes(n_rows, **inputs, **self._shared(), **others)
 
+    def is_eligible(self, t: int, n_rows: int) -> NDArray[np.bool_]:
+        if self.eligible[t] is None:
+            return np.ones(n_rows, dtype=bool)
+        return as_flags(self.eligible[t], f"eligible[{t}]", n_rows, "for patients randomised there")
+
     def weights(self, n_rows: int) -> NDArray[np.float64]:
         if self.sample_weight is None:
             return np.ones(n_rows)
@@ -148,6 +151,13 @@ class Study:
             return self, None
         self.check_indexes(n_rows)
         return self.take(kept, n_rows), kept
+
+
+def check_length(frame: pd.DataFrame, t: int, n_rows: int) -> None:
+    if len(frame) != n_rows:
+        raise ValueError(
+            f"X[{t}] has {len(frame)} rows but X[0] has {n_rows}. Give every patient a row at every stage."
+        )
 
 
 def _unpacked(y: Any, event: Any) -> tuple[Any, Any]:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from sclearn_torch.classification.decision import winners
 from sclearn_torch.data.cohort import Cohort
+from sclearn_torch.data.events import Coding
 from sclearn_torch.data.inputs import check_choice
 from sclearn_torch.data.outcomes import KINDS, MISSING_OUTCOMES
 from sclearn_torch.data.reading import Guards, read_cohort
@@ -110,6 +111,8 @@ class Learner(RuleHolder):
             missing_outcome=self.missing_outcome,
             guards=Guards(groups_repeats),
             roles=study.roles(*named, group=group),
+            coding=Coding(getattr(self, "censored", None), getattr(self, "cause", None)),
+            decision_times=getattr(self, "decision_times", None),
         )
         warn_of_idle_models(self.get_params(deep=False), cohort)
         return cohort
@@ -138,6 +141,7 @@ class Learner(RuleHolder):
             labels=outcome.labels,
             n_missing=None if outcome.seen is None else (received - cohort.seen_per_arm(0)).tolist(),
             n_events=cohort.events_per_arm(),
+            events_by_cause=cohort.events_by_cause(),
             n_groups=cohort.rows.n_clusters,
         )
 
@@ -183,7 +187,7 @@ class Learner(RuleHolder):
     def _score(self, study: Study) -> float:
         if any(treatment is None for treatment in study.treatments):
             return without_treatment()
-        return held_out_score(self, study) * (1 if self._result.greater_is_better else -1)
+        return held_out_score(self, study)
 
 
 class SingleStageLearner(Learner):
@@ -220,7 +224,8 @@ class SingleStageLearner(Learner):
             Known chances of treatment. For two arms, a number or one per row: the chance of ``classes_[1]``. For
             any number of arms, one per arm or per row and arm, or a dict from arm to either. Else it is estimated.
         event : shape (n,), optional
-            1 where the event was seen, 0 where the time is censored.
+            1 where the event was seen, 0 where the time is censored; or codes or words, with the settings ``censored``
+            and ``cause``.
         sample_weight : shape (n,), optional
             Sampling weights; only their ratios matter, and a row of weight zero is not read.
         groups : shape (n,), optional

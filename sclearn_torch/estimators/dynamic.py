@@ -20,6 +20,12 @@ class DynamicSCLearner(PublishedVariant):
 
     The settings are :class:`SCLearner`'s and apply to every stage. ``rule_columns`` and ``ruled_out`` may also be lists
     with an entry per stage. Stages count from 0.
+
+    Parameters
+    ----------
+    decision_times : list, optional
+        For a censored time: when each decision was taken, on the clock of ``y``. Each entry is a number, or the name of
+        a column of that stage's table, and the first is 0.
     """
 
     _staged = True
@@ -52,6 +58,9 @@ class DynamicSCLearner(PublishedVariant):
         rule_columns: Sequence[Any] | None = None,
         ruled_out: Mapping[Any, Any] | Sequence[Any] | None = None,
         extrapolate: bool | None = None,
+        decision_times: Sequence[float | str] | None = None,
+        censoring_model: Any = None,
+        censored: Any = None,
     ) -> None:
         self._keep(locals())
 
@@ -81,8 +90,8 @@ class DynamicSCLearner(PublishedVariant):
             Per stage, as in :meth:`SCLearner.fit`, or None to estimate it. One number serves all stages.
         eligible : list, optional
             Per stage, None or a mask of the patients who were randomised there. The others' rows are not read.
-        event
-            Refused: censored outcomes are supported for one stage only.
+        event : shape (n,), optional
+            As in :meth:`SCLearner.fit`. Only patients who are still followed after a decision's time face it.
         sample_weight, groups : shape (n,), optional
         """
         study = Study.in_stages(X, y, treatment, propensity, eligible, event, sample_weight, groups)

@@ -12,6 +12,7 @@ from sclearn_torch.estimators.dynamic import DynamicSCLearner
 from sclearn_torch.estimators.mean import MeanLearner
 from sclearn_torch.estimators.qiq import QIQLearner
 from sclearn_torch.estimators.scl import SCLearner
+from sclearn_torch.estimators.threshold import ThresholdLearner
 from sclearn_torch.estimators.tree import TreeLearner
 from sclearn_torch.estimators.value_search import ValueSearchLearner
 from sclearn_torch.persistence.consistency import check_fit
@@ -19,7 +20,8 @@ from sclearn_torch.persistence.container import expecting_consistency, read
 from sclearn_torch.persistence.rules import rebuild_rule
 
 _ESTIMATORS = {
-    cls.__name__: cls for cls in (SCLearner, DynamicSCLearner, MeanLearner, TreeLearner, QIQLearner, ValueSearchLearner)
+    cls.__name__: cls
+    for cls in (SCLearner, DynamicSCLearner, MeanLearner, ThresholdLearner, TreeLearner, QIQLearner, ValueSearchLearner)
 }
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class MeanLearner(SuccessiveLearner, SingleStageLearner):
-    """Learn the rule with the best mean outcome; for a censored time, the mean restricted to follow-up.
+    """Learn the rule with the best mean outcome; for a censored time, the best restricted mean.
 
     Its ``score``, and the verdict of an evaluation, are about the mean.
 
@@ -28,6 +28,8 @@ class MeanLearner(SuccessiveLearner, SingleStageLearner):
     floor : number or category, optional
         The least that the quantile may be; the most, if lower is better. It is kept with a margin, so that it holds
         on new patients about nine times in ten.
+    horizon : float, optional
+        For a censored time, the time to which the mean is restricted. By default, the end of follow-up.
 
     The other settings are as in :class:`SCLearner`.
     """
@@ -59,6 +61,9 @@ class MeanLearner(SuccessiveLearner, SingleStageLearner):
         rule_columns: Sequence[str] | None = None,
         ruled_out: Mapping[Any, Any] | None = None,
         extrapolate: bool | None = None,
+        horizon: float | None = None,
+        cause: Any = None,
+        censored: Any = None,
     ) -> None:
         self._keep(locals())
 

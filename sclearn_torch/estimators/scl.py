@@ -69,6 +69,10 @@ class SCLearner(PublishedVariant, SingleStageLearner):
         From arm to a true/false column of X, or a list of them. The arm is never advised where one is true or missing.
     extrapolate : bool, optional
         Allow an arm for kinds of patient of whom hardly anyone had it. None: only when published.
+    cause : optional
+        The value of ``event``, or a list of them, that is the outcome. Other events compete. By default all count.
+    censored : optional
+        The value of ``event``, or a list of them, that means censored. By default 0.
 
     Examples
     --------
@@ -111,6 +115,8 @@ class SCLearner(PublishedVariant, SingleStageLearner):
         rule_columns: Sequence[str] | None = None,
         ruled_out: Mapping[Any, Any] | None = None,
         extrapolate: bool | None = None,
+        cause: Any = None,
+        censored: Any = None,
     ) -> None:
         self._keep(locals())
 

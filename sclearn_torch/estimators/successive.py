@@ -22,7 +22,7 @@ from sclearn_torch.estimators.base import Learner
 from sclearn_torch.estimators.settings import read_algorithm, read_hinge_rules, read_range, wants_processes
 from sclearn_torch.estimators.support_notes import warn_of_support
 from sclearn_torch.nuisance.wide import MAX_RULE_FEATURES, summarised
-from sclearn_torch.rules.fitted import Fit, Rule, column_importance
+from sclearn_torch.rules.fitted import STATED, Fit, Rule, as_stated, column_importance
 from sclearn_torch.rules.prognosis import Prognosis
 from sclearn_torch.runtime.devices import CPU, FLOAT64_BYTES, GIB, own_settings, resolve_device
 from sclearn_torch.runtime.group import Group
@@ -59,6 +59,11 @@ class SuccessiveLearner(Learner):
     extrapolate: bool | None = None
     treatment_cost: Any = None
     budget: float | None = None
+    cause: Any = None
+    censored: Any = None
+    censoring_model: Any = None
+    horizon: float | None = None
+    decision_times: Any = None
 
     def _rule_class(self, settings: dict[str, Any], algorithm: Algorithm) -> Callable[[Cohort], RuleClass]:
         """Check the settings at once, and give the class when the cohort has been read."""
@@ -133,7 +138,7 @@ class SuccessiveLearner(Learner):
             search = Search(Scorer(cohort, models), rules, algorithm, runner, signature)
             fits = [self._solve(search, variant, notes) for variant in variants]
             prognosis = Prognosis.of(search.scorer)
-            return [replace(fit, prognosis=prognosis.at(fit.quantile, cohort.outcome)) for fit in fits]
+            return [fit.with_prognosis(prognosis, cohort.outcome) for fit in fits]
 
     def _solve(self, search: Search, settings: dict[str, Any], notes: list[str]) -> Fit:
         cohort = search.scorer.cohort
@@ -150,6 +155,7 @@ class SuccessiveLearner(Learner):
         stages = [_rule(search, found, t) for t in range(len(cohort.stages))]
         fit = self._conclude(cohort, settings["tau"], found.quantile, stages, found.history, notes)
         fit = replace(fit, mean=found.mean, floor=settings.get("floor"), budget=settings.get("budget"))
+        fit = replace(fit, chance=found.chance, **{name: as_stated(settings.get(name)) for name in STATED})
         if (costs := cohort.stages[0].costs) is None:
             return fit
         spent = float(cohort.rows.mean(chosen(costs.amounts, arms[0])))
@@ -209,7 +215,7 @@ def _signature(cohort: Cohort, variants: list[dict[str, Any]]) -> str:
     stages = [tensor for stage in cohort.stages for tensor in (stage.x, stage.arm, stage.propensity, stage.ruled_out)]
     for tensor in (
         cohort.outcome.y,
-        cohort.outcome.event,
+        None if cohort.outcome.causes is None else cohort.outcome.causes.status,
         cohort.outcome.seen,
         cohort.rows.weight,
         None if cohort.rows.clusters is None else cohort.rows.clusters.code,

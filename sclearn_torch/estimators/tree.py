@@ -73,6 +73,8 @@ class TreeLearner(SuccessiveLearner, SingleStageLearner):
         rule_columns: Sequence[str] | None = None,
         ruled_out: Mapping[Any, Any] | None = None,
         extrapolate: bool | None = None,
+        cause: Any = None,
+        censored: Any = None,
     ) -> None:
         self._keep(locals())
 

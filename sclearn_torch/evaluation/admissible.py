@@ -87,7 +87,7 @@ def _least_spending(comparison: Comparison, spent: float) -> float:
 def _keeps_floor(comparison: Comparison, name: str, quantile: Quantile, floor: Any) -> list[bool]:
     """Of the estimate and each limit. A floor bounds the ordinary quantile; where lower is better, from above."""
     outcome = comparison.curves.cohort.outcome
-    bound = floor if outcome.labels is None else outcome.labels.index(floor)
+    bound = outcome.as_number(floor, "floor")
     values = list(comparison.interval(quantile, name))
     if outcome.support is not None:
         values = [value if math.isinf(value) else outcome.support.bracket(value)[1] for value in values]

@@ -14,11 +14,11 @@ from sclearn_torch.evaluation.advice import as_given, recommend
 from sclearn_torch.evaluation.case import Case, Options, study_of
 from sclearn_torch.evaluation.comparison import Comparison
 from sclearn_torch.evaluation.judging import judge
-from sclearn_torch.evaluation.measures.mean import Mean
 from sclearn_torch.evaluation.ranking import Forecast, forecast
 from sclearn_torch.evaluation.refitting import Folds, fitted_copy
 from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.evaluation.wrappers import fit_of, learner_of
+from sclearn_torch.rules.fitted import STATED
 from sclearn_torch.rules.holder import RuleHolder
 from sclearn_torch.rules.names import RULE
 from sclearn_torch.runtime.devices import own_settings
@@ -27,7 +27,7 @@ from sclearn_torch.runtime.reporting import reporting, warn
 
 _DATA = ("propensity", "event", "sample_weight", "eligible", "groups")
 # The settings in which the copies follow the evaluation's options.
-_SHARED = ("tau", "greater_is_better", "missing_outcome", "treatment_cost", "budget", "ruled_out")
+_SHARED = ("tau", "greater_is_better", "missing_outcome", "treatment_cost", "budget", "ruled_out", *STATED)
 
 
 @own_settings()
@@ -58,6 +58,11 @@ def evaluate(
     budget: float | None = None,
     adjust_for: Any = None,
     ruled_out: Any = None,
+    threshold: Any = None,
+    horizon: float | None = None,
+    cause: Any = None,
+    censored: Any = None,
+    decision_times: Any = None,
 ) -> Evaluation:
     """Estimate a rule's quantile on held-out data, beside each single arm and the observed care.
 
@@ -68,7 +73,10 @@ def evaluate(
     X, y, treatment, propensity, event, sample_weight, eligible, groups
         As in ``fit``, for patients whom the rule was not fitted to.
     tau, outcome, greater_is_better, missing_outcome, treatment_cost, budget, ruled_out
-        By default the model's. With an array of arms ``tau`` is required.
+        By default the model's. With an array of arms ``tau`` is required, or ``threshold``, or ``horizon``.
+    threshold, horizon, cause, censored, decision_times
+        By default the model's. With ``threshold`` the verdict is about the risk of falling short of it. With
+        ``horizon`` the mean is restricted to that time, and for an array of arms the verdict is about it.
     method : "dr" or "ipw"
         Doubly robust, or the paper's inverse-weighted estimate.
     confidence : float
@@ -166,9 +174,14 @@ def for_refitting(model: Any, study: Study, options: Options) -> tuple[Any, Case
 
 @own_settings()
 def held_out_score(model: RuleHolder, study: Study) -> float:
-    """The estimate alone, for ``score``."""
+    """The estimate alone, for ``score``: higher is better."""
     case = Case.of(model, study, Options())
-    comparison = Comparison(case.curves(), {RULE: recommend(model, case)})
-    if not case.seeks_mean:
+    curves = case.curves()
+    comparison = Comparison(curves, {RULE: recommend(model, case)})
+    if (short := case.short(curves)) is not None:
+        risk = comparison.interval(short, RULE).value
+        return risk if short.sign > 0 else 1 - risk
+    if case.seeks_quantile:
         comparison.check(case.quantile, [RULE])
-    return comparison.interval(Mean(case.quantile.outcome) if case.seeks_mean else case.quantile, RULE).value
+    measure = case.quantile if case.seeks_quantile else case.mean
+    return measure.sign * comparison.interval(measure, RULE).value

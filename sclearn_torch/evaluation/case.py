@@ -14,16 +14,19 @@ from numpy.typing import NDArray
 from sclearn_torch.data.cohort import Cohort
 from sclearn_torch.data.columns import MAX_DECLARED_LEVELS
 from sclearn_torch.data.costs import check_budget
-from sclearn_torch.data.inputs import as_frame, as_series, check_choice, check_tau
+from sclearn_torch.data.events import Coding, are_flags, as_list
+from sclearn_torch.data.inputs import as_frame, as_series, check_choice, check_tau, n_rows_of
 from sclearn_torch.data.outcomes import KINDS, MISSING_OUTCOMES
 from sclearn_torch.data.reading import Guards, possible_covariates, read_cohort
 from sclearn_torch.data.study import Study
 from sclearn_torch.evaluation import adjustment
 from sclearn_torch.evaluation.curves import Curves
+from sclearn_torch.evaluation.measures.mean import Mean
 from sclearn_torch.evaluation.measures.quantile import Quantile
+from sclearn_torch.evaluation.measures.threshold import Short
 from sclearn_torch.evaluation.wrappers import fit_of, learner_of, transformed
 from sclearn_torch.nuisance.wide import summarised
-from sclearn_torch.rules.fitted import Fit
+from sclearn_torch.rules.fitted import STATED, Fit
 from sclearn_torch.rules.holder import RuleHolder
 from sclearn_torch.rules.outcome_words import OutcomeWords
 from sclearn_torch.runtime.devices import CPU
@@ -32,8 +35,11 @@ from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.runtime.seeds import read_seed
 from sclearn_torch.scores.scorer import Scorer
 from sclearn_torch.scores.settings import read_models, warn_of_idle_models
+from sclearn_torch.scores.threshold import cut_at
 
 METHODS = {"dr": "doubly robust", "ipw": "inverse-weighted"}
+# The quantile that is reported where a risk or a restricted mean is what is judged.
+_REPORTED_TAU = 0.5
 _UNKNOWN_LEVEL = "(missing)"
 
 
@@ -57,6 +63,11 @@ class Options:
     budget: float | None = None
     adjust_for: Any = None
     ruled_out: Any = None
+    threshold: Any = None
+    horizon: float | None = None
+    cause: Any = None
+    censored: Any = None
+    decision_times: Any = None
 
     @classmethod
     def of(cls, function: str, options: dict[str, Any]) -> Options:
@@ -99,7 +110,7 @@ class Case:
         """With ``copy_of``, the rule is an unfitted copy of that model."""
         learner = learner_of(rule)
         fit = fit_of(rule)
-        options = _settled(options, learner, fit, study)
+        options = _settled(options, learner, fit, study, fit_of(copy_of))
         study.check_indexes(study.n_rows, by=options.by)
         weighty, kept = study.with_weight()
         if copy_of is None:
@@ -120,6 +131,8 @@ class Case:
             missing_outcome=str(options.missing_outcome),
             guards=Guards(groups_repeats=True),
             roles=roles,
+            coding=Coding(options.censored, options.cause),
+            decision_times=options.decision_times,
         )
         if fit is None or options.budget != fit.budget:  # On new patients a fitted rule's costs may come out higher.
             first = cohort.stages[0]
@@ -135,7 +148,26 @@ class Case:
 
     @property
     def seeks_mean(self) -> bool:
-        return self.learner is not None and self.learner._seeks_mean
+        """Whether the verdict is about the mean. An array of arms says so by its ``horizon``."""
+        if self.options.threshold is not None:
+            return False
+        return self.options.horizon is not None if self.learner is None else self.learner._seeks_mean
+
+    @property
+    def seeks_quantile(self) -> bool:
+        return self.options.threshold is None and not self.seeks_mean
+
+    @property
+    def mean(self) -> Mean:
+        return Mean(self.quantile.outcome, self.options.horizon)
+
+    def short(self, curves: Curves) -> Short | None:
+        """The measure for a threshold, if there is one."""
+        threshold = self.options.threshold
+        if threshold is None:
+            return None
+        cut = cut_at(threshold, curves.scorer, bool(self.options.greater_is_better))
+        return Short(self.quantile.outcome, cut, threshold)
 
     @property
     def floor(self) -> Any:
@@ -145,6 +177,7 @@ class Case:
     def quantile(self) -> Quantile:
         outcome = self.cohort.outcome
         fit = fit_of(self.given)
+        causes = outcome.causes
         words = OutcomeWords(
             name=outcome.name or (fit and fit.outcome_name) or "the outcome",
             kind=outcome.kind,
@@ -152,6 +185,7 @@ class Case:
             labels=outcome.labels,
             value_labels=fit.value_labels if fit and outcome.name in (None, fit.outcome_name) else None,
             greater_is_better=bool(self.options.greater_is_better),
+            causes=tuple(causes.names(causes.of_interest)) if causes is not None and causes.competing else (),
         )
         return Quantile(words, self.options.tau)
 
@@ -178,12 +212,21 @@ class Case:
         return Curves(scorer, options.method == "ipw", estimated, options.confidence)
 
 
-def _settled(options: Options, learner: RuleHolder | None, fit: Fit | None, study: Study) -> Options:
-    if options.tau is None and learner is None:
+def _settled(
+    options: Options, learner: RuleHolder | None, fit: Fit | None, study: Study, earlier: Fit | None
+) -> Options:
+    """``earlier`` is the fit, if any, of the model that the learner is a copy of."""
+    if options.tau is None and learner is None and options.threshold is None and options.horizon is None:
         raise InputError(
             Setting("tau"), " is required when rule is not a model of this library. Pass tau=0.25, for example."
         )
-    defaults = {"tau": None, "greater_is_better": True, "outcome": "auto", "missing_outcome": "error"}
+    defaults = {
+        **dict.fromkeys(STATED),
+        "tau": _REPORTED_TAU,
+        "greater_is_better": True,
+        "outcome": "auto",
+        "missing_outcome": "error",
+    }
     inherited: dict[str, Any] = {
         name: getattr(fit, name, getattr(learner, name, default)) for name, default in defaults.items()
     }
@@ -191,6 +234,8 @@ def _settled(options: Options, learner: RuleHolder | None, fit: Fit | None, stud
         inherited.update({name: getattr(learner, name, None) for name in ("treatment_cost", "budget", "ruled_out")})
     else:
         inherited.update(_limits_of(fit))
+    if _are_plain_flags(study.event, fit or earlier):
+        inherited["censored"] = None
     options = replace(options, **{name: value for name, value in inherited.items() if getattr(options, name) is None})
     check_choice("method", options.method, tuple(METHODS))
     check_choice("greater_is_better", options.greater_is_better, (True, False))
@@ -208,6 +253,18 @@ def _settled(options: Options, learner: RuleHolder | None, fit: Fit | None, stud
             Setting("confidence"), f" must lie strictly between 0 and 1, such as 0.95, not {options.confidence!r}."
         )
     return replace(options, tau=check_tau(options.tau), greater_is_better=bool(options.greater_is_better))
+
+
+def _are_plain_flags(event: Any, fit: Fit | None) -> bool:
+    """Whether ``event`` marks events by 1 or True, where the fit had another kind of status, and so its own coding."""
+    if event is None or fit is None or fit.censored is None:
+        return False
+    values = as_series(event, "event", n_rows_of(event) or 0).dropna()
+    censored = as_list(fit.censored)
+    if values.dtype.kind == "b":
+        return not any(isinstance(value, bool) for value in censored)
+    in_fit = [*censored, *(label for label, _ in fit.events_by_cause or [])]
+    return are_flags(values.unique()) and not are_flags(in_fit)
 
 
 def _limits_of(fit: Fit) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from sclearn_torch.runtime.devices import weighted_counts
 from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.runtime.threads import over_blocks
-from sclearn_torch.scores.censored import too_short
+from sclearn_torch.scores.follow_up import too_short
 from sclearn_torch.scores.scorer import Values
 
 _CURVE_LEVELS = np.linspace(0.01, 0.99, 41)
@@ -58,7 +58,7 @@ class Comparison:
             units = weights if curves.rows.clusters is None else curves.rows.by_cluster(weights)
             is_one_unit = int(torch.count_nonzero(units)) < _LEAST_FOLLOWERS
             self._is_unbounded[name] = self.followers[name] < least_followers or is_one_unit
-        self._estimates: dict[tuple[str, str], _Extremes] = {}
+        self._estimates: dict[tuple[type, str, str], _Extremes] = {}
 
     def check(self, quantile: Quantile, needed: Collection[str]) -> None:
         """Warn of policies that few followed. A ``needed`` one whose quantile lies beyond follow-up is an error."""
@@ -74,7 +74,8 @@ class Comparison:
         if beyond := [name for name in needed if math.isinf(self.interval(quantile, name).value)]:
             end = float(self.curves.points[-1])
             survival = max(self.curves.survival(end, self.policies[name]) for name in beyond)
-            raise InputError(f"Under '{beyond[0]}': ", too_short(quantile.tau, end, survival, self.curves.rows.total))
+            problem = too_short(quantile.tau, end, survival, self.curves.rows.total, self.curves.cohort.outcome)
+            raise InputError(f"Under '{beyond[0]}': ", problem)
 
     def interval(self, measure: Measure, name: str) -> Interval:
         extremes = self._extremes(measure, name)
@@ -101,7 +102,7 @@ class Comparison:
         return Interval(gap, max(low, -widest), min(high, widest))
 
     def _extremes(self, measure: Measure, name: str) -> _Extremes:
-        key = (measure.subject, name)
+        key = (type(measure), measure.subject, name)
         if key not in self._estimates:
             policy = self.policies[name]
             estimate = lowest = highest = measure.estimate(self.curves, policy)

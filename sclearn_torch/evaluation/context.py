@@ -56,6 +56,8 @@ class Context:
         Goes with a verdict of no gain.
     remarks, assumed, warnings : list of str
         On the results, on missing outcomes, and from the evaluation.
+    trade, causes
+        With competing causes: the words for a rule that trades one for another, and the table of each.
     """
 
     measures: Measures
@@ -76,3 +78,5 @@ class Context:
     remarks: list[str]
     assumed: list[str]
     warnings: list[str]
+    trade: str = ""
+    causes: pd.DataFrame | None = None

@@ -72,6 +72,9 @@ class Curves:
         self.points = points if ceiling >= points[-1] else np.append(points[points < ceiling], ceiling)
         cached = _CACHED if self.rows.total <= _CACHED_ROWS else 2
         self.final: Callable[[float], Values] = lru_cache(cached)(lambda q: scorer.final(q, smoothed=False))
+        self.risk: Callable[[float, tuple[int, ...] | None], Values] = lru_cache(cached)(
+            lambda q, statuses: scorer.risk(q, None if statuses is None else list(statuses))
+        )
 
     def within(self, rows: Rows) -> Curves:
         """The same for the patients who have weight in ``rows``, under the whole cohort's nuisance models.
@@ -81,6 +84,7 @@ class Curves:
         part = Curves(self.scorer, self.weighted, [False] * len(self.estimated), self.confidence)
         part.rows = rows
         part.final = self.final
+        part.risk = self.risk
         part.refits = self.refits
         for t, (stage, weights) in enumerate(zip(self.cohort.stages, self.scorer.weights, strict=True)):
             was_given = weights.experience.received[rows.weight[stage.index] > 0].any(dim=0)
@@ -124,9 +128,10 @@ class Curves:
         lowest, highest = (0.0, 1.0) if self.assumption is None else self.extremes(final)
         assumed = highest if self.assumption == "highest" else lowest
         if self.weighted:
-            return self._weighted_values(final.honest if final.recorded is None else final.recorded, policy, assumed)
+            observed = self.scorer.as_observed(final) if final.recorded is None else final.recorded
+            return self._weighted_values(observed, policy, assumed)
         if policy is None:
-            return final.honest
+            return self.scorer.as_observed(final)
         values = final
         for t in reversed(range(len(policy))):
             scores = self.scorer.scores(t, values, retune=retune)

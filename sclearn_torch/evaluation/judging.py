@@ -9,11 +9,13 @@ import pandas as pd
 from torch import Tensor
 
 from sclearn_torch.data.costs import warn_if_idle
+from sclearn_torch.data.events import name_of
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.evaluation.admissible import Admissible
 from sclearn_torch.evaluation.advice import require_allowed
 from sclearn_torch.evaluation.balance import balance_of
 from sclearn_torch.evaluation.case import METHODS, Case
+from sclearn_torch.evaluation.causes import ByCause
 from sclearn_torch.evaluation.comparison import Comparison
 from sclearn_torch.evaluation.context import Context, Overlap, Standings
 from sclearn_torch.evaluation.curves import Curves, Refits
@@ -29,7 +31,6 @@ from sclearn_torch.rules.summary import events_note, missing_note
 from sclearn_torch.runtime.display import number
 from sclearn_torch.runtime.messages import Setting
 from sclearn_torch.runtime.reporting import warn
-from sclearn_torch.scores.censored import Censored
 from sclearn_torch.support.experience import SupportWarning, gaps_in_words
 
 
@@ -50,10 +51,11 @@ def judge(
     _note_gaps(case, curves)
     lineup = Lineup.of(curves, rule, with_lottery=options.budget is not None)
     comparison = Comparison(curves, lineup.policies)
-    measures = settle_measures(case, comparison, [name for name in lineup.policies if name not in lineup.unknowable])
+    knowable = [name for name in lineup.policies if name not in lineup.unknowable]
+    measures, by_cause = settle_measures(case, comparison, knowable)
     table = comparison.table(measures)
     admissible = Admissible.of(comparison, lineup.unknowable, case.floored, options.budget, case.floor)
-    caveat = _warn_of_quantile(case, curves, float(table.at[RULE, "value"]))
+    caveat = _warn_of_quantile(case, comparison, float(table.at[RULE, "value"]))
     _warn_of_spending(case, admissible, table)
 
     levels = [] if options.by is None else options.by.cat.categories
@@ -68,11 +70,17 @@ def judge(
     same_as = next((n for n, p in lineup.policies.items() if n not in (RULE, LOTTERY) and same_policy(p, rule)), None)
     stages = [_overlap(case, curves, t) for t in range(len(cohort.stages))]
     gloss = measures.gloss
+    standings = _standings(comparison, parts, measures.verdict, admissible.advisable or admissible.rivals)
+    names = _names_for_readers(case, lineup, same_as)
+    advised = [RULE] if standings is None else [standings.best, RULE]
+    trade = "" if by_cause is None else by_cause.trade_in_words(comparison, advised, admissible.rivals, names)
+    if trade:
+        warn(trade)
     context = Context(
         measures=measures,
         admissible=admissible,
-        standings=_standings(comparison, parts, measures.verdict, admissible.advisable or admissible.rivals),
-        names=_names_for_readers(case, lineup, same_as),
+        standings=standings,
+        names=names,
         glossed={name: comparison.interval(gloss, name).value for name in lineup.policies} if gloss else {},
         same_as=same_as,
         budget=options.budget,
@@ -87,6 +95,8 @@ def judge(
         remarks=[*_outcome_remarks(case, curves), *_limit_remarks(case, comparison, table, admissible)],
         assumed=_missing_outcomes(case),
         warnings=list(notes),
+        trade=trade,
+        causes=None if by_cause is None else by_cause.table(comparison),
     )
     return Evaluation(
         _table=table,
@@ -104,10 +114,27 @@ def judge(
     )
 
 
-def settle_measures(case: Case, comparison: Comparison, needed: list[str]) -> Measures:
-    """Unless the mean is sought, the ``needed`` policies must have a quantile within follow-up."""
-    comparison.check(case.quantile, [] if case.seeks_mean else needed)
-    return measures_for(case.quantile, comparison.interval(case.quantile, RULE).value, seeks_mean=case.seeks_mean)
+def settle_measures(case: Case, comparison: Comparison, needed: list[str]) -> tuple[Measures, ByCause | None]:
+    """Where a quantile is sought, the ``needed`` policies must have one within follow-up."""
+    short = case.short(comparison.curves)
+    comparison.check(case.quantile, needed if case.seeks_quantile else [])
+    value = comparison.interval(case.quantile, RULE).value
+    measures = measures_for(case.quantile, case.mean, short, value, seeks_mean=case.seeks_mean)
+    causes = case.cohort.outcome.causes
+    if causes is None or not causes.competing:
+        return measures, None
+    by_cause = ByCause.at(_time_that_matters(case, comparison), causes, case.quantile.outcome)
+    return by_cause.added_to(measures), by_cause
+
+
+def _time_that_matters(case: Case, comparison: Comparison) -> float:
+    """The threshold, the horizon of a mean, or the rule's quantile."""
+    scorer = comparison.curves.scorer
+    if case.options.threshold is not None:
+        return float(case.options.threshold)
+    if case.seeks_mean:
+        return scorer.horizon
+    return min(case.cohort.outcome.ordinary(comparison.interval(case.quantile, RULE).value), scorer.end_of_follow_up)
 
 
 def _names_for_readers(case: Case, lineup: Lineup, same_as: str | None) -> dict[str, str]:
@@ -136,13 +163,14 @@ def _note_gaps(case: Case, curves: Curves) -> None:
             warn(f"{gaps_in_words(gaps, case.cohort, t)} {consequence}", category=SupportWarning)
 
 
-def _warn_of_quantile(case: Case, curves: Curves, value: float) -> str:
+def _warn_of_quantile(case: Case, comparison: Comparison, value: float) -> str:
     """Returns what a verdict of no gain should add."""
-    scorer = curves.scorer
     outcome = case.cohort.outcome
-    if isinstance(scorer.exact, Censored):
-        scorer.exact.warn_if_thin(min(value, scorer.horizon), case.cohort.stages[0])
-    mass = None if case.seeks_mean else outcome.mass_at(value)
+    if outcome.event is not None:
+        is_open_ended = case.seeks_mean and case.options.horizon is None
+        time = value if is_open_ended else _time_that_matters(case, comparison)
+        comparison.curves.scorer.exact.warn_if_thin(time)
+    mass = outcome.mass_at(value) if case.seeks_quantile else None
     if mass is None:
         return ""
     warn(caveat := mass.message(case.options.tau, outcome.name or "y"))
@@ -183,11 +211,22 @@ def _outcome_remarks(case: Case, curves: Curves) -> list[str]:
     if (n_events := cohort.events_per_arm()) is not None:
         return [
             events_note(cohort.stages[0].arms.tolist(), n_events, cohort.seen_per_arm(0)),
+            *_causes_counted(case),
             f"Means are restricted to the first {number(curves.scorer.horizon)} time units.",
         ]
     if outcome.labels is not None and outcome.kind != "binary":
         return ["Smoothed quantiles and means count the outcome's categories as 0, 1, 2, ..."]
     return []
+
+
+def _causes_counted(case: Case) -> list[str]:
+    events = case.cohort.events_by_cause() or []
+    if len(events) < 2:
+        return []
+    counts = "; ".join(f"{name_of(label)} {sum(per_arm):,}" for label, per_arm in events)
+    if not case.cohort.outcome.has_competing_causes:
+        return [f"Every cause counts as the event: {counts}."]
+    return [f"Events: {counts}. A patient who has another cause first counts as free of the cause of interest."]
 
 
 def _missing_outcomes(case: Case) -> list[str]:

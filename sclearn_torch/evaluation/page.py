@@ -160,11 +160,12 @@ def _plots(wording: Wording, curves: pd.DataFrame, subgroups: pd.DataFrame | Non
         )
     for title, rows in ({} if subgroups is None else wording.subgroup_contrasts(subgroups)).items():
         pictures.append(intervals(rows, of_differences("the first"), title, zero=True))
-    if (quantile := context.measures.quantile) in context.measures.shown:
+    quantile = context.measures.quantile
+    if context.measures.has_curves:
         draw = partial(
             draw_curves,
             curves=curves,
-            tau=quantile.tau,
+            tau=quantile.tau if quantile in context.measures.shown else None,
             outcome=quantile.outcome,
             names=context.names,
             unsupported=table["unsupported"],

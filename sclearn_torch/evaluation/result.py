@@ -74,7 +74,7 @@ class Evaluation(Report):
 
     @property
     def mean(self) -> float:
-        """The mean outcome under the rule; for a censored time, restricted to follow-up."""
+        """The mean outcome under the rule; for a censored time, restricted to the horizon or to follow-up."""
         return float(self._table["mean"].iloc[0])
 
     @property
@@ -94,6 +94,11 @@ class Evaluation(Report):
     def verdict(self) -> str:
         """What to do and by how much it wins, and then whether personalising adds to that."""
         return str(self._wording.verdict)
+
+    @property
+    def causes(self) -> pd.DataFrame | None:
+        """With competing causes: the ``risk`` of each, and of all together, under each rule, by ``attrs["time"]``."""
+        return None if self._context.causes is None else self._context.causes.copy()
 
     @property
     def adjusted_for(self) -> list[Any]:
@@ -138,7 +143,9 @@ class Evaluation(Report):
             )
         if isinstance(odds_ratio, bool) or not isinstance(odds_ratio, Real) or not 1 <= odds_ratio < math.inf:
             raise InputError(Setting("odds_ratio"), f" must be a number of at least 1, not {odds_ratio!r}.")
-        return self._sensitivity.bounds(float(odds_ratio), self._context.measures.every)
+        return self._sensitivity.bounds(
+            float(odds_ratio), [each for each in self._context.measures.every if each.follows_the_curve]
+        )
 
     @property
     def confounding_to_erase(self) -> float | None:

@@ -175,9 +175,13 @@ def _sweep(
         if setting == "budget":
             policies[LOTTERY] = lottery(curves, refits.rule)
         comparison = Comparison(curves, policies)
-        measures = settle_measures(case, comparison, list(policies))
+        measures, by_cause = settle_measures(case, comparison, list(policies))
         table = comparison.table(measures)
         rows.append(table.iloc[0].to_dict())
+        if by_cause is not None and setting == "budget":
+            names = {LOTTERY: "the lottery"}
+            if trade := by_cause.trade_in_words(comparison, [RULE], [LOTTERY], names):
+                warn("At ", Setting("budget", value), f": {trade}")
         if setting == "budget":
             differences = table.loc[LOTTERY, table.columns.str.contains("difference")]
             rows[-1].update(differences, lottery=table.at[LOTTERY, "value"])

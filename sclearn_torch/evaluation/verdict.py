@@ -47,7 +47,8 @@ class Verdict:
 
     def __str__(self) -> str:
         sentences = [self._for_the_rule()] if self.helps else [self._for_a_rival(), self._against_the_rule()]
-        sentences += [self._gloss(), "" if self.helps else self.context.caveat, *self._limits(), *self._support()]
+        sentences += [self._gloss(), "" if self.helps else self.context.caveat, self.context.trade]
+        sentences += [*self._limits(), *self._support()]
         sentences.append(unused_note(self.context.unused) if self.context.unused else "")
         return " ".join(filter(None, sentences))
 

@@ -17,6 +17,8 @@ from sclearn_torch.rules.names import OBSERVED, RULE
 from sclearn_torch.runtime.display import number, percent
 
 Part: TypeAlias = str | pd.DataFrame
+# The rows that the other tables have: the cause of interest, the others, and all together.
+_POOLED_CAUSES = 3
 
 
 def with_limits(rows: pd.DataFrame, shown: Callable[[float], str]) -> list[str]:
@@ -49,7 +51,19 @@ class Wording:
         if "ordinary" in self.table and measures.quantile in measures.shown:
             ordinary = self.table["value"].map(measures.quantile.outcome.ordinary)
             first.insert(0, f"{measures.quantile.tau:g}-quantile", ordinary)
-        return [self.for_readers(each) for each in (pd.concat([first, self._shares(self.table)], axis=1), *others)]
+        tables = [self.for_readers(each) for each in (pd.concat([first, self._shares(self.table)], axis=1), *others)]
+        return tables + self._each_cause()
+
+    def _each_cause(self) -> list[pd.DataFrame]:
+        """Where the other tables pool some of them."""
+        causes = self.context.causes
+        if causes is None or causes.index.get_level_values("cause").nunique() <= _POOLED_CAUSES:
+            return []
+        risks = pd.DataFrame(
+            {self.context.names[name]: causes.loc[name, "risk"].map(percent) for name in self.table.index}
+        )
+        time = self.context.measures.quantile.outcome.time_in_words(causes.attrs["time"])
+        return [risks.rename_axis(index=None, columns=f"risk by {time}")]
 
     def _measured(self, measure: Measure) -> pd.DataFrame:
         differences = with_limits(self.table[measure.difference_columns], measure.show_difference)

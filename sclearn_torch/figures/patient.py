@@ -47,8 +47,10 @@ def draw_outlook(ax: Axes, fit: Fit, patient: outlook.Patients, advice: int) -> 
     words = fit.outcome_words
     if words.labels is not None:
         ax.set_xticks(values, [text(words.level(value)) for value in values])
-    side = "or below" if not fit.greater_is_better else "or above"
-    ax.set(xlabel=text(words.name), ylabel=f"chance of this value {side}")
+    better = f"this value or {'above' if fit.greater_is_better else 'below'}"
+    if fit.outcome == "survival":
+        better = f"{words.event_in_words(had=not fit.greater_is_better)} by then"
+    ax.set(xlabel=text(words.name), ylabel=text(f"chance of {better}"))
     ax.legend(title=title, fontsize=9, title_fontsize=9)
 
 
@@ -70,7 +72,7 @@ def _curves(fit: Fit, patient: outlook.Patients) -> tuple[np.ndarray, np.ndarray
             np.array(support.values) if support.values else np.unique(np.round(values / support.step)) * support.step
         )
         values = thresholds = values[values <= prognosis.high]
-        if fit.greater_is_better:
+        if fit.greater_is_better and fit.outcome != "survival":
             thresholds = np.array([support.bracket(value)[0] for value in values])
     above = prognosis.survival(patient.distributions, thresholds.tolist())[0].numpy()
     return values, above if fit.greater_is_better else 1 - above, marked

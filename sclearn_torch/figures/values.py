@@ -45,7 +45,12 @@ def label_axis(axis: Axis, scale: Scale) -> None:
 
 
 def draw_curves(
-    ax: Axes, curves: pd.DataFrame, tau: float, outcome: OutcomeWords, names: dict[str, str], unsupported: pd.Series
+    ax: Axes,
+    curves: pd.DataFrame,
+    tau: float | None,
+    outcome: OutcomeWords,
+    names: dict[str, str],
+    unsupported: pd.Series,
 ) -> None:
     """A scale's curves are the shares at or above each category; any other's, those above each value."""
     if outcome.levels and outcome.support is not None:
@@ -61,10 +66,13 @@ def draw_curves(
         band = {"linewidth": 7, "alpha": 0.3} if name == RULE else {"marker": "" if outcome.support is None else "."}
         # Doubly robust estimates need not be monotone; sorting them is the usual rearrangement.
         ax.plot(curve.index, np.sort(curve.clip(0, 1).to_numpy())[::-1], **style, **band)
-    ax.axhline(1 - tau, color="0.6", linewidth=0.8, label=f"level of the {tau:g}-quantile")
+    if tau is not None:
+        ax.axhline(1 - tau, color="0.6", linewidth=0.8, label=f"level of the {tau:g}-quantile")
     if Scale.of_smoothed("", outcome).bands:
         ax.set_xticks(outcome.levels, [text(outcome.level(value)) for value in outcome.levels])
-    label_axis(ax.yaxis, Scale(f"patients {'at or ' if outcome.levels else ''}above this value", is_share=True))
+    side = f"{'at or ' if outcome.levels else ''}above this value"
+    side = f"with {outcome.event_in_words(had=False)} by then" if outcome.causes else side
+    label_axis(ax.yaxis, Scale(f"patients {side}", is_share=True))
     ax.set(xlabel=text(outcome.name), ylim=(0, 1.02), title="Outcome under each rule")
     ax.legend()
 

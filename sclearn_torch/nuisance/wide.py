@@ -64,6 +64,8 @@ def summarised(cohort: Cohort, kept: Collection[str] = (), most_read: int | None
     outcome = cohort.outcome
     signal = normal_scores(outcome.y, outcome.ordered, cohort.rows.group)
     signals = torch.stack([signal] if outcome.event is None else [signal, outcome.event.double()], dim=1)
+    if outcome.causes is not None and outcome.has_competing_causes:
+        signals = torch.cat([signals, outcome.causes.among(outcome.causes.of_interest).double()[:, None]], dim=1)
     if outcome.seen is not None:
         signals = torch.cat([signals * outcome.seen[:, None], outcome.seen[:, None].double()], dim=1)
     return replace(cohort, stages=[_summarised(each, signals[each.index], kept, most_read) for each in cohort.stages])

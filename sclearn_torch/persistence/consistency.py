@@ -43,11 +43,15 @@ def _check_prognosis(prognosis: Prognosis, rule: Rule) -> None:
     _require(np.allclose(levels[:, [0, -1]], [0, 1]), "the outlook's calibration")
     ends = [prognosis.low, prognosis.high, prognosis.threshold]
     _require(all(map(math.isfinite, ends)) and prognosis.low <= prognosis.high, "the outcome's range")
+    if (timing := prognosis.timing) is not None:
+        _require(
+            isinstance(timing.decision_time, float) or timing.decision_time in encoder.names, "the decision's time"
+        )
     x = torch.zeros(2, max(len(encoder.owners), 1), dtype=torch.float32, device=CPU)
     for gap in prognosis.gaps:
         _check_gap(gap, n_arms, x.shape[1])
     prognosis.is_supported(x, torch.zeros(2, n_arms, dtype=torch.bool, device=CPU))
-    survival = prognosis.survival(prognosis.distributions(x), ends)
+    survival = prognosis.survival(prognosis.distributions(x, x[:, 0].double()), ends)
     _require(survival.shape == (2, n_arms, len(ends)) and bool(survival.isfinite().all()), "the outcome model")
 
 

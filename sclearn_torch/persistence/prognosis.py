@@ -10,9 +10,10 @@ from torch import Tensor
 from sclearn_torch.persistence import laws
 from sclearn_torch.persistence.parts import describe_columns, describe_gap, fields_of, rebuild_column, rebuild_gap
 from sclearn_torch.rules.fitted import Fit, Rule
-from sclearn_torch.rules.prognosis import Narrowing, Prognosis, Propensities
+from sclearn_torch.rules.prognosis import Narrowing, Prognosis, Propensities, Timing
 
 _FIELDS = ("levels", "calibrated", "low", "high", "threshold")
+_TIMING = ("decision_time", "least", "grid")
 
 
 def describe(prognosis: Prognosis, rule: Rule, tensors: dict[str, Tensor]) -> dict[str, Any]:
@@ -25,7 +26,11 @@ def describe(prognosis: Prognosis, rule: Rule, tensors: dict[str, Tensor]) -> di
     if (own := prognosis.propensities) is not None:
         models = {"law": laws.describe(own.law), "narrowing": narrowing(own.narrowing)}
         propensities = {**models, **fields_of(own, ("closed_shares", "least"))}
+    timing = None
+    if (times := prognosis.timing) is not None:
+        timing = {**fields_of(times, _TIMING), "competing": times.competing and laws.describe(times.competing)}
     entry = {
+        "timing": timing,
         **fields_of(prognosis, _FIELDS),
         "columns": None if prognosis.encoder == rule.fitted_on else describe_columns(prognosis.encoder),
         "outcome": laws.describe(prognosis.outcome),
@@ -45,7 +50,12 @@ def rebuild(entry: dict[str, Any], fit: Fit, tensors: dict[str, Tensor]) -> Prog
     if (own := entry["propensities"]) is not None:
         narrowing = own["narrowing"] and Narrowing(**own["narrowing"])
         propensities = Propensities(laws.rebuild(own["law"]), narrowing, own["closed_shares"], own["least"])
+    timing = None
+    if own := entry.get("timing"):
+        competing = own["competing"] and laws.rebuild(own["competing"])
+        timing = Timing(competing=competing, **{name: own[name] for name in _TIMING})
     return Prognosis(
+        timing=timing,
         encoder=encoder,
         outcome=laws.rebuild(entry["outcome"]),
         narrowing=entry["narrowing"] and Narrowing(**entry["narrowing"]),

@@ -29,7 +29,8 @@ _RULE = ("arms", "kind", "shares", "importance", "models", "overlap", "propensit
 # Added by version 3, with "spent" and each stage's "covariates" and "codes_as_typed".
 _FIT_3 = ("n_events", "value_labels", "censored_as")
 _RESTRICTIONS = ("contraindications", "second_choices", "first_shares")
-# Version 4 added each stage's "slices", and the "prognosis".
+# Added by version 4, with each stage's "slices" and the "prognosis".
+_FIT_4 = ("chance", "events_by_cause", "threshold", "horizon", "cause", "censored", "decision_times")
 
 
 def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, Any], fit: Fit) -> None:
@@ -54,7 +55,7 @@ def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, 
     document = {
         "estimator": estimator,
         "settings": {name: _setting(name, value) for name, value in settings.items()},
-        **fields_of(fit, _FIT + _FIT_2 + _FIT_3),
+        **fields_of(fit, _FIT + _FIT_2 + _FIT_3 + _FIT_4),
         "support": fit.support and fields_of(fit.support, ("values", "step")),
         "fingerprint": fit.fingerprint,
         "spent": fit.spent,
@@ -81,7 +82,7 @@ def rebuild_rule(
         fingerprint=document["fingerprint"],
         spent=_spent(document),
         **{name: document[name] for name in _FIT},
-        **{name: document[name] for name in _FIT_2 + _FIT_3 if name in document},
+        **{name: document[name] for name in _FIT_2 + _FIT_3 + _FIT_4 if name in document},
     )
     if entry := document.get("prognosis"):
         fit = replace(fit, prognosis=prognosis.rebuild(entry, fit, tensors))
@@ -152,7 +153,7 @@ def _setting(name: str, value: Any) -> Any:
         return None
     if name == "treatment_cost":  # JSON would turn the arms into text.
         return list(value.items())
-    if name in ("rule_columns", "ruled_out"):
+    if name in ("rule_columns", "ruled_out", "cause", "censored", "decision_times"):
         return _plain(value)
     if name == "kernel" or name.endswith("_model"):
         return f"your own {type(value).__name__}, which is not saved"

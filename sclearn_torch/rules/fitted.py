@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,8 +19,9 @@ from sclearn_torch.classification.trees.decision import Node, TreeDecision
 from sclearn_torch.data.arms import label_array
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.data.encoder import Encoder
-from sclearn_torch.data.inputs import has_names
-from sclearn_torch.data.outcomes import Support
+from sclearn_torch.data.events import as_list, key_of, name_of
+from sclearn_torch.data.inputs import has_names, plain
+from sclearn_torch.data.outcomes import Outcome, Support
 from sclearn_torch.rules.background import Slices, slices_of
 from sclearn_torch.rules.outcome_words import OutcomeWords
 from sclearn_torch.rules.prognosis import Prognosis
@@ -34,6 +35,13 @@ from sclearn_torch.support.restrictions import Restrictions, SecondChoices
 _ROWS_AT_ONCE = 2**18
 # Enough to give the share on each arm to a tenth of a percent.
 _SHARE_ROWS = 200_000
+# Settings that say what the outcome is and what is sought, which a Fit keeps and an evaluation follows.
+STATED = ("threshold", "horizon", "cause", "censored", "decision_times")
+
+
+def as_stated(value: Any) -> Any:
+    """A setting as one plain value, or a list of them."""
+    return as_list(value) if isinstance(value, Iterable) and not isinstance(value, str) else plain(value)
 
 
 @dataclass(frozen=True)
@@ -253,6 +261,20 @@ class Fit:
     censored_as: list[str] | None = None
     # The last stage's models, for an outlook.
     prognosis: Prognosis | None = None
+    # Set where the chance of being beyond a threshold was sought. ``quantile`` is then the cut that it is about.
+    chance: float | None = None
+    # Pairs of a cause's label and its events per arm.
+    events_by_cause: list[list[Any]] | None = None
+    # The settings of these names.
+    threshold: Any = None
+    horizon: float | None = None
+    cause: Any = None
+    censored: Any = None
+    decision_times: list[Any] | None = None
+
+    def with_prognosis(self, prognosis: Prognosis, outcome: Outcome) -> Fit:
+        cut = self.quantile if self.chance is not None else prognosis.cut_for(self.quantile, outcome)
+        return replace(self, prognosis=replace(prognosis, threshold=cut))
 
     def from_file(self, missing_marks: tuple[str, ...]) -> Fit:
         """The same, remembering how its table was read."""
@@ -270,4 +292,8 @@ class Fit:
     @property
     def outcome_words(self) -> OutcomeWords:
         name = self.outcome_name or "outcome"
-        return OutcomeWords(name, self.outcome, self.support, self.labels, self.value_labels, self.greater_is_better)
+        named = {key_of(value) for value in as_list(self.cause)}
+        labels = [label for label, _ in self.events_by_cause or []]
+        causes = [name_of(label) for label in labels if key_of(label) in named]
+        described = self.outcome, self.support, self.labels, self.value_labels, self.greater_is_better
+        return OutcomeWords(name, *described, tuple(causes) if len(causes) < len(labels) else ())

@@ -19,6 +19,17 @@ class OutcomeWords:
     labels: list[Any] | None
     value_labels: list[list[Any]] | None
     greater_is_better: bool
+    # The names of the causes of interest, where others compete with them.
+    causes: tuple[str, ...] = ()
+
+    def event_in_words(self, *, had: bool = True) -> str:
+        if not self.causes:
+            return "an event" if had else "no event"
+        names = [f"'{name}'" if len(name.split()) > 2 else name for name in self.causes]
+        return " or ".join(names) if had else f"no {' nor '.join(names)}"
+
+    def time_in_words(self, time: float) -> str:
+        return f"{'time' if self.name in ('outcome', 'the outcome') else f'{self.name} ='} {number(time)}"
 
     @property
     def levels(self) -> list[float]:

@@ -13,13 +13,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from sclearn_torch.classification.decision import winners
+from sclearn_torch.data.decision_times import times_in
 from sclearn_torch.data.inputs import check_tau, listed
 from sclearn_torch.nuisance.distributions import Distributions
+from sclearn_torch.nuisance.incidence import Times
 from sclearn_torch.rules.fitted import Fit
 from sclearn_torch.rules.prognosis import Prognosis
 from sclearn_torch.runtime.devices import CPU, blocks
-from sclearn_torch.runtime.display import number
-from sclearn_torch.runtime.messages import InputError, Setting
+from sclearn_torch.runtime.display import exact, number
+from sclearn_torch.runtime.messages import ColumnName, InputError, Setting
 
 TAUS = (0.1, 0.5, 0.9)
 # About as many numbers as a model works with for each patient, for the size of a block.
@@ -50,7 +52,7 @@ class LaterThan(str):
 class Patients(NamedTuple):
     """Some new patients' ``distributions``, and whether each arm ``is_supported`` for them."""
 
-    distributions: Distributions
+    distributions: Distributions | Times
     is_supported: Tensor
 
 
@@ -87,8 +89,20 @@ def in_blocks(fit: Fit, frame: pd.DataFrame) -> Iterator[Patients]:
     if rule.restrictions is not None:
         ruled_out = rule.restrictions.ruled_out(frame)
     x = prognosis.encoder.encode(frame, checked=True)
+    start = _decision_times(prognosis, frame)
     for block in blocks(len(x), _WIDTH, CPU):
-        yield Patients(prognosis.distributions(x[block]), prognosis.is_supported(x[block], ruled_out[block]))
+        distributions = prognosis.distributions(x[block], start[block])
+        yield Patients(distributions, prognosis.is_supported(x[block], ruled_out[block]))
+
+
+def _decision_times(prognosis: Prognosis, frame: pd.DataFrame) -> Tensor:
+    time = 0.0 if prognosis.timing is None else prognosis.timing.decision_time
+    times = times_in(frame, time)
+    if np.isnan(times).any():
+        raise InputError(
+            ColumnName(time), f" is missing in {np.isnan(times).sum()} rows. An outlook needs the time of the decision."
+        )
+    return torch.tensor(times, device=CPU)
 
 
 def chances(fit: Fit, patients: Patients) -> Tensor:
@@ -102,7 +116,7 @@ def least_good_value(fit: Fit) -> float:
     """Of those that are better than the rule's threshold."""
     threshold = prognosis_of(fit).threshold
     support = fit.support
-    if support is None or not fit.greater_is_better:
+    if support is None or not fit.greater_is_better or fit.outcome == "survival":
         return threshold
     return support.bracket(np.nextafter(threshold, math.inf))[1] if support.values else threshold + support.step
 
@@ -111,6 +125,11 @@ def chance_in_words(fit: Fit) -> str:
     """Such as "walk above 310"."""
     words = fit.outcome_words
     value = least_good_value(fit)
+    if fit.outcome == "survival":
+        time = fit.threshold if fit.chance is not None else prognosis_of(fit).threshold
+        return f"{words.event_in_words(had=not fit.greater_is_better)} by {words.time_in_words(time)}"
+    if fit.chance is not None and fit.outcome != "binary":
+        return f"{words.name} {'above' if fit.greater_is_better else 'below'} {exact(fit.threshold)}"
     if fit.support is None:
         is_ceiling = np.nextafter(value, math.inf) >= prognosis_of(fit).high
         above, below = ("at", "below") if is_ceiling else ("above", "at most")

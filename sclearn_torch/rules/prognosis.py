@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 
 from sclearn_torch.data.cohort import Stage, Summaries, Wide
+from sclearn_torch.data.decision_times import DecisionTime
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.outcomes import Outcome, Support
 from sclearn_torch.data.ranges import Range
 from sclearn_torch.nuisance.distributions import Distributions, LawOfNewPatients
+from sclearn_torch.nuisance.incidence import Clock, Times
 from sclearn_torch.nuisance.laws import Multinomial
 from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.scores.calibration import LEVELS, calibrated_levels
+from sclearn_torch.scores.censored import OfTimes
 from sclearn_torch.scores.scorer import Scorer
 from sclearn_torch.scores.settings import Models
 from sclearn_torch.scores.weights import with_indicators
@@ -58,6 +61,22 @@ class Propensities(NamedTuple):
         return self.law.law.log_chances(eta).exp() < eta.new_tensor(self.least)
 
 
+class Timing(NamedTuple):
+    """What a censored time has beside its own law, as in ``Times``. ``grid`` is empty without ``competing`` causes."""
+
+    decision_time: DecisionTime
+    least: float
+    grid: list[float]
+    competing: LawOfNewPatients | None
+
+    @classmethod
+    def of(cls, exact: OfTimes) -> Timing:
+        follow_up = exact.follow_up
+        if exact.competing is None:
+            return cls(follow_up.stage.decision_time, follow_up.clock.least, [], None)
+        return cls(0.0, follow_up.clock.least, follow_up.grid.tolist(), exact.competing.for_new_patients())
+
+
 @dataclass(frozen=True)
 class Prognosis:
     """
@@ -84,6 +103,7 @@ class Prognosis:
     gaps: list[Gap]
     propensities: Propensities | None
     threshold: float = 0.0
+    timing: Timing | None = None
 
     @classmethod
     def of(cls, scorer: Scorer) -> Prognosis:
@@ -103,42 +123,50 @@ class Prognosis:
             at_most = min(scorer.models.min_propensity, Models.min_propensity)
             least = experience.least_chances(weights.chances, stage, at_most).tolist()
             propensities = Propensities(weights.law, for_propensity, weights.closed_shares, least)
-        model = scorer.built_in_outcome_model()
+        exact = scorer.built_in()
         return cls(
             encoder,
-            model.for_new_patients(),
+            exact.model.for_new_patients(),
             for_outcome,
             LEVELS.tolist(),
-            calibrated_levels(model.distributions, scorer).tolist(),
+            calibrated_levels(exact.distributions, scorer).tolist(),
             outcome.support,
             *_range(scorer),
             _gaps(experience, stage, encoder),
             propensities,
+            timing=Timing.of(exact) if isinstance(exact, OfTimes) else None,
         )
 
-    def at(self, quantile: float, outcome: Outcome) -> Prognosis:
-        """For a rule whose search ended at that quantile."""
+    def cut_for(self, quantile: float, outcome: Outcome) -> float:
+        """The ``threshold`` of a rule whose search ended at that quantile."""
         support = self.support
         if support is None:
             at_ceiling = any(not mass.is_floor and quantile >= mass.value for mass in outcome.masses)
-            return replace(self, threshold=float(np.nextafter(self.high, self.low)) if at_ceiling else quantile)
-        return replace(self, threshold=max(support.bracket(min(quantile, self.high))[0], self.low))
+            return float(np.nextafter(self.high, self.low)) if at_ceiling else quantile
+        return max(support.bracket(min(quantile, self.high))[0], self.low)
 
     def is_supported(self, x: Tensor, ruled_out: Tensor) -> Tensor:
         """Shape (n, arms)."""
         closed = ruled_out | in_gaps(self.gaps, x, ruled_out.shape[1])
         return ~closed if self.propensities is None else ~(closed | self.propensities.are_too_small(x, closed))
 
-    def distributions(self, x: Tensor) -> Distributions:
-        return self.outcome.given(x if self.narrowing is None else self.narrowing(x))
+    def distributions(self, x: Tensor, start: Tensor) -> Distributions | Times:
+        """``start`` is each patient's time of the decision."""
+        x = x if self.narrowing is None else self.narrowing(x)
+        own = self.outcome.given(x)
+        timing = self.timing
+        if timing is None:
+            return own
+        competing = None if timing.competing is None else timing.competing.given(x)
+        return Times(own, competing, Clock(start, timing.least), start.new_tensor(timing.grid))
 
-    def survival(self, distributions: Distributions, thresholds: list[float]) -> Tensor:
+    def survival(self, distributions: Distributions | Times, thresholds: list[float]) -> Tensor:
         """The calibrated P(Y > threshold), shape (n, arms, thresholds)."""
         below = 1 - self._modelled(distributions, distributions.eta.new_tensor(thresholds)).numpy()
         by_arm = [np.interp(below[:, arm], self.levels, own) for arm, own in enumerate(self.calibrated)]
         return torch.from_numpy(1 - np.stack(by_arm, axis=1))
 
-    def quantiles(self, distributions: Distributions, taus: list[float]) -> Tensor:
+    def quantiles(self, distributions: Distributions | Times, taus: list[float]) -> Tensor:
         """Shape (n, arms, taus): the least value with that share at or below it; infinite beyond ``high``."""
         eta = distributions.eta
         above = 1 - eta.new_tensor(np.array([np.interp(taus, own, self.levels) for own in self.calibrated]))
@@ -161,7 +189,7 @@ class Prognosis:
     def _possible(self, values: Tensor) -> Tensor:
         return values if self.support is None else self.support.at_or_below(values)
 
-    def _modelled(self, distributions: Distributions, thresholds: Tensor) -> Tensor:
+    def _modelled(self, distributions: Distributions | Times, thresholds: Tensor) -> Tensor:
         return distributions.survival(self._possible(thresholds))
 
 
@@ -170,7 +198,7 @@ def _range(scorer: Scorer) -> tuple[float, float]:
     group = scorer.cohort.rows.group
     low, high = group.quantiles(outcome.ordered, np.array([0.0, 1.0])).tolist()
     if outcome.event is not None:
-        return (0.0 if outcome.support is None else low), scorer.horizon
+        return (0.0 if outcome.support is None else low), scorer.end_of_follow_up
     if outcome.support is not None or (rounded := Range.of(outcome.ordered, group)) is None:
         return low, high
     ends = {mass.is_floor: mass.value for mass in outcome.masses}

@@ -30,7 +30,7 @@ from sclearn_torch.classification.decision import Decision, margins_of, sure_mar
 from sclearn_torch.classification.features import FourierFeatures
 from sclearn_torch.classification.trees.decision import Node, Question, TreeDecision
 from sclearn_torch.rules.background import Margin
-from sclearn_torch.runtime.devices import CPU, blocks, by_blocks
+from sclearn_torch.runtime.devices import CPU, blocks, by_blocks, running_total
 
 # Quadrature is exact up to twice so many columns. Beyond that its error is still far below float32's.
 _MOST_NODES = 32
@@ -149,7 +149,7 @@ def _sampled(decision: nn.Module, x: Tensor, columns: list[Margin]) -> Shapley:
     others = x.new_zeros(n_orders, x.shape[1])
     for column in columns:
         evenly = torch.from_numpy((rng.permutation(n_orders) + 0.5) / n_orders)
-        drawn = torch.searchsorted(column.shares.cumsum(dim=0), evenly).clamp(max=len(column.shares) - 1)
+        drawn = torch.searchsorted(running_total(column.shares, 0), evenly).clamp(max=len(column.shares) - 1)
         others[:, column.features] = column.values[drawn]
     at_start = margins_of(decision, others).double()
     # For each order, the column at each step; and the step at which each feature takes the patient's value.

@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from sclearn_torch.classification.trees.decision import TreeDecision
+from sclearn_torch.data.events import name_of
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.rules.fitted import Fit, Rule
+from sclearn_torch.rules.outcome_words import OutcomeWords
+from sclearn_torch.rules.outlook import chance_in_words
 from sclearn_torch.rules.restriction_text import exception_lines
 from sclearn_torch.rules.tree_text import tree_text
 from sclearn_torch.runtime.display import Report, Verbatim, number, percent
@@ -51,6 +54,7 @@ class Summary(Report):
         if fit.n_events is not None:
             known = np.sum(fit.rules[0].overlap[0], axis=1) - np.array(fit.n_missing or 0)
             parts.append(events_note(fit.rules[0].arms, fit.n_events, known.tolist()))
+            parts += causes_in_words(fit.rules[0].arms, fit.events_by_cause or [], self._outcome)
         return parts
 
     def _warnings(self) -> list[str]:
@@ -60,6 +64,12 @@ class Summary(Report):
         fit = self._fit
         aim = "raise" if fit.greater_is_better else "lower"
         name = f"the {fit.outcome} outcome" if fit.outcome_name is None else f"{fit.outcome_name} ({fit.outcome})"
+        if fit.chance is not None:
+            return f"raise the chance of {chance_in_words(fit)}"
+        if self._outcome.causes:
+            name = f"the time to {self._outcome.event_in_words()}"
+        if fit.horizon is not None:
+            name += f" restricted to {number(fit.horizon)}"
         if self._risk() is not None and fit.floor is None:
             return f"{aim} the {self._event()}"
         if fit.mean is None:
@@ -69,6 +79,8 @@ class Summary(Report):
 
     def _estimate(self) -> str:
         fit = self._fit
+        if fit.chance is not None:
+            return f"chance under the rule: {percent(fit.chance)}"
         risk = self._risk()
         quantile = self._outcome.ordinary(fit.quantile) + (
             "" if fit.support is None else f" ({number(fit.quantile)} smoothed)"
@@ -111,6 +123,22 @@ def missing_note(arms: list[Any], n_missing: list[int], sizes: list[int]) -> str
 def events_note(arms: list[Any], n_events: list[int], sizes: list[int]) -> str:
     counts = zip(arms, n_events, sizes, strict=True)
     return " ".join(f"On {arm}: {seen:,} events and {size - seen:,} censored times." for arm, seen, size in counts)
+
+
+def causes_in_words(arms: list[Any], events: list[list[Any]], outcome: OutcomeWords) -> list[str | pd.DataFrame]:
+    """``events`` are pairs of a cause's label and its events per arm. One cause needs no words."""
+    if len(events) < 2:
+        return []
+    table = pd.DataFrame(
+        [counts for _, counts in events], [name_of(label) for label, _ in events], list(map(str, arms))
+    )
+    if not outcome.causes:
+        return ["Every cause counts as the event. Their numbers on each arm:", table]
+    return [
+        f"The outcome is {outcome.event_in_words()}. The other causes compete: a patient who has one never has it, and "
+        "counts as free of it. So see what an evaluation says of them. The numbers of events on each arm:",
+        table,
+    ]
 
 
 def _describe(rule: Rule, name: str) -> list[str | pd.DataFrame]:

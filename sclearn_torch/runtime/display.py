@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import decimal
 import html
 import math
 import textwrap
@@ -38,6 +39,11 @@ class Report:
         # The classes keep a notebook from reading dollar signs in a label as mathematics.
         heading = f"<p><strong>{html.escape(str(title))}</strong></p>"
         return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{"".join(map(as_html, rest))}</div>'
+
+
+def rounded_down(value: float) -> str:
+    """To six digits, so that a limit which a message names can be used as it stands."""
+    return f"{float(decimal.Context(6, decimal.ROUND_FLOOR).create_decimal(repr(value))):g}"
 
 
 def as_text(parts: list[str | pd.DataFrame]) -> str:

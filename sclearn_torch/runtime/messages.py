@@ -46,7 +46,7 @@ class Remedy(StrEnum):
     NAME_ARMS = "pass a dict from arm to probability"
     NAME_GROUPS = "groups="
     NAME_EVENT = "event="
-    REVERSE_EVENT = "reverse it, and give it another name"
+    REVERSE_EVENT = "set censored=1; if not, set censored=0"
     SAVE_MEMORY = "lower memory_budget, or allow the job more memory"
 
 

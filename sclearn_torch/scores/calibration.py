@@ -23,6 +23,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from sclearn_torch.nuisance.distributions import Distributions
+from sclearn_torch.nuisance.incidence import Times
 from sclearn_torch.runtime.devices import host
 from sclearn_torch.scores.scorer import Scorer, chosen
 
@@ -35,10 +36,12 @@ _ROWS = (50_000, 0)
 _BY_CHANCE = 1 / 6
 
 
-def calibrated_levels(distributions: Distributions, scorer: Scorer) -> Array:
+def calibrated_levels(distributions: Distributions | Times, scorer: Scorer) -> Array:
     """Each arm's G at ``LEVELS``, from the last stage's out-of-fold ``distributions``."""
     stage = scorer.cohort.stages[-1]
     outcome = scorer.cohort.outcome
+    if outcome.has_competing_causes:  # A patient who had another cause has no U.
+        return np.tile(LEVELS, (stage.n_arms, 1))
     sample = stage.rows.sample(*_ROWS)
     distributions = distributions.take(sample)
     y = outcome.y[stage.index][sample]
@@ -50,7 +53,7 @@ def calibrated_levels(distributions: Distributions, scorer: Scorer) -> Array:
     before = y.nextafter(y.new_tensor(-torch.inf))
     if outcome.support is not None:
         before = outcome.support.at_or_below(before if outcome.support.values else y - outcome.support.step)
-    is_seen = torch.ones_like(y, dtype=torch.bool) if outcome.event is None else outcome.event[sample]
+    is_seen = torch.ones_like(y, dtype=torch.bool) if outcome.event is None else outcome.event[stage.index][sample]
     upper = level_of(y)
     lower = level_of(torch.where(is_seen, before, y))
     inner = y.new_tensor(LEVELS[1:-1])

@@ -42,7 +42,7 @@ def time_cells(outcome: Outcome, horizon: float) -> Cells:
     if ties is None:
         edges = np.linspace(0, horizon, _TIME_CELLS + 1)
         return Cells(0.0, ((edges[1:] + edges[:-1]) / 2).tolist(), np.diff(edges).tolist())
-    edges = np.array([0.0, *(time for time in ties if time <= horizon)])
+    edges = np.unique([0.0, *(time for time in ties if time <= horizon), horizon])
     return Cells(0.0, edges[:-1].tolist(), np.diff(edges).tolist())
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from sclearn_torch.data.outcomes import Support
+from sclearn_torch.nuisance.distributions import Distributions
+from sclearn_torch.nuisance.incidence import Times
 from sclearn_torch.nuisance.two_part import OutcomeModel
 
 SMOOTHINGS = ("linear", "beta")
@@ -21,11 +24,29 @@ class Exceedance(nn.Module):
     """J(q) = I(Y > q). ``ceiling`` is the largest threshold about which the data can speak."""
 
     ceiling = math.inf
+    # Per earlier stage, what a later stage's score is multiplied by on entering it; none if it is taken as it is.
+    carried: Sequence[Tensor] = ()
 
     def __init__(self, y: Tensor, model: OutcomeModel) -> None:
         super().__init__()
         self.y = y
         self.model = model
+
+    @property
+    def distributions(self) -> Distributions | Times:
+        """The last stage's patients', out of fold."""
+        return self.model.distributions
+
+    @property
+    def covariates(self) -> list[int]:
+        return self.model.covariates
+
+    def describe(self, t: int) -> dict[str, str]:
+        """Stage ``t``'s models other than the outcome's."""
+        return {}
+
+    def warn_if_thin(self, threshold: float) -> None:
+        """If the data say little of that threshold."""
 
     def forward(self, threshold: float) -> tuple[Tensor, Tensor]:
         """J, shape (n,), and g, shape (rows of the last stage, arms)."""

@@ -19,17 +19,18 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from sclearn_torch.data.cohort import Cohort
-from sclearn_torch.nuisance.choice import FORMS, fit_outcome
+from sclearn_torch.nuisance.choice import FORMS
 from sclearn_torch.nuisance.regression import Regression
-from sclearn_torch.nuisance.two_part import OutcomeModel
+from sclearn_torch.runtime.display import rounded_down
+from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import tick
 from sclearn_torch.runtime.rows import is_large
 from sclearn_torch.runtime.side_by_side import side_by_side
-from sclearn_torch.scores.censored import Censored
+from sclearn_torch.scores.choice import fit_exceedance
+from sclearn_torch.scores.competing import Competing
 from sclearn_torch.scores.mean import has_long_tail, outcome_cells, time_cells
 from sclearn_torch.scores.outcomes import Exceedance, Smoothed
 from sclearn_torch.scores.response import ResponseWeights, with_outcomes
@@ -50,13 +51,15 @@ class Values(NamedTuple):
 
     ``honest`` is doubly robust. ``smooth`` has its residual terms shrunk as the classifiers' were; being less noisy,
     it is what the stage before regresses on. ``model`` is g where it is known without a regression. ``recorded`` is
-    J itself, where ``honest`` stands in for missing outcomes.
+    J itself, where ``honest`` stands in for missing outcomes. ``earlier`` has a censored time's columns of J for the
+    stages before the last.
     """
 
     honest: Tensor
     smooth: Tensor
     model: Tensor | None = None
     recorded: Tensor | None = None
+    earlier: Tensor | None = None
 
 
 def chosen(by_arm: Tensor, shares: Tensor) -> Tensor:
@@ -75,6 +78,7 @@ class Scorer(nn.Module):
         outcome = cohort.outcome
         stages = [stage.for_outcome for stage in cohort.stages]
         self._last = last = with_outcomes(stages[-1], outcome.seen)
+        self._modelled = [*stages[:-1], last]
 
         def fit_weights() -> list[Weights]:
             tick("propensity model")
@@ -82,18 +86,18 @@ class Scorer(nn.Module):
             tick("outcome model")
             return weights
 
-        def fit_exceedance() -> Exceedance:
-            if outcome.event is None:
-                return Exceedance(outcome.y, fit_outcome(last, outcome, models.outcome))
-            return Censored(last, outcome, models.outcome, models.censoring)
+        def fit_exact() -> Exceedance:
+            return fit_exceedance(self._modelled, outcome, models.outcome, models.censoring)
 
         # A user's model may draw on the global random numbers, and processes must meet in one order.
         are_built_in = all(isinstance(each, str) for each in (models.propensity, models.outcome, models.censoring))
         if are_built_in and not cohort.rows.group.distributed:
-            self.weights, self.exact = side_by_side(fit_weights, fit_exceedance, outcome.y)
+            self.weights, self.exact = side_by_side(fit_weights, fit_exact, outcome.y)
         else:
             self.weights = fit_weights()
-            self.exact = fit_exceedance()
+            self.exact = fit_exact()
+        if models.horizon is not None:
+            self.require_followed("horizon", models.horizon)
         self.exceedance = (
             self.exact if outcome.support is None else Smoothed(self.exact, outcome.support, models.smoothing)
         )
@@ -118,61 +122,99 @@ class Scorer(nn.Module):
         return self._completed(*(self.exceedance if smoothed else self.exact)(threshold))
 
     def _completed(self, observed: Tensor, model: Tensor) -> Values:
+        if observed.ndim == 2:
+            return Values(observed[:, -1], observed[:, -1], model, earlier=observed[:, :-1])
         if self.response is None:
             return Values(observed, observed, model)
         completed = self.response.completed(observed, model)
         return Values(completed, completed, model, observed)
 
+    def risk(self, threshold: float, statuses: list[int] | None = None) -> Values:
+        """The values whose mean is P(Y <= threshold); or the chance by then of an event of those ``statuses``."""
+        if statuses is not None:
+            assert isinstance(self.exact, Competing)
+            return self._completed(*self.exact.risk(threshold, statuses))
+        observed, model = self.exact(threshold)
+        complement = 1 - observed
+        for t, carried in enumerate(self.exact.carried):
+            complement[self.cohort.stages[t].index, t] -= carried
+        return self._completed(complement, 1 - model)
+
+    @property
+    def end_of_follow_up(self) -> float:
+        (longest,) = self.cohort.rows.group.quantiles(self.cohort.outcome.ordered, np.ones(1)).tolist()
+        return min(self.exact.ceiling, longest)
+
+    def require_followed(self, setting: str, time: float) -> None:
+        if self.cohort.outcome.event is not None and time > self.end_of_follow_up:
+            raise InputError(
+                Setting(setting, time),
+                f" lies beyond follow-up. The latest possible is {rounded_down(self.end_of_follow_up)}, the last time "
+                "at which every arm is still followed.",
+            )
+
     @property
     def horizon(self) -> float:
         """The time to which the mean of a censored one is restricted."""
-        return min(
-            self.exact.ceiling, float(self.cohort.rows.group.quantiles(self.cohort.outcome.ordered, np.ones(1))[0])
-        )
+        return self.end_of_follow_up if self.models.horizon is None else self.models.horizon
 
     @cached_property
     def mean(self) -> Values:
         """The values after the last stage whose mean is the outcome's."""
         outcome = self.cohort.outcome
-        index = self._last.index
-        is_censored = isinstance(self.exact, Censored)
-        target = outcome.y
+        is_censored = outcome.event is not None
+        observed = outcome.y
         if is_censored or self._mean_is_area:
             cells = time_cells(outcome, self.horizon) if is_censored else outcome_cells(outcome, self._last)
-            observed_area = torch.full_like(outcome.y, cells.start)
-            modelled_area = torch.full_like(self.weights[-1].chances, cells.start)
-            for threshold, width in zip(cells.thresholds, cells.widths, strict=True):
-                observed, model = self.exact(threshold)
-                observed_area.add_(observed, alpha=width)
-                modelled_area.add_(model, alpha=width)
-            target = observed_area if is_censored else outcome.y
+            observed_area, modelled_area = self._summed(dict(zip(cells.thresholds, cells.widths, strict=True)))
+            observed = observed_area if is_censored else outcome.y
             if self._mean_is_area:
-                return self._completed(target, modelled_area)
+                return self._completed(observed, cells.start + modelled_area)
+        target = (observed if observed.ndim == 1 else observed[:, -1])[self._last.index]
         self._mean_regression = Regression(self._last, self.form)
-        self._mean_regression.tune(target[index])
-        return self._completed(target, self._mean_regression(target[index]))
+        self._mean_regression.tune(target)
+        return self._completed(observed, self._mean_regression(target))
+
+    def _summed(self, weights: dict[float, float]) -> tuple[Tensor, Tensor]:
+        """J and g, over thresholds with those ``weights``."""
+        observed: Any = 0.0
+        model: Any = 0.0
+        for threshold, weight in weights.items():
+            own, modelled = self.exact(threshold)
+            observed = observed + weight * own
+            model = model + weight * modelled
+        return observed, model
 
     @cached_property
     def overall(self) -> Values:
         """The values after the last stage, averaged over thresholds across the outcome's range."""
-        observed: Any = 0.0
-        model: Any = 0.0
-        for threshold, share in spread_thresholds(self.cohort, self.exact.ceiling).items():
-            own, modelled = self.exact(threshold)
-            observed = observed + share * own
-            model = model + share * modelled
-        return self._completed(observed, model)
+        return self._completed(*self._summed(spread_thresholds(self.cohort, self.exact.ceiling)))
+
+    def _entering(self, t: int, values: Tensor, earlier: Tensor | None) -> Tensor:
+        """What stage ``t``'s patients are worth just after its decision, from their ``values`` at the next."""
+        index = self.cohort.stages[t].index
+        if earlier is None or t == earlier.shape[1]:
+            return values[index]
+        return self.exact.carried[t] * values[index] + earlier[index, t]
+
+    def as_observed(self, final: Values) -> Tensor:
+        """Each patient's value under the care that they had."""
+        values = final.honest.clone() if self.exact.carried else final.honest
+        for t in reversed(range(len(self.exact.carried))):
+            values[self.cohort.stages[t].index] = self._entering(t, values, final.earlier)
+        return values
 
     def scores(self, t: int, after: Values, *, retune: bool = False, overall: bool = False) -> Scores:
         """Values that stem from ``overall`` have regressions of their own."""
-        index = self.cohort.stages[t].index
         model = after.model
         if model is None:
             regression = (self._overall_regressions if overall else self.regressions)[t]
+            target = self._entering(t, after.smooth, after.earlier)
             if retune:
-                regression.tune(after.smooth[index])
-            model = regression(after.smooth[index])
-        return Scores(model, self.weights[t].inverse * (after.honest[index, None] - model))
+                regression.tune(target)
+            model = regression(target)
+        honest = self._entering(t, after.honest, after.earlier)
+        return Scores(model, self.weights[t].inverse * (honest[:, None] - model))
 
     def step_back(self, t: int, after: Values, scores: Scores, shares: Tensor, shrinkage: float) -> Values:
         """The values before stage ``t`` when arms are given with probabilities ``shares``, (n, arms) or (n,) codes.
@@ -183,9 +225,10 @@ class Scorer(nn.Module):
         honest = model + residual
         smooth = model + shrinkage * residual
         index = self.cohort.stages[t].index
-        if isinstance(index, slice):
-            return Values(honest, smooth)
-        return Values(after.honest.index_copy(0, index, honest), after.smooth.index_copy(0, index, smooth))
+        if not isinstance(index, slice):
+            honest = after.honest.index_copy(0, index, honest)
+            smooth = after.smooth.index_copy(0, index, smooth)
+        return Values(honest, smooth, earlier=after.earlier)
 
     def follow(self, final: Values, rule: Callable[[int, Scores], Tensor], *, retune: bool = False) -> Tensor:
         """Each patient's doubly robust value under a fixed rule, which gives a stage's arms."""
@@ -195,14 +238,11 @@ class Scorer(nn.Module):
             values = self.step_back(t, values, scores, rule(t, scores), 0.0)
         return values.honest
 
-    def built_in_outcome_model(self) -> OutcomeModel:
-        """A user's own could not be saved, so the default is then fitted as well."""
-        outcome = self.cohort.outcome
+    def built_in(self) -> Exceedance:
+        """A user's own outcome model could not be saved, so the default is then fitted as well."""
         if isinstance(self.models.outcome, str):
-            return self.exact.model
-        if outcome.event is None:
-            return fit_outcome(self._last, outcome, "auto")
-        return Censored(self._last, outcome, "auto", "constant").model
+            return self.exact
+        return fit_exceedance(self._modelled, self.cohort.outcome, "auto", "constant")
 
     def covariates(self, t: int) -> list[int]:
         """The features that matter in stage ``t``'s outcome models, other than through a wide table's summaries."""
@@ -210,15 +250,14 @@ class Scorer(nn.Module):
             used = self.regressions[t].covariates
         else:
             for_mean = [] if self._mean_regression is None else self._mean_regression.covariates
-            used = sorted({*self.exact.model.covariates, *for_mean})
+            used = sorted({*self.exact.covariates, *for_mean})
         features = self.cohort.stages[t].leading_features
         return [features[j] for j in used if j < len(features)]
 
     def describe(self, t: int) -> dict[str, str]:
         outcome = self.regressions[t] if t < len(self.regressions) else self.exact.model
         names = {"propensity": self.weights[t].description, "outcome": outcome.description}
-        if isinstance(self.exact, Censored):
-            names["censoring"] = "none needed" if self.exact.censoring is None else self.exact.censoring.description
+        names.update(self.exact.describe(t))
         if self._mean_regression is not None and t == len(self.regressions):
             names["mean"] = self._mean_regression.description
         if self.response is not None and t == len(self.regressions):

@@ -10,6 +10,7 @@ from typing import Any
 from torch import nn
 
 from sclearn_torch.data.cohort import Cohort
+from sclearn_torch.data.events import refuse_without_event
 from sclearn_torch.data.inputs import check_choice
 from sclearn_torch.nuisance.choice import FORMS, TIME_FORMS
 from sclearn_torch.runtime.messages import InputError, Remedy, Setting
@@ -30,6 +31,8 @@ class Models:
     response: Any = "auto"
     # The gaps in support that the rule can carry; None to look for none.
     gaps: GapShapes | None = None
+    # The time to which a mean is restricted; None for the end of follow-up.
+    horizon: float | None = None
 
 
 def warn_of_idle_models(settings: Mapping[str, Any], cohort: Cohort) -> None:
@@ -84,4 +87,13 @@ def read_models(
     check_choice("smoothing", smoothing, SMOOTHINGS)
     if not isinstance(floor, Real) or not 0 < float(floor) < 0.5:
         raise InputError(Setting("min_propensity"), f" must lie strictly between 0 and 0.5, not {floor!r}.")
-    return Models(**chosen, smoothing=smoothing, min_propensity=float(floor), gaps=gaps)
+    horizon = _horizon(settings.get("horizon"), survival)
+    return Models(**chosen, smoothing=smoothing, min_propensity=float(floor), gaps=gaps, horizon=horizon)
+
+
+def _horizon(value: Any, survival: bool) -> float | None:
+    if not survival:
+        refuse_without_event(horizon=value)
+    if value is not None and (isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0):
+        raise InputError(Setting("horizon"), f" must be a positive time, in the units of y, not {value!r}.")
+    return None if value is None else float(value)

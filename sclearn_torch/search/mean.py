@@ -13,13 +13,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import partial
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sclearn_torch.data.inputs import listed
-from sclearn_torch.data.outcomes import Outcome
 from sclearn_torch.runtime.display import number
 from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import tick, warn
@@ -145,10 +142,11 @@ class BestMean:
     def _threshold(self, search: Search) -> float:
         """The q at which P(Y > q) must be at least 1 - tau, or for a ceiling at most."""
         outcome = search.scorer.cohort.outcome
-        value = _as_number(self.floor, outcome)
+        value = outcome.as_number(self.floor, "floor")
         if self.strict and value > search.scorer.exact.ceiling:
             raise InputError(
-                Setting("floor", value), f" lies beyond follow-up, which ends at {search.scorer.horizon:g}. Lower it."
+                Setting("floor", value),
+                f" lies beyond follow-up, which ends at {search.scorer.end_of_follow_up:g}. Lower it.",
             )
         low, high = search.scorer.cohort.rows.group.quantiles(outcome.ordered, np.array([0.0, 1.0])).tolist()
         value = min(max(value, 2 * low - high), 2 * high - low, search.scorer.exact.ceiling)
@@ -169,19 +167,10 @@ class BestMean:
         reached = outcome.ordinary(found.quantile)
         if self.strict:
             best = f"the best reachable {self.tau:g}-quantile is about {number(reached)}"
-            if step.room < 0 and self.sign * (_as_number(reached, outcome) - _as_number(self.floor, outcome)) < 0:
+            if (
+                step.room < 0
+                and self.sign * (outcome.as_number(reached, "floor") - outcome.as_number(self.floor, "floor")) < 0
+            ):
                 raise InputError(Setting("floor", self.floor), f" cannot be met: {best}. Choose a floor short of that.")
             warn(Setting("floor", self.floor), f" holds without a margin, so it may fail on new patients: {best}.")
         return found._replace(mean=search.value(search.scorer.mean, search.arms(found.solved)))
-
-
-def _as_number(floor: Any, outcome: Outcome) -> float:
-    if outcome.labels is not None:
-        if floor not in outcome.labels:
-            raise InputError(
-                Setting("floor"), f" must be one of the outcome's categories, {listed(outcome.labels)}, not {floor!r}."
-            )
-        return outcome.labels.index(floor)
-    if isinstance(floor, bool) or not isinstance(floor, Real) or math.isnan(floor):
-        raise InputError(Setting("floor"), f" must be a number in the outcome's units, not {floor!r}.")
-    return float(floor)

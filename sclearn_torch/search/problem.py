@@ -63,9 +63,13 @@ class Solved(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The rule's estimated quantile, the step that trained it, a row per step, and its mean if that was sought."""
+    """The rule's estimated quantile, the step that trained it, a row per step, and its mean if that was sought.
+
+    Where a ``chance`` was sought, the cut that it is about stands in the place of the quantile.
+    """
 
     quantile: float
     solved: Solved
     history: list[dict[str, Any]]
     mean: float | None = None
+    chance: float | None = None

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import tick, warn
-from sclearn_torch.scores.censored import Censored, too_short
+from sclearn_torch.scores.follow_up import too_short
 from sclearn_torch.scores.scorer import Scorer, Scores
 from sclearn_torch.search.bisection import Axis, Bisection, outcome_range
 from sclearn_torch.search.budget import Budget
@@ -166,8 +166,9 @@ class BestQuantile:
         end = bisection.ran_into
         cohort = scorer.cohort
         ceiling = scorer.exceedance.ceiling
-        if end == "high" and ceiling < (self.search_range or outcome_range(cohort))[1]:
-            raise InputError(too_short(tau, ceiling, last.solved.value, cohort.rows.total))
+        ends_above_zero = cohort.outcome.event is not None and last.solved.value > 1 - tau
+        if end == "high" and ends_above_zero and ceiling <= (self.search_range or outcome_range(cohort))[1]:
+            raise InputError(too_short(tau, ceiling, last.solved.value, cohort.rows.total, cohort.outcome))
         if end is not None and self.search_range is not None:
             warn(
                 "The search for ",
@@ -181,5 +182,4 @@ class BestQuantile:
                 Setting("outcome", "ordinal"),
                 " if y has few values.",
             )
-        if isinstance(scorer.exact, Censored):
-            scorer.exact.warn_if_thin(last.quantile, cohort.stages[0])
+        scorer.exact.warn_if_thin(last.quantile)

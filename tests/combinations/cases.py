@@ -10,7 +10,15 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from sclearn_torch import DynamicSCLearner, MeanLearner, QIQLearner, SCLearner, TreeLearner, ValueSearchLearner
+from sclearn_torch import (
+    DynamicSCLearner,
+    MeanLearner,
+    QIQLearner,
+    SCLearner,
+    ThresholdLearner,
+    TreeLearner,
+    ValueSearchLearner,
+)
 
 N = 400
 LEARNERS = {
@@ -20,11 +28,12 @@ LEARNERS = {
     "tree": TreeLearner,
     "mean": MeanLearner,
     "floor": MeanLearner,
+    "threshold": ThresholdLearner,
     "stages": partial(DynamicSCLearner, kernel="linear"),
     "qiq": QIQLearner,
     "value search": partial(ValueSearchLearner, population_size=60, max_generations=20),
 }
-OUTCOMES = ["continuous", "count", "binary", "ordinal", "censored"]
+OUTCOMES = ["continuous", "count", "binary", "ordinal", "censored", "causes"]
 OPTIONS = [
     *("lower", "three arms", "weights", "groups", "dropouts", "propensity"),
     *("messy", "budget", "ruled_out", "rule_columns", "gap", "wide"),
@@ -35,7 +44,8 @@ LEVELS = {"learner": list(LEARNERS), "outcome": OUTCOMES, **{option: [False, Tru
 _COMPARATORS = ["qiq", "value search"]
 # What each refusal must name.
 REFUSED = {
-    **{(learner, "censored"): "event" for learner in ["stages", *_COMPARATORS]},
+    **{(learner, "censored"): "event" for learner in _COMPARATORS},
+    **{(learner, "causes"): "cause" for learner in ["stages", *_COMPARATORS]},
     **{(learner, "budget"): "treatment_cost" for learner in ["stages", *_COMPARATORS]},
     **{(learner, option): option for learner in _COMPARATORS for option in ("ruled_out", "rule_columns")},
     ("value search", "three arms"): "3 arms",
@@ -80,6 +90,8 @@ class Case:
     @property
     def refusal(self):
         levels = [self.learner, self.outcome, *self.options]
+        if {"stages", "censored", "dropouts"} <= set(levels):
+            return "missing_outcome"
         return next((REFUSED[pair] for pair in combinations(levels, 2) if pair in REFUSED), None)
 
     def study(self, seed=0):
@@ -125,6 +137,16 @@ class Case:
             worst_off = 0.7 if "lower" in on else 0.3
             ordered = data["y"].dropna().sort_values()
             settings.update(tau=worst_off, floor=ordered.iloc[int(worst_off * len(ordered))])
+        if self.outcome == "causes":
+            settings.update(cause="relapse", censored="alive")
+        if self.learner == "threshold":
+            del settings["tau"]
+            middle = {"continuous": 0.005, "count": 4.5, "binary": 0.5, "ordinal": "b" if "lower" in on else "c"}
+            settings["threshold"] = middle.get(self.outcome, 1.0)
+        if self.learner in ("mean", "floor") and "event" in data:
+            settings["horizon"] = 2.5
+        if self.learner == "stages" and "event" in data:
+            settings["decision_times"] = [0, 0.2]
         if self.learner == "stages":
             settings.update({name: [None, settings[name]] for name in ("ruled_out", "rule_columns") if name in on})
         return Study(self.learner, data, settings)
@@ -133,6 +155,10 @@ class Case:
         if self.outcome == "censored":
             time, end = np.exp(z / 2), rng.uniform(1, 8, N)
             return {"y": np.minimum(time, end).rename("y"), "event": time <= end}
+        if self.outcome == "causes":
+            time, end, death = np.exp(z / 2), rng.uniform(1, 8, N), rng.exponential(12, N)
+            status = np.array(["relapse", "alive", "death"])[np.argmin([time, end, death], axis=0)]
+            return {"y": np.minimum(time, np.minimum(end, death)).rename("y"), "event": status}
         y = {
             "continuous": z,
             "count": pd.Series(rng.poisson(np.exp(1.5 + z / 2)), dtype=float),

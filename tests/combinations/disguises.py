@@ -17,11 +17,11 @@ def negated(study):
     y = study.data["y"]
     if "event" in study.data:  # A censored time has no negative.
         return study
-    settings = {"tau": 1 - study.settings["tau"], "greater_is_better": not study.settings["greater_is_better"]}
+    settings = {"greater_is_better": not study.settings["greater_is_better"]}
+    settings.update({"tau": 1 - study.settings["tau"]} if "tau" in study.settings else {})
     if isinstance(y.dtype, pd.CategoricalDtype):
         return _changed(study, settings, y=y.cat.reorder_categories(y.cat.categories[::-1]))
-    if "floor" in study.settings:
-        settings["floor"] = -study.settings["floor"]
+    settings.update({name: -study.settings[name] for name in ("floor", "threshold") if name in study.settings})
     return _changed(study, settings, y=-y)
 
 
@@ -49,7 +49,8 @@ def in_other_units(study):
         X, settings["budget"] = X.assign(price=100 * X["price"]), 100 * study.settings["budget"]
     if y.dtype == float and (y.dropna() % 1).any():  # Counts and categories have no units.
         y = 30 * y
-        settings.update({"floor": 30 * study.settings["floor"]} if "floor" in study.settings else {})
+        for name in {"floor", "threshold", "horizon", "decision_times"} & set(study.settings):
+            settings[name] = (30 * np.array(study.settings[name])).tolist()
     return _changed(study, settings, X=X, y=y)
 
 

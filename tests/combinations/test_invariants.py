@@ -81,7 +81,9 @@ def check_the_advice(case, X, advice):
     assert not given[X.get("pregnant", np.zeros(len(X))) > 0].any()
     assert is_comparator or not given[barred].any()
     assert given[X["marker"] < -0.75].mean() < 0.1
-    assert given[(X["marker"] > 0.75) & ~barred].mean() > (0.6 if "budget" in case.options else 0.9)
+    # A budget covers half of those who gain, and in a binary outcome they all gain alike.
+    least = 0.9 if "budget" not in case.options else 0.4 if case.outcome == "binary" else 0.6
+    assert given[(X["marker"] > 0.75) & ~barred].mean() > least
     if "budget" in case.options:
         assert (X["price"] * given).mean() < 0.3 * 1.1  # Weights move the mean a little.
 
@@ -129,5 +131,8 @@ def check_the_evaluation(case, model):
         advice = [model.predict(data["X"][0], stage=0), advice]
     as_array = evaluate(advice, **data, **told)
     pd.testing.assert_frame_equal(as_array.to_frame(), table)
-    if case.learner not in ("mean", "floor"):  # Their verdict is about the mean.
+    if case.outcome == "causes":
+        each = result.causes["risk"].drop("all causes", level="cause").groupby("rule").sum()
+        np.testing.assert_allclose(each[table.index], table["all_causes"], atol=0.02)
+    if case.learner not in ("mean", "floor") or "horizon" in told:  # Else only the model's verdict is about the mean.
         assert as_array.personalising_helps == result.personalising_helps

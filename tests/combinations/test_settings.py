@@ -39,6 +39,11 @@ TRIALS = {
     "extrapolate": (True, ["gap"]),
     "max_depth": (1, ["budget"]),
     "min_samples_leaf": (0.4, ["budget"]),
+    "threshold": (1.0, []),
+    "horizon": (1.0, ["censored"]),
+    "cause": (["relapse", "death"], ["causes"]),
+    "censored": ("lost", ["censored"]),
+    "decision_times": ([0, 0.6], ["censored"]),
     "method": ("ipw", []),
     "population_size": (20, []),
     "max_generations": (1, []),
@@ -47,7 +52,7 @@ TRIALS = {
 MECHANICS = {"device", "progress", "memory_budget", "trainer_options"}
 SETTINGS = [
     (learner, name)
-    for learner in ("default", "tree", "mean", "stages", "qiq", "value search")
+    for learner in ("default", "tree", "mean", "threshold", "stages", "qiq", "value search")
     for name in LEARNERS[learner]().get_params()
     if name not in MECHANICS and (learner, name) != ("qiq", "random_state")  # It draws nothing from a small cohort.
 ]
@@ -65,7 +70,7 @@ def effects(study):
     margins = np.ravel(model.decision_function(study.data["X"], **stage))
     searched = model.history_["survival"] if "soft_rule" in model.get_params() else []
     idle = [str(each.message) for each in caught if "no effect" in str(each.message)]
-    return np.concatenate([margins, [model.quantile_], searched]), idle
+    return np.concatenate([margins, [model._fit.chance or model._fit.quantile], searched]), idle
 
 
 @pytest.mark.parametrize(("learner", "name"), SETTINGS)

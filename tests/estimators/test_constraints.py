@@ -77,8 +77,8 @@ def test_the_lotterys_value_is_the_mixtures_and_is_not_beaten_by_chance():
 def test_the_budget_curve_rises_and_fits_each_folds_models_once(monkeypatch):
     from sclearn_torch.scores import scorer
 
-    calls, original = [], scorer.fit_outcome
-    monkeypatch.setattr(scorer, "fit_outcome", lambda *arguments: calls.append(1) or original(*arguments))
+    calls, original = [], scorer.fit_exceedance
+    monkeypatch.setattr(scorer, "fit_exceedance", lambda *arguments: calls.append(1) or original(*arguments))
     model = make_pipeline(StandardScaler(), SCLearner(0.4, treatment_cost={1: 1}))
     curve = budget_curve(model, *planted(600), budgets=[0, 0.2, 0.5], n_folds=2, propensity=0.5)
     assert len(calls) == 3

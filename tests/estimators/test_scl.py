@@ -136,8 +136,8 @@ def test_where_one_arm_is_best_for_all_it_is_given_to_all(algorithm):
 def test_several_levels_in_one_call_match_separate_fits(curved, monkeypatch):
     from sclearn_torch.scores import scorer
 
-    calls, original = [], scorer.fit_outcome
-    monkeypatch.setattr(scorer, "fit_outcome", lambda *arguments: calls.append(1) or original(*arguments))
+    calls, original = [], scorer.fit_exceedance
+    monkeypatch.setattr(scorer, "fit_exceedance", lambda *arguments: calls.append(1) or original(*arguments))
     models = SCLearner().fit_quantiles(curved.X, curved.y, curved.treatment, taus=[0.25, 0.5, 0.75])
     assert len(calls) == 1
     for tau, model in models.items():

@@ -40,7 +40,7 @@ def test_the_page_is_whole_in_order_and_keeps_users_text_as_text(tmp_path, binar
         result = evaluate(model, new, outcome, given, by=np.where(new["age"] > 60, TRAP, "young"))
     page = Page(result, tmp_path)
     assert "script" not in page.tags
-    assert len(page.sources) == (6 if binary else 7)
+    assert len(page.sources) == (7 if binary else 8)
     assert all(source.startswith("data:image/png") for source in page.sources)
     order = [result.verdict, "Results", "Subgroups", model.to_text(), "Plots", "Overlap", "Assumptions", "far outside"]
     places = [page.text.index(words) for words in (*order, "max_depth=2", __version__)]

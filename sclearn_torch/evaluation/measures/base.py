@@ -33,6 +33,8 @@ class Measure:
     outcome: OutcomeWords
     name: ClassVar[str]
     span: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    # Whether it is a function of P(Y > q), so that ``moved`` can tell.
+    follows_the_curve: ClassVar[bool] = True
 
     def estimate(self, curves: Curves, policy: Policy) -> Any:
         """Something with a ``value``, ``low`` and ``high``, and whatever ``difference`` needs."""
@@ -58,7 +60,7 @@ class Measure:
     @property
     def unit(self) -> str:
         """What follows a difference in a sentence."""
-        return f" in the {self.heading}"
+        return f" in the {self.subject if self.outcome.causes else self.heading}"
 
     @property
     def sign(self) -> int:
@@ -66,13 +68,18 @@ class Measure:
         return 1 if self.outcome.greater_is_better else -1
 
     @property
+    def stem(self) -> str:
+        """Of its columns' names."""
+        return self.name
+
+    @property
     def columns(self) -> list[str]:
         """The table's columns for the estimate and its limits."""
-        return [self.name, f"{self.name}_low", f"{self.name}_high"]
+        return [self.stem, f"{self.stem}_low", f"{self.stem}_high"]
 
     @property
     def difference_columns(self) -> list[str]:
-        return [f"{self.name}_difference{end}" for end in ("", "_low", "_high")]
+        return [f"{self.stem}_difference{end}" for end in ("", "_low", "_high")]
 
     def show(self, value: float) -> str:
         return number(value)

@@ -8,6 +8,7 @@ from sclearn_torch.evaluation.measures.base import Measure
 from sclearn_torch.evaluation.measures.mean import Mean
 from sclearn_torch.evaluation.measures.quantile import Quantile
 from sclearn_torch.evaluation.measures.share import AtOrAbove, Risk
+from sclearn_torch.evaluation.measures.threshold import Short
 
 
 class Measures(NamedTuple):
@@ -22,11 +23,20 @@ class Measures(NamedTuple):
     verdict: Measure
     gloss: Measure | None = None
 
+    @property
+    def has_curves(self) -> bool:
+        """Whether P(Y > q) is worth drawing."""
+        return self.quantile.outcome.kind != "binary"
 
-def measures_for(quantile: Quantile, value: float, *, seeks_mean: bool) -> Measures:
-    """``value`` is the rule's quantile, whose category an ordinal outcome reports the share at or above."""
+
+def measures_for(quantile: Quantile, mean: Mean, short: Short | None, value: float, *, seeks_mean: bool) -> Measures:
+    """With ``short``, the verdict is about a threshold.
+
+    ``value`` is the rule's quantile, whose category an ordinal outcome reports the share at or above.
+    """
     outcome = quantile.outcome
-    mean = Mean(quantile.outcome)
+    if short is not None and outcome.kind != "binary":
+        return Measures(quantile, [quantile, mean, short], [short, mean], short, short)
     sought = [mean, quantile] if seeks_mean else [quantile, mean]
     if outcome.support is None or not outcome.levels:
         return Measures(quantile, [quantile, mean], sought, sought[0])

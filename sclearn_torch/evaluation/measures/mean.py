@@ -1,4 +1,4 @@
-"""The mean, which is the area under S(q) = P(Y > q). For a censored time it is restricted to follow-up."""
+"""The mean, which is the area under S(q) = P(Y > q). For a censored time it is restricted to a horizon."""
 
 from __future__ import annotations
 
@@ -10,10 +10,14 @@ from numpy.typing import NDArray
 from sclearn_torch.evaluation.curves import Curves, Policy
 from sclearn_torch.evaluation.intervals import Average, Interval, difference_of
 from sclearn_torch.evaluation.measures.base import Curve, Measure
+from sclearn_torch.runtime.display import number
 
 
 @dataclass(frozen=True)
 class Mean(Measure):
+    """``horizon`` is the user's, if they chose one."""
+
+    horizon: float | None = None
     name = "mean"
 
     def estimate(self, curves: Curves, policy: Policy) -> Average:
@@ -24,7 +28,8 @@ class Mean(Measure):
             return average.between(*curves.extremes(final))
         # An unseen patient's outcome would lie on the side of the long tail, by about the third moment over the second.
         rows = curves.cohort.rows
-        deviations = final.honest - rows.mean(final.honest)
+        observed = curves.scorer.as_observed(final)
+        deviations = observed - rows.mean(observed)
         skew = float(rows.mean(deviations**3) / rows.mean(deviations**2).clamp(min=np.finfo(float).tiny))
         return average.with_jumps(down=max(-skew, 0.0), up=max(skew, 0.0))
 
@@ -34,8 +39,15 @@ class Mean(Measure):
     def moved(self, value: float, curve: Curve, move: NDArray[np.float64]) -> float:
         # A discrete outcome's curve is a staircase.
         heights = (move[:-1] + move[1:]) / 2 if self.outcome.support is None else move[:-1]
-        return value + float(heights @ np.diff(curve.thresholds))
+        return value + float(heights @ np.diff(np.minimum(curve.thresholds, self.horizon or np.inf)))
+
+    @property
+    def heading(self) -> str:
+        return "mean time free of the cause" if self.outcome.causes else self.name
 
     @property
     def subject(self) -> str:
-        return f"mean of {self.outcome.name}"
+        restriction = "" if self.horizon is None else f" up to {number(self.horizon)}"
+        if self.outcome.causes:
+            return f"mean time free of {self.outcome.event_in_words()}{restriction}"
+        return f"mean of {self.outcome.name}{restriction}"

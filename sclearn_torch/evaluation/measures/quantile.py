@@ -108,7 +108,8 @@ class Quantile(Measure):
 
     @property
     def subject(self) -> str:
-        return f"{self.tau:g}-quantile of {self.outcome.name}"
+        of = f"the time to {self.outcome.event_in_words()}" if self.outcome.causes else self.outcome.name
+        return f"{self.tau:g}-quantile of {of}"
 
     @property
     def heading(self) -> str:
@@ -116,7 +117,7 @@ class Quantile(Measure):
 
     @property
     def unit(self) -> str:
-        return "" if self.outcome.support is None else super().unit
+        return "" if self.outcome.support is None and not self.outcome.causes else super().unit
 
     @property
     def columns(self) -> list[str]:

@@ -15,32 +15,13 @@ from sclearn_torch.runtime.display import percent
 
 
 @dataclass(frozen=True)
-class AtOrAbove(Measure):
-    category: float
-    name = "at_or_above"
+class Share(Measure):
+    """A share of the patients."""
+
     span = (0.0, 1.0)
-
-    @property
-    def _value_below(self) -> float:
-        assert self.outcome.support is not None
-        return self.outcome.support.bracket(self.category)[0]
-
-    def estimate(self, curves: Curves, policy: Policy) -> Average:
-        return curves.average(curves.final(self._value_below), policy, retune=True).between(*self.span)
 
     def difference(self, first: Average, second: Average) -> Interval:
         return difference_of(first, second)
-
-    def moved(self, value: float, curve: Curve, move: NDArray[np.float64]) -> float:
-        return float(np.clip(value + np.interp(self._value_below, curve.thresholds, move), *self.span))
-
-    @property
-    def subject(self) -> str:
-        return f"share with {self.outcome.name} of {self.heading}"
-
-    @property
-    def heading(self) -> str:
-        return f"{self.outcome.level(self.category)} or above"
 
     @property
     def unit(self) -> str:
@@ -54,6 +35,31 @@ class AtOrAbove(Measure):
 
     def scale(self) -> Scale:
         return Scale(self.subject, is_share=True)
+
+
+@dataclass(frozen=True)
+class AtOrAbove(Share):
+    category: float
+    name = "at_or_above"
+
+    @property
+    def _value_below(self) -> float:
+        assert self.outcome.support is not None
+        return self.outcome.support.bracket(self.category)[0]
+
+    def estimate(self, curves: Curves, policy: Policy) -> Average:
+        return curves.average(curves.final(self._value_below), policy, retune=True).between(*self.span)
+
+    def moved(self, value: float, curve: Curve, move: NDArray[np.float64]) -> float:
+        return float(np.clip(value + np.interp(self._value_below, curve.thresholds, move), *self.span))
+
+    @property
+    def subject(self) -> str:
+        return f"share with {self.outcome.name} of {self.heading}"
+
+    @property
+    def heading(self) -> str:
+        return f"{self.outcome.level(self.category)} or above"
 
 
 @dataclass(frozen=True)

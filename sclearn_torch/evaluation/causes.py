@@ -1,0 +1,86 @@
+"""Competing causes: each one's risk under each rule, and whether a rule only trades one for another."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from sclearn_torch.data.events import Causes
+from sclearn_torch.evaluation.comparison import Comparison
+from sclearn_torch.evaluation.measures.choice import Measures
+from sclearn_torch.evaluation.measures.threshold import OfCauses
+from sclearn_torch.rules.names import RULE
+from sclearn_torch.rules.outcome_words import OutcomeWords
+
+ALL = "all causes"
+_OTHERS = "other causes"
+# Whoever is spared one cause stays at risk of the others, so these always rise a little. It is a trade from this share.
+_TRADED = 0.5
+_COLUMNS = ["risk", "low", "high", "difference", "difference_low", "difference_high"]
+
+
+@dataclass(frozen=True)
+class ByCause:
+    """The risks at one time: of the cause of interest, of the ``others``, of all ``together``, and of ``each``."""
+
+    own: OfCauses
+    others: OfCauses
+    together: OfCauses
+    each: list[OfCauses]
+
+    @classmethod
+    def at(cls, time: float, causes: Causes, words: OutcomeWords) -> ByCause:
+        def measure(statuses: list[int], name: str, column: str = "") -> OfCauses:
+            return OfCauses(words, time, tuple(statuses), name, column)
+
+        every = [*causes.of_interest, *causes.competing]
+        others = causes.names(causes.competing)
+        return cls(
+            measure(causes.of_interest, words.event_in_words(), "risk"),
+            measure(causes.competing, others[0] if len(others) == 1 else _OTHERS, "other_causes"),
+            measure(every, ALL, "all_causes"),
+            [measure([status], name) for status, name in zip(every, causes.names(every), strict=True)],
+        )
+
+    def added_to(self, measures: Measures) -> Measures:
+        has_own = any(each.stem == self.own.stem for each in measures.every)
+        added = [self.others, self.together] if has_own else [self.own, self.others, self.together]
+        first, *rest = measures.shown
+        return measures._replace(every=[*measures.every, *added], shown=[first, *added, *rest])
+
+    def table(self, comparison: Comparison) -> pd.DataFrame:
+        """A row for each policy and cause. Every difference is the rule minus the row."""
+        rows = {
+            (name, measure.words): [*comparison.interval(measure, name), *comparison.contrast(measure, RULE, name)]
+            for name in comparison.policies
+            for measure in (*self.each, self.together)
+        }
+        index = pd.MultiIndex.from_tuples(rows, names=["rule", "cause"])
+        table = pd.DataFrame(list(rows.values()), index, _COLUMNS)
+        table.attrs["time"] = self.own.time
+        return table
+
+    def trade_in_words(
+        self, comparison: Comparison, advised: list[str], rivals: list[str], names: dict[str, str]
+    ) -> str:
+        """Of the ``advised`` policy that trades most against a rival; empty if none does, or it could be chance."""
+        trades = []
+        for first in advised if self.own.outcome.greater_is_better else []:
+            for second in rivals:
+                own = comparison.contrast(self.own, first, second)
+                others = comparison.contrast(self.others, first, second)
+                if others.value >= -_TRADED * own.value > 0 and (own.high < 0 or others.low > 0):
+                    trades.append((others.value, first, second, own, others))
+        if not trades:
+            return ""
+        _, first, second, own, others = max(trades, key=lambda trade: trade[0])
+        together = comparison.contrast(self.together, first, second)
+        fall, rise, change = (
+            "{} ({} to {})".format(*map(self.own.show_difference, each)) for each in (own, others, together)
+        )
+        return (
+            f"Against {names[second]}, {'the rule' if first == RULE else names[first]} lowers the {self.own.subject} "
+            f"but raises that of a competing cause ({self.others.words}). In percentage points the changes are {fall} "
+            f"and {rise}, and for all causes together {change}."
+        )

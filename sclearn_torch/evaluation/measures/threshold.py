@@ -1,0 +1,81 @@
+"""The risk of falling short of a fixed value; for a time, the risk of an event by then, of each cause or of any."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sclearn_torch.evaluation.curves import Curves, Policy
+from sclearn_torch.evaluation.intervals import Average
+from sclearn_torch.evaluation.measures.base import Curve
+from sclearn_torch.evaluation.measures.share import Share
+from sclearn_torch.runtime.display import exact
+
+
+@dataclass(frozen=True)
+class Short(Share):
+    """P(Y <= ``cut``); or where lower is better and the outcome is no time, P(Y > ``cut``).
+
+    ``threshold`` is the value as the user stated it.
+    """
+
+    cut: float
+    threshold: Any
+    name = "risk"
+
+    @property
+    def _is_above(self) -> bool:
+        return not self.outcome.greater_is_better and self.outcome.kind != "survival"
+
+    def estimate(self, curves: Curves, policy: Policy) -> Average:
+        final = curves.final(self.cut) if self._is_above else curves.risk(self.cut, None)
+        return curves.average(final, policy, retune=True).between(*self.span)
+
+    def moved(self, value: float, curve: Curve, move: NDArray[np.float64]) -> float:
+        change = np.interp(self.cut, curve.thresholds, move)
+        return float(np.clip(value + change if self._is_above else value - change, *self.span))
+
+    @property
+    def sign(self) -> int:
+        """An event that is better early is one to be wished for."""
+        return 1 if self.outcome.kind == "survival" and not self.outcome.greater_is_better else -1
+
+    @property
+    def heading(self) -> str:
+        return "chance" if self.sign > 0 else "risk"
+
+    @property
+    def subject(self) -> str:
+        if self.outcome.kind == "survival":
+            return f"{self.heading} of {self.outcome.event_in_words()} by {self.outcome.time_in_words(self.threshold)}"
+        side = "or above" if self._is_above else "or below"
+        return f"risk of {self.outcome.name} at {exact(self.threshold)} {side}"
+
+
+@dataclass(frozen=True)
+class OfCauses(Share):
+    """The cumulative incidence at ``time`` of an event of any of the ``statuses``, which are called ``words``."""
+
+    time: float
+    statuses: tuple[int, ...]
+    words: str
+    column: str = ""
+    follows_the_curve = False
+
+    def estimate(self, curves: Curves, policy: Policy) -> Average:
+        return curves.average(curves.risk(self.time, self.statuses), policy).between(*self.span)
+
+    @property
+    def stem(self) -> str:
+        return self.column
+
+    @property
+    def heading(self) -> str:
+        return f"{self.words} by {self.outcome.time_in_words(self.time)}"
+
+    @property
+    def subject(self) -> str:
+        return f"risk of {self.heading}"

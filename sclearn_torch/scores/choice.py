@@ -1,0 +1,27 @@
+"""Which exceedance an outcome calls for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sclearn_torch.data.cohort import Stage
+from sclearn_torch.data.outcomes import Outcome
+from sclearn_torch.nuisance.choice import fit_outcome
+from sclearn_torch.scores.censored import Censored
+from sclearn_torch.scores.censored_stages import CensoredStages
+from sclearn_torch.scores.competing import Competing
+from sclearn_torch.scores.follow_up import End, FollowUp
+from sclearn_torch.scores.outcomes import Exceedance
+
+
+def fit_exceedance(stages: list[Stage], outcome: Outcome, outcome_model: Any, censoring_model: Any) -> Exceedance:
+    """The last of the ``stages`` has its weight on the patients whose outcome is known."""
+    if outcome.causes is None:
+        return Exceedance(outcome.y, fit_outcome(stages[-1], outcome, outcome_model))
+    end = End.of(stages[0], outcome)
+    if len(stages) > 1:
+        return CensoredStages(stages, outcome, outcome_model, censoring_model, end)
+    follow_up = FollowUp(stages[0], outcome, censoring_model, end)
+    if outcome.has_competing_causes:
+        return Competing(follow_up, outcome.causes, outcome_model)
+    return Censored(follow_up, outcome_model)

@@ -1,0 +1,29 @@
+"""What it is to be beyond a fixed value of the outcome, as the cut q of an exceedance I(Y > q)."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+
+from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.messages import InputError, Setting
+from sclearn_torch.scores.scorer import Scorer
+
+
+def cut_at(threshold: Any, scorer: Scorer, greater_is_better: bool) -> float:
+    """An outcome that equals the threshold is not beyond it, but an event at that very time has come by then."""
+    outcome = scorer.cohort.outcome
+    value = outcome.as_number(threshold, "threshold")
+    scorer.require_followed("threshold", value)
+    if math.isinf(value) or (outcome.event is not None and value < 0):
+        raise InputError(Setting("threshold", value), " is no value that the outcome can take. Choose one among them.")
+    support = outcome.support
+    if not greater_is_better and outcome.event is None:
+        if support is not None and support.values is None:
+            return support.bracket(value)[0]
+        value = math.nextafter(value, -math.inf)
+    if support is None:
+        return value
+    return float(support.at_or_below(torch.tensor(value, dtype=torch.float64, device=CPU)))
