@@ -122,7 +122,10 @@ def with_coding(study: dict[str, Any], table: Table, options: Namespace) -> dict
         return {}
     labels = codes.map(table.labels.get(options.event, {})).astype(object)
     is_flags = are_flags(codes.dropna().unique())
-    status = codes if is_flags or "censored" not in texts else labels.where(labels.notna(), codes)
+    is_labelled = labels.notna().any() and not is_flags and ("censored" in texts or (codes == 0).any())
+    status = labels.where(labels.notna(), codes) if is_labelled else codes
+    if is_labelled:
+        texts.setdefault("censored", "0")
     spelt = {*codes.dropna().map(exact), *labels.dropna()}
     coding = {}
     for name, text in texts.items():
@@ -135,6 +138,8 @@ def with_coding(study: dict[str, Any], table: Table, options: Namespace) -> dict
                 f"--{name} names {absent[0]!r}, but column {options.event!r} holds {listed(sorted(spelt))}."
             )
         coding[name] = [match for matches in found.values() for match in matches]
+    if both := [value for value in coding.get("cause", []) if value in coding.get("censored", [])]:
+        raise ValueError(f"--cause and --censored both name {listed(both)}. Leave it out of one.")
     study["event"] = status
     if is_flags and "censored" in coding:  # A rule that is later used from Python then expects ordinary flags.
         study["event"] = (~status.isin(coding["censored"])).astype(float).mask(status.isna()).rename(None)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from sclearn_torch.data.cohort import Cohort
 from sclearn_torch.data.columns import MAX_DECLARED_LEVELS
 from sclearn_torch.data.costs import check_budget
-from sclearn_torch.data.events import Coding, are_flags, as_list
+from sclearn_torch.data.events import Coding, are_flags, as_list, key_of
 from sclearn_torch.data.inputs import as_frame, as_series, check_choice, check_tau, n_rows_of
 from sclearn_torch.data.outcomes import KINDS, MISSING_OUTCOMES
 from sclearn_torch.data.reading import Guards, possible_covariates, read_cohort
@@ -263,8 +263,8 @@ def _are_plain_flags(event: Any, fit: Fit | None) -> bool:
     censored = as_list(fit.censored)
     if values.dtype.kind == "b":
         return not any(isinstance(value, bool) for value in censored)
-    in_fit = [*censored, *(label for label, _ in fit.events_by_cause or [])]
-    return are_flags(values.unique()) and not are_flags(in_fit)
+    in_fit = {key_of(value) for value in (*censored, *(label for label, _ in fit.events_by_cause or []))}
+    return are_flags(values.unique()) and not set(map(key_of, values.unique())) <= in_fit
 
 
 def _limits_of(fit: Fit) -> dict[str, Any]:

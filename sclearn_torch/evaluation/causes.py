@@ -14,7 +14,7 @@ from sclearn_torch.rules.names import RULE
 from sclearn_torch.rules.outcome_words import OutcomeWords
 
 ALL = "all causes"
-_OTHERS = "other causes"
+_OTHERS = "the competing causes together"
 # Whoever is spared one cause stays at risk of the others, so these always rise a little. It is a trade from this share.
 _TRADED = 0.5
 _COLUMNS = ["risk", "low", "high", "difference", "difference_low", "difference_high"]
@@ -35,12 +35,13 @@ class ByCause:
             return OfCauses(words, time, tuple(statuses), name, column)
 
         every = [*causes.of_interest, *causes.competing]
+        names = [f"'{name}'" if name == ALL else name for name in causes.names(every)]
         others = causes.names(causes.competing)
         return cls(
             measure(causes.of_interest, words.event_in_words(), "risk"),
             measure(causes.competing, others[0] if len(others) == 1 else _OTHERS, "other_causes"),
             measure(every, ALL, "all_causes"),
-            [measure([status], name) for status, name in zip(every, causes.names(every), strict=True)],
+            [measure([status], name) for status, name in zip(every, names, strict=True)],
         )
 
     def added_to(self, measures: Measures) -> Measures:
@@ -81,6 +82,6 @@ class ByCause:
         )
         return (
             f"Against {names[second]}, {'the rule' if first == RULE else names[first]} lowers the {self.own.subject} "
-            f"but raises that of a competing cause ({self.others.words}). In percentage points the changes are {fall} "
+            f"but raises that of {self.others.words}. In percentage points the changes are {fall} "
             f"and {rise}, and for all causes together {change}."
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -58,7 +58,7 @@ class Comparison:
             units = weights if curves.rows.clusters is None else curves.rows.by_cluster(weights)
             is_one_unit = int(torch.count_nonzero(units)) < _LEAST_FOLLOWERS
             self._is_unbounded[name] = self.followers[name] < least_followers or is_one_unit
-        self._estimates: dict[tuple[type, str, str], _Extremes] = {}
+        self._estimates: dict[tuple[Hashable, str], _Extremes] = {}
 
     def check(self, quantile: Quantile, needed: Collection[str]) -> None:
         """Warn of policies that few followed. A ``needed`` one whose quantile lies beyond follow-up is an error."""
@@ -102,7 +102,7 @@ class Comparison:
         return Interval(gap, max(low, -widest), min(high, widest))
 
     def _extremes(self, measure: Measure, name: str) -> _Extremes:
-        key = (type(measure), measure.subject, name)
+        key = (measure.key, name)
         if key not in self._estimates:
             policy = self.policies[name]
             estimate = lowest = highest = measure.estimate(self.curves, policy)

@@ -151,7 +151,7 @@ class Evaluation(Report):
     def confounding_to_erase(self) -> float | None:
         """The odds ratio at which a hidden confounder could erase the gain in the quantile; 1 if there is none.
 
-        For a binary outcome that is the gain in risk. None where :meth:`sensitivity` does not apply.
+        For a binary outcome or a threshold it is the gain in risk. None where :meth:`sensitivity` does not apply.
         """
         measures = self._context.measures
         in_place_of_quantile = measures.quantile not in measures.shown

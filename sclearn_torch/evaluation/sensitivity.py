@@ -121,14 +121,14 @@ class Sensitivity:
 
     def bounds(self, odds_ratio: float, measures: list[Measure]) -> pd.DataFrame:
         """On each measure under each policy, and on the rule's minus it."""
-        down, up = self._moves(odds_ratio)
-        return pd.concat([self._bounds(measure, down, up) for measure in measures], axis=1).rename_axis("rule")
+        parts = [self._bounds(measure, *self._moves(odds_ratio, measure)) for measure in measures]
+        return pd.concat(parts, axis=1).rename_axis("rule")
 
     def erasing(self, measure: Measure, spare: dict[str, float]) -> float:
         """The least odds ratio that takes away a gain; of each rival's, ``spare`` is already given up to chance."""
 
         def left(log_ratio: float) -> float:
-            down, up = self._moves(math.exp(log_ratio))
+            down, up = self._moves(math.exp(log_ratio), measure)
             least = []
             for name, given_up in spare.items():
                 low, high = self._difference(measure, name, down, up)
@@ -140,13 +140,15 @@ class Sensitivity:
         most = math.log(_STRONGEST)
         return math.inf if left(most) > 0 else math.exp(scipy.optimize.bisect(left, 0.0, most, xtol=1 / _STRONGEST))
 
-    def _moves(self, odds_ratio: float) -> tuple[Array, Array]:
-        """How far down, and up, giving an arm to a kind of patient can move the curve: [threshold, kind, arm]."""
+    def _moves(self, odds_ratio: float, measure: Measure) -> tuple[Array, Array]:
+        """The moves of the curve that take the measure furthest down, and up: [threshold, kind of patient, arm]."""
         g = self.chance
         unsupported = self.unsupported[:, :, None]
         least = np.where(unsupported, 0, np.maximum(g / odds_ratio, 1 - odds_ratio * (1 - g)))
         greatest = np.where(unsupported, 1, np.minimum(odds_ratio * g, 1 - (1 - g) / odds_ratio))
-        return ((least - g) * self.mass).sum(axis=3), ((greatest - g) * self.mass).sum(axis=3)
+        lowering = ((least - g) * self.mass).sum(axis=3)
+        raising = ((greatest - g) * self.mass).sum(axis=3)
+        return (lowering, raising) if measure.rises_with_the_curve else (raising, lowering)
 
     def _bounds(self, measure: Measure, down: Array, up: Array) -> pd.DataFrame:
         rows = {}

@@ -47,6 +47,10 @@ class OfTimes(Exceedance):
         censoring = self.follow_up.censoring
         return {"censoring": "none needed" if censoring is None else censoring.description}
 
+    def event_weights(self) -> Tensor:
+        """Shaped like J: how many patients each one's event of interest stands for."""
+        return self.follow_up.event_weights(self.follow_up.event)
+
     def warn_if_thin(self, threshold: float) -> None:
         self.follow_up.warn_if_thin(threshold)
 

@@ -55,6 +55,12 @@ class CensoredStages(OfTimes):
         for segment in self.segments:
             segment.warn_if_thin(threshold)
 
+    def event_weights(self) -> Tensor:
+        weights = self.y.new_zeros(self._n_patients, len(self.segments))
+        for k, segment in enumerate(self.segments):
+            weights[segment.follow_up.stage.index, k] = segment.event_weights()
+        return weights
+
     def forward(self, threshold: float) -> tuple[Tensor, Tensor]:
         last, model = self.segments[-1](threshold)
         observed = last.new_zeros(self._n_patients, len(self.segments))

@@ -48,6 +48,9 @@ class Competing(OfTimes):
         assert self.competing is not None
         return {"other causes": self.competing.description, **super().describe(t)}
 
+    def event_weights(self) -> Tensor:
+        return self.follow_up.event_weights(self.causes.among(self.causes.of_interest))
+
     def forward(self, threshold: float) -> tuple[Tensor, Tensor]:
         observed, model = self.risk(threshold, self.causes.of_interest)
         return 1 - observed, 1 - model

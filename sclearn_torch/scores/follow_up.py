@@ -140,10 +140,15 @@ class FollowUp:
         arm = self.stage.arm[block, None]
         return 1 / self.censoring.law.survival(eta, self.censoring.shared, times, arm).clamp(min=FLOOR)
 
+    def event_weights(self, seen: Tensor) -> Tensor:
+        """1 / K for the events that are ``seen`` in this stage, and else zero."""
+        return (seen & ~self.moves_on) * self.inverse(slice(None), self.at_risk_until[:, None])[:, 0]
+
     def warn_if_thin(self, threshold: float) -> None:
         rows = self.stage.rows
         times = self.at(min(threshold, self.end.last_loss))
-        times = torch.where(self.moves_on[:, None], times.minimum(self.at_risk_until[:, None]), times)
+        if self.moves_on.any():  # Most patients need to be followed only until the next decision.
+            times = times.minimum(self.at_risk_until[self.moves_on].median())
         (count,) = rows.group.add(int((self.inverse(slice(None), times) >= 1 / FLOOR).sum()))
         if count > _THIN * rows.total:
             warn(

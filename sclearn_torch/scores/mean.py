@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.special import ndtr
+from torch import Tensor
 
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.data.outcomes import Outcome
@@ -44,6 +45,12 @@ def time_cells(outcome: Outcome, horizon: float) -> Cells:
         return Cells(0.0, ((edges[1:] + edges[:-1]) / 2).tolist(), np.diff(edges).tolist())
     edges = np.unique([0.0, *(time for time in ties if time <= horizon), horizon])
     return Cells(0.0, edges[:-1].tolist(), np.diff(edges).tolist())
+
+
+def missed_by_cells(cells: Cells, times: Tensor) -> Tensor:
+    """What the sum over cells lacks of each time, up to the horizon. Times in whole units would not average it out."""
+    edges = times.new_tensor(np.cumsum([0.0, *cells.widths]))
+    return times.minimum(edges[-1]) - edges[torch.bucketize(times, times.new_tensor(cells.thresholds))]
 
 
 def outcome_cells(outcome: Outcome, stage: Stage) -> Cells:

@@ -29,9 +29,10 @@ from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import tick
 from sclearn_torch.runtime.rows import is_large
 from sclearn_torch.runtime.side_by_side import side_by_side
+from sclearn_torch.scores.censored import OfTimes
 from sclearn_torch.scores.choice import fit_exceedance
 from sclearn_torch.scores.competing import Competing
-from sclearn_torch.scores.mean import has_long_tail, outcome_cells, time_cells
+from sclearn_torch.scores.mean import has_long_tail, missed_by_cells, outcome_cells, time_cells
 from sclearn_torch.scores.outcomes import Exceedance, Smoothed
 from sclearn_torch.scores.response import ResponseWeights, with_outcomes
 from sclearn_torch.scores.settings import Models
@@ -167,7 +168,9 @@ class Scorer(nn.Module):
         if is_censored or self._mean_is_area:
             cells = time_cells(outcome, self.horizon) if is_censored else outcome_cells(outcome, self._last)
             observed_area, modelled_area = self._summed(dict(zip(cells.thresholds, cells.widths, strict=True)))
-            observed = observed_area if is_censored else outcome.y
+            if isinstance(self.exact, OfTimes):
+                missed = missed_by_cells(cells, outcome.y).view(-1, *[1] * (observed_area.ndim - 1))
+                observed = observed_area + missed * self.exact.event_weights()
             if self._mean_is_area:
                 return self._completed(observed, cells.start + modelled_area)
         target = (observed if observed.ndim == 1 else observed[:, -1])[self._last.index]

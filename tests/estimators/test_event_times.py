@@ -90,9 +90,10 @@ def test_a_rule_for_one_cause_is_learned_saved_and_judged_by_its_own_settings(mo
     result = evaluate(model, **data, event=NAMES[status])
     assert result.personalising_helps
     assert "relapse" in result.verdict
-    assert "competing cause" not in result.verdict
+    assert "but raises" not in result.verdict
     assert result.causes.loc["learned rule"].index.tolist() == ["relapse", "death", "all causes"]
-    assert result.sensitivity(1.5).notna().all(axis=None)
+    bounds = result.sensitivity(1.5).iloc[:3]
+    assert (bounds.filter(like="_low").to_numpy() <= bounds.filter(like="_high").to_numpy()).all()
     assert plots.outcome_curves(result).get_ylabel() == "patients with no relapse by then"
 
 
@@ -109,7 +110,7 @@ def test_the_outlook_for_a_cause_is_its_cumulative_incidence():
 
 def test_a_rule_that_trades_one_cause_for_another_is_warned_of():
     data, status = trial(harm=1.3)
-    with pytest.warns(UserWarning, match=r"lowers the risk of relapse .* but raises .*\(death\)"):
+    with pytest.warns(UserWarning, match=r"lowers the risk of relapse .* but raises that of death"):
         result = evaluate(1, **data, event=NAMES[status], threshold=12, cause="relapse", censored="alive")
     assert "all causes together" in result.verdict
 
@@ -135,6 +136,30 @@ def test_a_threshold_is_strict_on_either_side():
         assert result.personalising_helps
 
 
+def test_hidden_confounding_of_a_threshold_is_the_same_from_either_side():
+    (X, y, arm), arms = planted(600), 1 * (planted(600)[0]["marker"] > 0)
+    above = evaluate(arms, X, y, arm, threshold=10)
+    below = evaluate(arms, X, -y, arm, threshold=-10, greater_is_better=False)
+    pd.testing.assert_frame_equal(*(each.sensitivity(2).filter(like="risk") for each in (above, below)), atol=0.01)
+    assert 2 < above.confounding_to_erase == pytest.approx(below.confounding_to_erase, rel=0.2)
+
+
+def test_a_restricted_mean_of_whole_days_is_exact():
+    rng = np.random.default_rng(0)
+    y = np.minimum(np.floor(rng.exponential(30, 600)), 100)
+    result = evaluate(1, rng.normal(size=(600, 1)), y, np.arange(600) % 2, event=y < 100, horizon=80, **PLAIN)
+    assert result.to_frame().at["observed care", "mean"] == pytest.approx(np.minimum(y, 80).mean())
+
+
+@pytest.mark.parametrize("label", ["other causes", "all causes"])
+def test_a_causes_name_does_not_change_its_risk(label):
+    data, status = trial(400)
+    status = np.where((status == 2) & (np.arange(400) % 2 == 0), 3, status)
+    event = np.array([*NAMES, label])[status]
+    risks = evaluate(1, **data, event=event, threshold=12, cause="relapse", censored="alive", **PLAIN).causes["risk"]
+    assert risks["observed care"].iloc[:3].sum() == pytest.approx(risks["observed care", "all causes"])
+
+
 def test_a_threshold_has_a_budget_curve():
     model = ThresholdLearner(10, kernel="linear", treatment_cost={1: 1})
     curve = budget_curve(model, *planted(400), budgets=[0.1, 0.4], n_folds=2, propensity=0.5)
@@ -150,6 +175,9 @@ def test_every_way_of_coding_the_event_gives_one_result():
     assert len(set(found)) == 1
     model = SCLearner(0.2, "linear", censored=1).fit(**data, event=1 + seen)
     assert len({model.score(**data, event=event) for event in (1 + seen, seen, 1 * seen)}) == 1
+    reasons = np.where(seen, 0, 1 + np.arange(300) % 2)  # CDISC numbers the reasons for censoring.
+    model.set_params(censored=[1, 2]).fit(**data, event=reasons)
+    assert model.score(**data, event=reasons.clip(max=1)) == model.score(**data, event=reasons)
 
 
 @pytest.mark.parametrize(
@@ -225,6 +253,18 @@ def test_censored_stages_learn_both_rules_and_estimate_what_they_give(tmp_path):
 def test_decision_times_that_cannot_be_right_are_refused(times, changes, message):
     with pytest.raises(ValueError, match=message):
         DynamicSCLearner(decision_times=times, missing_outcome="model").fit(**{**two_decisions(200, 0)[0], **changes})
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_stages_on_tied_times_agree_with_kaplan_meier_without_a_warning():
+    rng, n = np.random.default_rng(0), 800
+    x, arms = rng.normal(size=(n, 1)), list(rng.integers(2, size=(2, n)))
+    time, end = np.ceil(rng.exponential(15, n)), np.minimum(np.ceil(rng.exponential(50, n)), 30)
+    y, event = np.minimum(time, end), time <= end
+    table = evaluate([0, 0], [x, x], y, arms, event=event, threshold=12, decision_times=[0, 4], **PLAIN).to_frame()
+    assert table.at["observed care", "risk"] == pytest.approx(
+        1 - KaplanMeierFitter().fit(y, event).predict(12), abs=0.003
+    )
 
 
 def test_the_prostate_trial_from_the_command_line(prostate_path, tmp_path, capsys):

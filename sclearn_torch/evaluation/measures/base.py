@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -66,6 +67,15 @@ class Measure:
     def sign(self) -> int:
         """Of a difference that is an improvement."""
         return 1 if self.outcome.greater_is_better else -1
+
+    @property
+    def rises_with_the_curve(self) -> bool:
+        return True
+
+    @property
+    def key(self) -> Hashable:
+        """Tells it from the other measures of an evaluation."""
+        return type(self), self.subject
 
     @property
     def stem(self) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,16 +28,16 @@ class Short(Share):
     name = "risk"
 
     @property
-    def _is_above(self) -> bool:
+    def rises_with_the_curve(self) -> bool:
         return not self.outcome.greater_is_better and self.outcome.kind != "survival"
 
     def estimate(self, curves: Curves, policy: Policy) -> Average:
-        final = curves.final(self.cut) if self._is_above else curves.risk(self.cut, None)
+        final = curves.final(self.cut) if self.rises_with_the_curve else curves.risk(self.cut, None)
         return curves.average(final, policy, retune=True).between(*self.span)
 
     def moved(self, value: float, curve: Curve, move: NDArray[np.float64]) -> float:
         change = np.interp(self.cut, curve.thresholds, move)
-        return float(np.clip(value + change if self._is_above else value - change, *self.span))
+        return float(np.clip(value + change if self.rises_with_the_curve else value - change, *self.span))
 
     @property
     def sign(self) -> int:
@@ -51,7 +52,7 @@ class Short(Share):
     def subject(self) -> str:
         if self.outcome.kind == "survival":
             return f"{self.heading} of {self.outcome.event_in_words()} by {self.outcome.time_in_words(self.threshold)}"
-        side = "or above" if self._is_above else "or below"
+        side = "or above" if self.rises_with_the_curve else "or below"
         return f"risk of {self.outcome.name} at {exact(self.threshold)} {side}"
 
 
@@ -67,6 +68,10 @@ class OfCauses(Share):
 
     def estimate(self, curves: Curves, policy: Policy) -> Average:
         return curves.average(curves.risk(self.time, self.statuses), policy).between(*self.span)
+
+    @property
+    def key(self) -> Hashable:
+        return self.time, self.statuses
 
     @property
     def stem(self) -> str:
