@@ -33,8 +33,8 @@ WRONG: dict[str, dict[str, Any]] = {
 }
 CELLS = [
     *grid(3, aim=AIMS, wrong=[None]),
-    *grid(60, aim=AIMS, wrong=["neither"]),
-    *grid(15, aim=AIMS, wrong=list(WRONG)[1:]),
+    *grid(40, aim=AIMS, wrong=["neither"]),
+    *grid(8, aim=AIMS, wrong=list(WRONG)[1:]),
 ]
 
 

@@ -122,7 +122,6 @@ class SuccessiveLearner(Learner):
 
         with (
             reporting(bool(settings["progress"]) and group.rank == 0) as notes,
-            torch.inference_mode(False),
             step_runner(device, group, settings["trainer_options"] or {}) as runner,
         ):
             tails = algorithm.linear_tails if settings.get("kernel") == "linear" else algorithm.tails

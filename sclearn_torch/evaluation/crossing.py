@@ -1,7 +1,8 @@
-"""Where a falling curve first reaches a level, from few of its values: each costs a pass over all rows.
+"""Where a falling curve reaches a level, from few of its values: each costs a pass over all rows.
 
 The search is by false position, between the nearest values that are already known. Every third step halves the
-interval, as false position alone can creep up on the answer from one side.
+interval, as false position alone can creep up on the answer from one side. Where noise makes the curve cross its
+level several times, the crossing is the first that the known values enclose.
 """
 
 from __future__ import annotations

@@ -65,7 +65,9 @@ class Curves:
         self.refits: Refits | None = None
         outcome = self.cohort.outcome
         ceiling = scorer.exact.ceiling
-        points = np.unique(outcome.ordered)
+        points, counts = np.unique(outcome.ordered, return_counts=True)
+        # The most patients who share a value between the two extremes, and so make one step of the curves.
+        self.most_tied = int(counts[1:-1].max(initial=1))
         if outcome.support is not None:
             points = np.union1d(points, [outcome.support.bracket(point)[0] for point in points])
         # The curves change, or are interpolated, only between these thresholds.

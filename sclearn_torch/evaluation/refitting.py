@@ -102,9 +102,9 @@ class Folds:
         """For each set of training rows in turn."""
         tick("refitting", remaining=len(trainings))
         parts = (self.case.study.take(np.flatnonzero(training), len(training)) for training in trainings)
-        for models, aside in in_jobs(self._fit, parts, min(self._n_jobs, len(trainings))):
+        for job in in_jobs(self._fit, parts, min(self._n_jobs, len(trainings))):
             with refitting(), muted(SupportWarning):  # The evaluation names the gaps of all the rows together.
-                aside.deliver()
+                models = job.result()
             tick("refitting", done=1)
             yield models
 

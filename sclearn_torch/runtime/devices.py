@@ -61,9 +61,11 @@ def resolve_device(setting: str | torch.device, n_rows: int | None = None, *, or
 
 @contextmanager
 def own_settings() -> Iterator[None]:
-    """Around every public call: our use of threads, and no ``torch.autocast``, as the solvers need full precision."""
+    """Around every public call: our use of threads, and no ``torch.autocast``, as solvers need full precision."""
     with ExitStack() as stack:
         stack.enter_context(own_threads())
+        if torch.is_inference_mode_enabled():  # Some models are trained by their gradients.
+            stack.enter_context(torch.inference_mode(False))
         for kind in ("cpu", "cuda", "mps"):
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))

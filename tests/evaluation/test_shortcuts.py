@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
 
-from sclearn_torch import SCLearner, cross_evaluate, evaluate
+from sclearn_torch import MeanLearner, SCLearner, cross_evaluate, evaluate
 from sclearn_torch.evaluation import refitting
 from sclearn_torch.evaluation.crossing import FallingCurve
 
@@ -27,6 +28,29 @@ def test_on_many_rows_the_quantile_and_its_limits_are_the_order_statistics():
     error = np.sqrt(0.25 * 0.75 / n)
     ranks = [(y <= row[name]).mean() for name in ("low", "value", "high")]
     assert ranks == pytest.approx([0.25 - 1.96 * error, 0.25, 0.25 + 1.96 * error], abs=0.1 * error)
+
+
+def test_a_quantile_on_a_mass_in_the_middle_is_that_mass():
+    rng, n = np.random.default_rng(0), 12_000
+    y = np.where(rng.random(n) < 0.4, 0, rng.normal(size=n))
+    models = {"propensity": 0.5, "outcome_model": "constant"}
+    result = evaluate(np.arange(n) % 2, rng.normal(size=(n, 1)), y, rng.integers(2, size=n), tau=0.5, **models)
+    assert (result.to_frame()[["value", "low", "high"]] == 0).all(axis=None)
+    assert result.verdict.startswith("No choice is clearly best")
+
+
+def test_an_evaluation_works_in_inference_mode():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(1000, 3)), rng.normal(size=1000), rng.integers(2, size=1000)
+    with torch.inference_mode():
+        inside = evaluate(1, *data, tau=0.5, propensity=0.5)
+    assert inside.interval == evaluate(1, *data, tau=0.5, propensity=0.5).interval
+
+
+def test_a_copy_that_fails_still_gives_its_warnings(curved):
+    model = MeanLearner(floor=99, trainer_options={"limit_val_batches": 1})
+    with pytest.warns(UserWarning, match="limit_val_batches"), pytest.raises(ValueError, match="floor"):
+        cross_evaluate(model, curved.X, curved.y, curved.treatment)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

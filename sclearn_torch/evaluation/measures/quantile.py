@@ -51,7 +51,8 @@ class Quantile(Measure):
 
     def estimate(self, curves: Curves, policy: Policy) -> Estimate:
         points = curves.points
-        slack = int(_STRAIGHT * min(len(points), curves.rows.n_fitted)) if curves.cohort.outcome.support is None else 0
+        is_continuous = curves.cohort.outcome.support is None
+        slack = int(_STRAIGHT * curves.rows.n_fitted / curves.most_tied) if is_continuous else 0
         curve = FallingCurve(lambda index: curves.survival(float(points[index]), policy), len(points), slack)
         if curves.scorer.regressions:
             pooled = float(np.quantile(curves.cohort.outcome.ordered, self.tau))
