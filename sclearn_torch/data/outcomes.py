@@ -113,8 +113,20 @@ class Outcome:
 
     @property
     def fingerprint(self) -> str:
-        """A short hash of the outcomes in their order."""
-        return hashlib.sha256(self.y[:_FINGERPRINTED_ROWS].cpu().numpy().tobytes()).hexdigest()[:12]
+        """A short hash of the outcomes. Discrete ones keep their order, since two cohorts may share their counts."""
+        return (
+            _short_hash(self.ordered[:: len(self.ordered) // _FINGERPRINTED_ROWS + 1])
+            if self.support is None
+            else self._hash_in_order
+        )
+
+    @property
+    def _hash_in_order(self) -> str:
+        return _short_hash(self.y.cpu().numpy())
+
+    def has_fingerprint(self, fingerprint: str) -> bool:
+        """Formats 1 to 3 hashed every outcome in its order."""
+        return fingerprint in (self.fingerprint, self._hash_in_order)
 
     def mass_at(self, quantile: float) -> Mass | None:
         """The mass, if any, on which an ordinary quantile lies."""
@@ -127,6 +139,10 @@ class Outcome:
             return quantile
         value = self.support.bracket(quantile)[1]
         return value if self.labels is None else self.labels[int(value)]
+
+
+def _short_hash(values: NDArray[np.float64]) -> str:
+    return hashlib.sha256(values[:_FINGERPRINTED_ROWS].tobytes()).hexdigest()[:12]
 
 
 def warn_of_mass(outcome: Outcome, tau: float, quantile: float) -> None:

@@ -80,4 +80,4 @@ class QIQLearner(SingleStageLearner):
             decision = PlugInDecision(model.law, model.index, model.shared, thresholds, weights)
             rule = Rule.of(stage, scorer.weights[0], decision, "outcome model", stage.x, stage.rows, scorer.describe(0))
             fit = self._conclude(cohort, tau, quantile, [rule], history, notes)
-            return fit.with_prognosis(Prognosis.of(scorer), cohort.outcome)
+            return fit.with_prognosis(Prognosis.of(scorer), cohort)

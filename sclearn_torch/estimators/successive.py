@@ -137,7 +137,7 @@ class SuccessiveLearner(Learner):
             search = Search(Scorer(cohort, models), rules, algorithm, runner, signature)
             fits = [self._solve(search, variant, notes) for variant in variants]
             prognosis = Prognosis.of(search.scorer)
-            return [fit.with_prognosis(prognosis, cohort.outcome) for fit in fits]
+            return [fit.with_prognosis(prognosis, cohort) for fit in fits]
 
     def _solve(self, search: Search, settings: dict[str, Any], notes: list[str]) -> Fit:
         cohort = search.scorer.cohort

@@ -94,7 +94,7 @@ def evaluate(
     study = study_of(rule, X, y, treatment, {name: given[name] for name in _DATA})
     with reporting(progress=False) as notes:
         case = Case.of(rule, study, options)
-        is_in_sample = case.fit is not None and case.fit.fingerprint == case.cohort.outcome.fingerprint
+        is_in_sample = case.fit is not None and case.cohort.outcome.has_fingerprint(case.fit.fingerprint)
         if is_in_sample:
             warn(
                 "The rule was fitted to these very patients, so its value is optimistic. ",

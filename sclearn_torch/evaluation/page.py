@@ -177,8 +177,9 @@ def _plots(wording: Wording, curves: pd.DataFrame, subgroups: pd.DataFrame | Non
 def _ranking(ranking: pd.DataFrame, drawable: bool) -> list[str]:
     text = (
         f"An arm's benefit is the chance of {ranking.attrs['chance']} under it, less that under "
-        f"{ranking.attrs['against']}. Patients whom the model had not seen are cut into fifths by the benefit that it "
-        "predicts. Its outlooks can be believed as far as the benefit found follows the predicted one."
+        f"{ranking.attrs['against']}. The patients are cut into fifths by the benefit that the model "
+        "predicts, which is a fair test if it was not fitted to them. Its outlooks can be believed as far as the "
+        "benefit found follows the predicted one."
     )
     points = (100 * ranking.drop(columns="patients")).map("{:z.1f}".format)
     columns = {

@@ -27,6 +27,7 @@ from sclearn_torch.evaluation.curves import Curves
 from sclearn_torch.evaluation.intervals import Average, difference_of
 from sclearn_torch.evaluation.wrappers import fit_of, transformed
 from sclearn_torch.rules import outlook
+from sclearn_torch.rules.fitted import Fit
 from sclearn_torch.runtime.reporting import muted
 from sclearn_torch.runtime.rows import scramble
 
@@ -54,6 +55,8 @@ def forecast(model: Any, case: Case, is_unseen: NDArray[np.bool_] | None = None)
     stage = case.cohort.stages[-1]
     if fit is None or fit.prognosis is None or not set(stage.arms.tolist()) <= set(fit.rules[-1].arms):
         return []
+    if not _is_the_same_outcome(fit, case):
+        return []
     rows = np.arange(len(stage.arm))[stage.rows.sample(*_ROWS)]
     in_cohort = rows if isinstance(stage.index, slice) else stage.index.numpy()[rows]
     wanted = slice(None) if is_unseen is None else is_unseen[in_cohort]
@@ -67,6 +70,18 @@ def forecast(model: Any, case: Case, is_unseen: NDArray[np.bool_] | None = None)
     arms = [fit.rules[-1].arms.index(arm) for arm in stage.arms.tolist()]
     described = fit.prognosis.threshold, fit.greater_is_better, outlook.chance_in_words(fit)
     return [Forecast(torch.from_numpy(rows[wanted]), chances[:, arms], *described)]
+
+
+def _is_the_same_outcome(fit: Fit, case: Case) -> bool:
+    """Whether the model's threshold means here what it meant in the fit, as far as that can be told."""
+    assert fit.prognosis is not None
+    fitted = fit.outcome_words
+    here = case.quantile.outcome
+    outcome = case.cohort.outcome
+    is_renamed = None not in (fit.outcome_name, outcome.name) and fit.outcome_name != outcome.name
+    is_alike = all(getattr(fitted, name) == getattr(here, name) for name in ("labels", "greater_is_better", "causes"))
+    is_within = outcome.ordered[0] <= fit.prognosis.threshold <= outcome.ordered[-1]
+    return is_alike and is_within and not is_renamed and (fitted.kind == "survival") == (here.kind == "survival")
 
 
 def ranking(curves: Curves, forecasts: list[Forecast]) -> pd.DataFrame | None:

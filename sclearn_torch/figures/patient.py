@@ -16,7 +16,7 @@ from sclearn_torch.rules.explanation import Explanation
 from sclearn_torch.rules.fitted import Fit
 
 # The curves run between these quantiles of the arms, through so many points.
-_ENDS = [0.01, 0.99]
+_ENDS = [0.05, 0.95]
 _POINTS = 200
 _MOST_REASONS = 6
 # Characters in a line of words, and in a bar's label.
@@ -46,7 +46,8 @@ def draw_outlook(ax: Axes, fit: Fit, patient: outlook.Patients, advice: int) -> 
     ax.axvline(marked, color="0.3", linestyle="--", linewidth=1, label="the rule's threshold")
     words = fit.outcome_words
     if words.labels is not None:
-        ax.set_xticks(values, [text(words.level(value)) for value in values])
+        labels = [text(textwrap.fill(words.level(value), _LABEL)) for value in values]
+        ax.set_xticks(values, labels, rotation=30, ha="right")
     better = f"this value or {'above' if fit.greater_is_better else 'below'}"
     if fit.outcome == "survival":
         better = f"{words.event_in_words(had=not fit.greater_is_better)} by then"
@@ -67,6 +68,8 @@ def _curves(fit: Fit, patient: outlook.Patients) -> tuple[np.ndarray, np.ndarray
     marked = outlook.least_good_value(fit)
     reached = [marked, *ends.flatten().tolist()]
     values = thresholds = np.linspace(min(reached), max(reached), _POINTS)
+    if support is None and fit.greater_is_better and fit.outcome != "survival":
+        thresholds = np.nextafter(values, -np.inf)  # A mass counts at its own value.
     if support is not None:
         values = (
             np.array(support.values) if support.values else np.unique(np.round(values / support.step)) * support.step

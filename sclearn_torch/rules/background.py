@@ -38,13 +38,17 @@ class Margin(NamedTuple):
 def slices_of(x: Tensor, rows: Rows, encoder: Encoder) -> Slices:
     """Several processes average their own slices."""
     sample = host(x[rows.sample(*_ROWS)]).numpy()
-    n_slices = int(np.clip(rows.total // _SLICE_ROWS, 1, _MOST_SLICES))
-    own = {}
+    known = {}
     for column, features in _with_features(encoder):
-        values = sample[:, features]
-        known = np.sort(values[values[:, -1] <= 0, 0] if column.n_missing else values[:, 0])
-        if column.is_measurement and len(known) >= n_slices:
-            own[column.name] = np.array([part.mean() for part in np.array_split(known, n_slices)])
+        if column.is_measurement:
+            values = sample[:, features]
+            known[column.name] = np.sort(values[values[:, -1] <= 0, 0] if column.n_missing else values[:, 0])
+    counts = np.sum(rows.group.gather([len(values) for values in known.values()]), axis=0)
+    own = {}
+    for (name, values), count in zip(known.items(), counts, strict=True):
+        n_slices = int(np.clip(count // _SLICE_ROWS, 1, _MOST_SLICES))
+        if len(values) >= n_slices:
+            own[name] = np.array([part.mean() for part in np.array_split(values, n_slices)])
     everyones = rows.group.gather(own)
     names = dict.fromkeys(name for each in everyones for name in each)
     means = {name: np.mean([each[name] for each in everyones if name in each], axis=0) for name in names}

@@ -17,11 +17,11 @@ from sclearn_torch.classification.decision import Decision, gradient_energy, mar
 from sclearn_torch.classification.features import LinearFeatures
 from sclearn_torch.classification.trees.decision import Node, TreeDecision
 from sclearn_torch.data.arms import label_array
-from sclearn_torch.data.cohort import Stage
+from sclearn_torch.data.cohort import Cohort, Stage
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.events import as_list, key_of, name_of
 from sclearn_torch.data.inputs import has_names, plain
-from sclearn_torch.data.outcomes import Outcome, Support
+from sclearn_torch.data.outcomes import Support
 from sclearn_torch.rules.background import Slices, slices_of
 from sclearn_torch.rules.outcome_words import OutcomeWords
 from sclearn_torch.rules.prognosis import Prognosis
@@ -272,8 +272,8 @@ class Fit:
     censored: Any = None
     decision_times: list[Any] | None = None
 
-    def with_prognosis(self, prognosis: Prognosis, outcome: Outcome) -> Fit:
-        cut = self.quantile if self.chance is not None else prognosis.cut_for(self.quantile, outcome)
+    def with_prognosis(self, prognosis: Prognosis, cohort: Cohort) -> Fit:
+        cut = prognosis.cut_for(self.quantile, cohort, is_quantile=self.chance is None)
         return replace(self, prognosis=replace(prognosis, threshold=cut))
 
     def from_file(self, missing_marks: tuple[str, ...]) -> Fit:

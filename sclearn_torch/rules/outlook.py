@@ -14,6 +14,7 @@ from torch import Tensor
 
 from sclearn_torch.classification.decision import winners
 from sclearn_torch.data.decision_times import times_in
+from sclearn_torch.data.events import as_list
 from sclearn_torch.data.inputs import check_tau, listed
 from sclearn_torch.nuisance.distributions import Distributions
 from sclearn_torch.nuisance.incidence import Times
@@ -156,9 +157,10 @@ def outlook(fit: Fit, X: Any, taus: Any) -> pd.DataFrame:
     arms = np.tile(np.arange(len(rule.arms)), len(frame))
     columns = {"recommended": arms == advice.repeat(len(rule.arms)), "supported": is_supported, "chance": chance}
     for tau, values in zip(levels, quantiles.T, strict=True):
-        columns[f"q{tau:.12g}"] = _in_own_terms(fit, np.where(is_supported, values, np.nan))
+        columns[f"q{tau:.7g}"] = _in_own_terms(fit, np.where(is_supported, values, np.nan))
     rows = frame.index.to_flat_index().repeat(len(rule.arms))
-    index = pd.MultiIndex.from_arrays([rows, rule.labels[arms]], names=[frame.index.name or "row", "arm"])
+    name = "row" if frame.index.name in (None, "arm") else frame.index.name
+    index = pd.MultiIndex.from_arrays([rows, rule.labels[arms]], names=[name, "arm"])
     table = pd.DataFrame(columns, index=index)
     table.attrs["chance"] = chance_in_words(fit)
     return table
@@ -166,7 +168,7 @@ def outlook(fit: Fit, X: Any, taus: Any) -> pd.DataFrame:
 
 def _read_taus(taus: Any) -> list[float]:
     try:
-        return list(dict.fromkeys(check_tau(tau) for tau in np.atleast_1d(taus).tolist()))
+        return list(dict.fromkeys(check_tau(tau) for tau in as_list(taus)))
     except ValueError:
         raise InputError(
             Setting("taus"), f" must list levels strictly between 0 and 1, such as [0.1, 0.5, 0.9], not {taus!r}."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,11 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sclearn_torch.data.cohort import Stage, Summaries, Wide
+from sclearn_torch.data.cohort import Cohort, Stage, Summaries, Wide
 from sclearn_torch.data.decision_times import DecisionTime
 from sclearn_torch.data.encoder import Encoder
-from sclearn_torch.data.outcomes import Outcome, Support
-from sclearn_torch.data.ranges import Range
+from sclearn_torch.data.outcomes import Support
 from sclearn_torch.nuisance.distributions import Distributions, LawOfNewPatients
 from sclearn_torch.nuisance.incidence import Clock, Times
 from sclearn_torch.nuisance.laws import Multinomial
@@ -87,7 +87,7 @@ class Prognosis:
     levels, calibrated : lists
         Where the law's distribution function is at ``levels``, each arm's is taken to be at its ``calibrated`` ones.
     low, high : float
-        The outcome's range, rounded outwards. For a censored time, ``high`` is the end of follow-up.
+        The outcome's range, rounded inwards. For a censored time, ``high`` is the end of follow-up.
     threshold : float
         The rule's, so placed that outcomes above it and outcomes at or below it both occur.
     """
@@ -116,7 +116,8 @@ class Prognosis:
         for_outcome = None if wide is None else Narrowing.of(wide, wide.of_outcome)
 
         experience = weights.experience
-        if scorer.models.gaps is None and stage.propensity is None:  # The rule extrapolates, but an outlook does not.
+        is_simple_trial = stage.propensity is not None and all(low == high for low, high in weights.extremes(stage))
+        if scorer.models.gaps is None and not is_simple_trial:  # The rule extrapolates, but an outlook does not.
             experience = Experience.of(stage, outcome.seen, "boxes and scores")
         propensities = None
         if weights.law is not None:
@@ -137,13 +138,15 @@ class Prognosis:
             timing=Timing.of(exact) if isinstance(exact, OfTimes) else None,
         )
 
-    def cut_for(self, quantile: float, outcome: Outcome) -> float:
-        """The ``threshold`` of a rule whose search ended at that quantile."""
+    def cut_for(self, value: float, cohort: Cohort, *, is_quantile: bool) -> float:
+        """The ``threshold`` of a rule that sought that cut, or whose search ended at that quantile."""
         support = self.support
-        if support is None:
-            at_ceiling = any(not mass.is_floor and quantile >= mass.value for mass in outcome.masses)
-            return float(np.nextafter(self.high, self.low)) if at_ceiling else quantile
-        return max(support.bracket(min(quantile, self.high))[0], self.low)
+        if support is not None:
+            return max(support.bracket(min(value, self.high))[0], self.low) if is_quantile else value
+        mass = cohort.outcome.mass_at(value)
+        if mass is None:
+            return min(_between_ties(value, cohort), self.high)
+        return float(np.nextafter(self.high, self.low)) if is_quantile and not mass.is_floor else value
 
     def is_supported(self, x: Tensor, ruled_out: Tensor) -> Tensor:
         """Shape (n, arms)."""
@@ -199,10 +202,32 @@ def _range(scorer: Scorer) -> tuple[float, float]:
     low, high = group.quantiles(outcome.ordered, np.array([0.0, 1.0])).tolist()
     if outcome.event is not None:
         return (0.0 if outcome.support is None else low), scorer.end_of_follow_up
-    if outcome.support is not None or (rounded := Range.of(outcome.ordered, group)) is None:
+    if outcome.support is not None:
         return low, high
+    (median,) = group.quantiles(outcome.ordered, np.array([0.5])).tolist()
     ends = {mass.is_floor: mass.value for mass in outcome.masses}
-    return ends.get(True, rounded.low), ends.get(False, rounded.high)
+    return ends.get(True, _rounded_towards(low, median)), ends.get(False, _rounded_towards(high, median))
+
+
+def _rounded_towards(end: float, median: float) -> float:
+    """To three digits of the distance, so that it is no patient's own value and yet one that can occur."""
+    if end == median:
+        return end
+    digits = 2 - math.floor(math.log10(abs(end - median)))
+    nearest = round(end, digits)
+    is_inwards = abs(nearest - median) <= abs(end - median)
+    return nearest if is_inwards else round(nearest + math.copysign(10.0**-digits, median - end), digits)
+
+
+def _between_ties(value: float, cohort: Cohort) -> float:
+    """Halfway between the outcomes on either side, if they are rounded ones. A smooth law would split their ties."""
+    group = cohort.rows.group
+    ordered = cohort.outcome.ordered
+    (n_seen,) = group.add(len(ordered))
+    (n_up_to,) = group.count_up_to(ordered, np.array([value])).tolist()
+    ranks = n_up_to + np.array([-1.5, -0.5, 0.5, 1.5])
+    before, lower, upper, after = group.quantiles(ordered, ranks / n_seen).tolist()
+    return (lower + upper) / 2 if before == lower < upper == after else value
 
 
 def _gaps(experience: Experience, stage: Stage, encoder: Encoder) -> list[Gap]:

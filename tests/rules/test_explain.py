@@ -102,6 +102,13 @@ def test_earlier_stages_are_refused_by_name():
             method(PROBES, stage=0)
 
 
+def test_a_rarely_measured_column_is_not_kept_patient_by_patient():
+    X, y, arm = planted()
+    X["troponin"] = X["age"].where(X.index < 25) ** 2
+    slices = SCLearner(kernel="linear").fit(X, y, arm)._fit.rules[0].slices
+    assert {name: len(values) for name, values in slices.items()} == {"marker": 16, "age": 16, "troponin": 2}
+
+
 def test_the_summary_has_the_mean_of_every_feature():
     study = plainest("messy", "ruled_out").study()
     rule = study.fitted()._fit.rules[0]

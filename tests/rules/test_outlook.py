@@ -106,6 +106,36 @@ def test_an_arm_whose_chance_fades_away_has_no_support_at_the_far_end():
     assert found["supported"].tolist() == [True, False, True, True, False, True]
 
 
+def test_a_known_propensity_does_not_hide_a_gap():
+    X, y, _ = planted(600)
+    chance = np.where(X["age"] > 66, 0.001, 0.5)
+    arm = 1 * (np.random.default_rng(0).random(600) < chance)
+    found = QIQLearner().fit(X, y, arm, propensity=chance).outlook({"marker": 0.0, "age": [55, 75]})
+    assert found["supported"].tolist() == [True, True, True, False]
+
+
+def test_a_rounded_scale_has_its_line_between_two_values_and_keeps_its_ends():
+    X, y, arm = planted(1500)
+    y = (100 + 3 * (y - 10)).round().rename("score")
+    model = SCLearner(0.4, "linear", outcome="continuous").fit(X, y, arm)
+    found = model.outlook(X, taus={0.001, 0.999})
+    line = float(found.attrs["chance"].removeprefix("score above "))
+    assert line % 1 == 0.5
+    own_chance = found["chance"].to_numpy().reshape(-1, 2)[np.arange(1500), arm]
+    assert own_chance.mean() == pytest.approx((y > line).mean(), abs=0.01)
+    assert y.min() <= found["q0.001"].min() < found["q0.999"].max() <= y.max()
+
+
+def test_there_is_no_ranking_for_an_outcome_in_other_terms_or_for_the_same_rows_in_another_order():
+    X, y, arm = planted()
+    model = QIQLearner().fit(X, y.rename("score"), arm)
+    assert evaluate(model, X[::-1], y[::-1], arm[::-1]).ranking is None
+    X, y, arm = planted(seed=1)
+    assert evaluate(model, X, y, arm).ranking is not None
+    for other, settings in ((20 - y, {"greater_is_better": False}), (100 + y, {}), (y.rename("cost"), {})):
+        assert evaluate(model, X, other, arm, **settings).ranking is None
+
+
 def test_what_cannot_be_answered_is_refused_by_name():
     X, y, arm = planted()
     model = SCLearner(kernel="linear", rule_columns=["marker"]).fit(X, y, arm)
