@@ -267,6 +267,8 @@ def _stray_text(name: str, values: Any) -> Message:
 
 
 def _numbers(series: pd.Series, name: str) -> NDArray[np.float64]:
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biu":
+        return np.asarray(series.values, np.float64)
     if series.dtype.kind not in "biuf":
         original = series.astype(object)
         series = pd.to_numeric(original, errors="coerce")

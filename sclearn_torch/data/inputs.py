@@ -180,7 +180,7 @@ def as_decimals(values: NDArray[np.float64]) -> NDArray[np.float64]:
     """
     with np.errstate(over="ignore"):
         single = values.astype(np.float32)
-    is_rounded = (single == values) & (values != np.rint(values))
+    is_rounded = (single == values) & (single != np.rint(single))
     if not is_rounded.any():
         return values
     size = np.abs(np.where(is_rounded, single, 1))

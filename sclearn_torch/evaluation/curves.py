@@ -21,9 +21,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sclearn_torch.evaluation.intervals import Average
 from sclearn_torch.nuisance.basis import interactions
+from sclearn_torch.runtime.devices import blocks, by_blocks
 from sclearn_torch.runtime.rows import Rows
 from sclearn_torch.scores.scorer import Scorer, Scores, Values, chosen
 
@@ -189,22 +191,38 @@ class Curves:
     @cached_property
     def _propensity_scores(self) -> tuple[Tensor, Tensor] | None:
         """An orthonormal basis for the scores of the propensity models' linear terms, and each row's leverage."""
-        parts = []
-        for stage, weights, estimated in zip(self.cohort.stages, self.scorer.weights, self.estimated, strict=True):
-            if estimated:
-                surprise = (weights.inverse > 0).double() - weights.chances
-                surprise = surprise * ~weights.unsupported.any(dim=1, keepdim=True)  # Nothing was left to chance there.
-                design = torch.cat([surprise.new_ones(len(surprise), 1), stage.for_propensity.x.double()], dim=1)
-                part = surprise.new_zeros(len(self.rows), design.shape[1] * (stage.n_arms - 1))
-                part[stage.index] = interactions(design, surprise[:, 1:])
-                parts.append(part * self.rows.weight[:, None])
-        if not parts or sum(part.shape[1] for part in parts) * _ROWS_PER_PROJECTED_TERM > self.rows.total:
+        stages = [t for t, estimated in enumerate(self.estimated) if estimated]
+        if not stages:
             return None
-        scores = torch.cat(parts, dim=1)
+        widths = [(1 + stage.for_propensity.x.shape[1]) * (stage.n_arms - 1) for stage in self.cohort.stages]
+        width = sum(widths[t] for t in stages)
+        if width * _ROWS_PER_PROJECTED_TERM > self.rows.total:
+            return None
+        scores = self.rows.weight.new_zeros(len(self.rows), width)
+        for t, part in zip(stages, scores.split([widths[t] for t in stages], dim=1), strict=True):
+            self._write_scores(t, part)
         squares, axes = torch.linalg.eigh(scores.T @ scores)
-        kept = squares > _COLLINEAR * squares[-1]
-        basis = scores @ (axes[:, kept] / squares[kept].sqrt())
-        return basis, torch.linalg.vector_norm(basis, dim=1).square().clamp(max=0.5)
+        whitening = torch.where(squares > _COLLINEAR * squares[-1], axes / squares.sqrt(), 0.0)
+
+        def whiten(block: slice) -> Tensor:
+            scores[block] = scores[block] @ whitening
+            return scores[block].square().sum(dim=1)
+
+        leverage = by_blocks(whiten, scores, width)
+        return scores, leverage.clamp(max=0.5)
+
+    def _write_scores(self, t: int, out: Tensor) -> None:
+        """Each term of stage ``t``'s propensity, times the surprise at each arm but the first."""
+        stage = self.cohort.stages[t]
+        weights = self.scorer.weights[t]
+        x = stage.for_propensity.x
+        patients = torch.arange(len(self.rows), device=x.device)[stage.index]
+        surprise = (weights.inverse > 0).double() - weights.chances
+        surprise *= ~weights.unsupported.any(dim=1, keepdim=True)  # Nothing was left to chance there.
+        surprise *= self.rows.weight[patients, None]
+        for block in blocks(len(x), out.shape[1], x.device):
+            terms = pad(x[block].double(), (1, 0), value=1.0)
+            out[patients[block]] = interactions(terms, surprise[block, 1:])
 
     def _without_propensity_noise(self, deviations: Tensor) -> tuple[Tensor, Tensor]:
         """The deviations less the part that the propensity's scores explain; and the total of that part.
