@@ -100,8 +100,8 @@ class Family:
         return solver.solve(loss, self._per_row(costs, solver), tolerance)
 
     def _per_row(self, costs: Tensor, solver: Solver) -> Tensor:
-        """The penalty per row that was tuned on the sample carries over to all rows."""
-        return costs * (self.space.tuning_rows.total / solver.basis.rows.total)
+        """From the tuning sample to all rows, the penalty per row falls as noise does: with the root of the rows."""
+        return costs * math.sqrt(self.space.tuning_rows.total / solver.basis.rows.total)
 
     def _on_all_rows(self) -> tuple[Whitened, Solver]:
         if self._final is None:

@@ -106,8 +106,9 @@ class WithLearnedFrequencies(Classifier):
             if not is_undecided(advice):
                 break
         picks = torch.stack(rivals + learned)
-        # Waves at fixed frequencies are no simpler than learned ones.
-        levels = [0, 1 if isinstance(draft.features, LinearFeatures) else 2, *range(2, 2 + len(learned))]
+        # Fixed waves are no simpler than learned ones, and blur a sharp edge more, so they must win clearly.
+        of_learned = range(2, 2 + len(learned))
+        levels = [0, 1 if isinstance(draft.features, LinearFeatures) else of_learned.stop, *of_learned]
         best = simplest_adequate(held_out_regret.gather(0, picks), levels, rows)
         if best >= len(rivals) and beats_single_class(picks[best]):
             self.view = best - len(rivals)
