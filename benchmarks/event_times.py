@@ -33,7 +33,7 @@ WRONG: dict[str, dict[str, Any]] = {
 }
 CELLS = [
     *grid(3, aim=AIMS, wrong=[None]),
-    *grid(40, aim=AIMS, wrong=["neither"]),
+    *grid(100, aim=AIMS, wrong=["neither"]),
     *grid(8, aim=AIMS, wrong=list(WRONG)[1:]),
 ]
 

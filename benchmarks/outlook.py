@@ -24,7 +24,7 @@ _N = 5000
 _N_NEW = 20_000
 _EXPLAINED = 50
 _BACKGROUND = 100
-DESIGNS = ["skewed", "mixed", "two humps", "confounded", "censored", "counts", "three arms"]
+DESIGNS = ["skewed", "mixed", "two humps", "confounded", "censored", "counts", "heaped", "three arms"]
 CELLS = [*grid(5, design=DESIGNS), *grid(1, design=["explain: subgroups", "explain: many small"])]
 
 
@@ -43,6 +43,8 @@ def _outcomes(design: str, x: Array, rng: np.random.Generator) -> Array:
         return location + 0.6 * noise + 3 * (chance < expit(x[:, 4, None] - arm))
     if design == "censored":
         return np.exp(0.5 * location) * rng.weibull(1.2 + 0.6 * arm, size=location.shape)
+    if design == "heaped":  # Half of the values are rounded to whole numbers.
+        return np.where(chance < 0.5, np.round(location + noise), location + noise)
     if design == "counts":
         return rng.poisson(np.exp(1 + 0.4 * location + 0.4 * noise)).astype(float)
     return location + np.sin(2 * x[:, 5, None]) + noise * (1 + 0.5 * arm * (x[:, 1, None] > 0))

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 import sclearn_torch
+from sclearn_torch.cli.events import with_coding
 from sclearn_torch.cli.fitted import read_for_evaluation
 from sclearn_torch.cli.output import check_output, write_table
 from sclearn_torch.cli.predict import predict
@@ -22,7 +23,6 @@ from sclearn_torch.cli.study import (
     study_of,
     value_labels,
     warn_if_seeking_yes,
-    with_coding,
 )
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.files.header import ROW_NAMES
@@ -68,7 +68,7 @@ def fit(options: Namespace) -> None:
         warn_if_seeking_yes(options.outcome, study["y"], labels, options.lower_is_better)
     model.fit(X, **study).set_params(progress=True)
     fitted = model._fit.from_file(tuple(table.codes_for(options.missing)))
-    censored_as = None if options.censored is None else [options.event, options.censored]
+    censored_as = [options.event, ",".join(options.censored)] if options.censored else None
     warnings = [*doubts, *model._fit.warnings]
     model._fit = replace(fitted, value_labels=labels, censored_as=censored_as, warnings=warnings)
     model.save(options.output)
@@ -168,9 +168,6 @@ def evaluate(options: Namespace) -> None:
     model = sclearn_torch.load(options.rule)
     if len(model._result.rules) > 1:
         raise ValueError("A rule with several stages is not supported by this command. Use evaluate in Python.")
-    event_in_fit, censored_in_fit = model._fit.censored_as or (None, None)
-    if options.censored is None and options.event == event_in_fit:
-        options.censored = censored_in_fit
     table, X, study, adjust_for = read_for_evaluation(model._result, options)
     if labels := value_labels(table, options, study["y"]):
         model._fit = replace(model._fit, outcome_name=options.outcome, value_labels=labels)
@@ -180,7 +177,7 @@ def evaluate(options: Namespace) -> None:
     if hasattr(model, "progress"):
         model.set_params(progress=sys.stderr.isatty())
     function = sclearn_torch.cross_evaluate if options.cross else sclearn_torch.evaluate
-    settings = with_coding(study, table, options)
+    settings = with_coding(study, table, options, model._fit)
     if options.threshold is not None:
         settings["threshold"] = _value("threshold", options.threshold, study["y"])
     settings.update(tau=options.tau, horizon=options.horizon, missing_outcome=options.missing_outcome)

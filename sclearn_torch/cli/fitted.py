@@ -77,6 +77,9 @@ def read_for_evaluation(fit: Fit, options: Namespace) -> Evaluated:
     """Where the propensity is estimated X also has the unused columns, so that the evaluation can name them."""
     rule = fit.rules[0]
     is_estimated = options.propensity is None
+    causes_in_text = [label for label, _ in fit.events_by_cause or [] if isinstance(label, str)]
+    if options.event is not None and pd.to_numeric(pd.Series(causes_in_text), errors="coerce").notna().any():
+        options.categorical = [*options.categorical, options.event]  # The fit read its codes as typed.
     only = None if is_estimated else {*rule.fitted_on.names, *spellings(options.adjust_for)}
     table = read_for(rule.fitted_on, options, options.exclude, only, spellings(options.categorical))
     study, roles = study_of(table, options, fit.labels)

@@ -38,12 +38,12 @@ def _add_study(command: argparse.ArgumentParser) -> None:
     group.add_argument("--outcome", required=True, metavar="COLUMN")
     group.add_argument("--treatment", required=True, metavar="COLUMN", help="the arm that each patient received")
     group.add_argument("--event", metavar="COLUMN", help="for a censored time: 1 where the event was seen")
-    group.add_argument(
-        "--censored", metavar="A,B", help="the values of --event that mean censored; all others are events"
-    )
-    group.add_argument(
-        "--cause", metavar="A,B", help="the values of --event that are the outcome; other events compete"
-    )
+    meanings = {
+        "--censored": "mean censored; all others are events",
+        "--cause": "are the outcome; other events compete",
+    }
+    for option, meaning in meanings.items():
+        group.add_argument(option, action="append", metavar="A,B", help=f"the values of --event that {meaning}")
     group.add_argument(
         "--threshold", metavar="VALUE", help="the aim is to be beyond this value, or event-free until then"
     )

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sclearn_torch.data.events import are_flags
 from sclearn_torch.data.inputs import as_numbers, listed, plain
 from sclearn_torch.data.marks import is_marked
 from sclearn_torch.files.cells import MISSING
@@ -68,7 +67,8 @@ def study_of(
         raise ValueError(f"One column is given two roles ({listed(named.values())}). Name a different one for each.")
     measured = {argument: name for argument, name in named.items() if argument != "groups"}
     numeric = [name for argument, name in measured.items() if argument != "treatment"]
-    columns = table.typed(measured.values(), missing=options.missing, numeric=numeric)
+    as_typed = {options.event} & spellings(options.categorical) - set(table.labels)
+    columns = table.typed(measured.values(), as_typed, options.missing, set(numeric) - as_typed)
     study: dict[str, Any] = {argument: columns[name] for argument, name in measured.items()}
     if options.groups is not None:
         table.require([options.groups])
@@ -108,43 +108,6 @@ def warn_if_seeking_yes(name: str, y: pd.Series, labels: list[list[Any]] | None,
             f" runs from {names[0]!r} to {names[1]!r} by {order}, so the rule seeks {sought!r}. If that is the bad "
             f"outcome, fit it {remedy} --lower-is-better.",
         )
-
-
-def with_coding(study: dict[str, Any], table: Table, options: Namespace) -> dict[str, Any]:
-    """The settings ``censored`` and ``cause``. The study's ``event`` gets the file's labels, or is made plain flags."""
-    texts = {"censored": options.censored, "cause": options.cause}
-    texts = {name: text for name, text in texts.items() if text is not None}
-    codes = study.get("event")
-    if codes is None:
-        if texts:
-            option = next(iter(texts))
-            raise ValueError(f"--{option} lists values of the column that --event names. Add --event, or leave it out.")
-        return {}
-    labels = codes.map(table.labels.get(options.event, {})).astype(object)
-    is_flags = are_flags(codes.dropna().unique())
-    is_labelled = labels.notna().any() and not is_flags and ("censored" in texts or (codes == 0).any())
-    status = labels.where(labels.notna(), codes) if is_labelled else codes
-    if is_labelled:
-        texts.setdefault("censored", "0")
-    spelt = {*codes.dropna().map(exact), *labels.dropna()}
-    coding = {}
-    for name, text in texts.items():
-        found = {
-            value: status[is_marked(codes.astype(object), [value]) | is_marked(labels, [value])].unique().tolist()
-            for value in names_in([text], spelt)
-        }
-        if absent := [value for value, matches in found.items() if not matches]:
-            raise ValueError(
-                f"--{name} names {absent[0]!r}, but column {options.event!r} holds {listed(sorted(spelt))}."
-            )
-        coding[name] = [match for matches in found.values() for match in matches]
-    if both := [value for value in coding.get("cause", []) if value in coding.get("censored", [])]:
-        raise ValueError(f"--cause and --censored both name {listed(both)}. Leave it out of one.")
-    study["event"] = status
-    if is_flags and "censored" in coding:  # A rule that is later used from Python then expects ordinary flags.
-        study["event"] = (~status.isin(coding["censored"])).astype(float).mask(status.isna()).rename(None)
-        return {}
-    return coding
 
 
 def _graded(y: pd.Series, table: Table, options: Namespace, known: list[Any] | None) -> pd.Series:

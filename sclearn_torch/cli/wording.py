@@ -37,6 +37,7 @@ _OPTIONS = {
     "rule_columns": "--rule-columns",
     "ruled_out": "--ruled-out",
     "tau": "--tau",
+    "taus": "--taus",
     "treatment_cost": "--cost",
 }
 _REMEDIES = {
@@ -49,7 +50,7 @@ _REMEDIES = {
     Remedy.NAME_ARMS: "write --propensity A=0.6,B=0.4",
     Remedy.NAME_GROUPS: "--groups",
     Remedy.NAME_EVENT: "--event COLUMN",
-    Remedy.REVERSE_EVENT: "add --censored 1; if not, add --censored 0",
+    Remedy.REVERSE_EVENT: "add --censored 1, with any further codes but 0; if not, add --censored 0",
     Remedy.SAVE_MEMORY: "or allow the job more memory",
 }
 # Characters of a message, beyond which its middle is left out: it is only so long if it quotes a huge name.

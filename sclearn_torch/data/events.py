@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
@@ -95,6 +96,7 @@ def read_causes(event: pd.Series, coding: Coding, group: Group, device: torch.de
     wanted = causes if coding.cause is None else [key_of(value) for value in as_list(coding.cause)]
     of_interest = [causes.index(key) + 1 for key in dict.fromkeys(wanted) if key in causes]
     labels = [values[key] for key in causes]
+    _warn_of_doubtful_causes(event.name, list(values), causes)
     if coding.cause is not None:
         _check_cause(coding.cause, wanted, causes, labels)
     found = Causes(torch.from_numpy(statuses[codes]).to(device), labels, sorted(of_interest))
@@ -146,6 +148,25 @@ def _censored(values: dict[str, Any], setting: Any) -> set[str]:
             ".",
         )
     return {"0"}
+
+
+def _warn_of_doubtful_causes(name: Any, keys: list[str], causes: list[str]) -> None:
+    letters = [re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", key).casefold()) for key in keys]
+    twins = [key for key, own in zip(keys, letters, strict=True) if letters.count(own) > 1 and not own.isdigit()]
+    if twins:
+        warn(
+            Setting("event"),
+            f" has values that differ only in case or punctuation ({listed(sorted(twins))}). They are kept apart, so "
+            "spell them alike if they mean the same.",
+        )
+    if isinstance(name, str) and _CENSORING_FLAG.search(name) and "0" in causes and len(causes) > 1:
+        warn(
+            Setting("event"),
+            f" counts {listed(causes)} as events, but in a column called {name!r} every code but 0 is usually a reason "
+            "for censoring. If so, list them all in ",
+            Setting("censored"),
+            ".",
+        )
 
 
 def _check_cause(setting: Any, wanted: list[str], causes: list[str], labels: list[Any]) -> None:

@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 from sclearn_torch.data.cohort import Cohort
 from sclearn_torch.data.columns import MAX_DECLARED_LEVELS
 from sclearn_torch.data.costs import check_budget
-from sclearn_torch.data.events import Coding, are_flags, as_list, key_of
-from sclearn_torch.data.inputs import as_frame, as_series, check_choice, check_tau, n_rows_of
+from sclearn_torch.data.events import Coding
+from sclearn_torch.data.inputs import as_frame, as_series, check_choice, check_tau
 from sclearn_torch.data.outcomes import KINDS, MISSING_OUTCOMES
 from sclearn_torch.data.reading import Guards, possible_covariates, read_cohort
 from sclearn_torch.data.study import Study
 from sclearn_torch.evaluation import adjustment
 from sclearn_torch.evaluation.curves import Curves
+from sclearn_torch.evaluation.event_coding import are_plain_flags, warn_if_recoded
 from sclearn_torch.evaluation.measures.mean import Mean
 from sclearn_torch.evaluation.measures.quantile import Quantile
 from sclearn_torch.evaluation.measures.threshold import Short
@@ -234,7 +235,8 @@ def _settled(
         inherited.update({name: getattr(learner, name, None) for name in ("treatment_cost", "budget", "ruled_out")})
     else:
         inherited.update(_limits_of(fit))
-    if _are_plain_flags(study.event, fit or earlier):
+    warn_if_recoded(study.event, fit or earlier, options.censored, options.cause)
+    if are_plain_flags(study.event, fit or earlier):
         inherited["censored"] = None
     options = replace(options, **{name: value for name, value in inherited.items() if getattr(options, name) is None})
     check_choice("method", options.method, tuple(METHODS))
@@ -253,18 +255,6 @@ def _settled(
             Setting("confidence"), f" must lie strictly between 0 and 1, such as 0.95, not {options.confidence!r}."
         )
     return replace(options, tau=check_tau(options.tau), greater_is_better=bool(options.greater_is_better))
-
-
-def _are_plain_flags(event: Any, fit: Fit | None) -> bool:
-    """Whether ``event`` marks events by 1 or True, where the fit had another kind of status, and so its own coding."""
-    if event is None or fit is None or fit.censored is None:
-        return False
-    values = as_series(event, "event", n_rows_of(event) or 0).dropna()
-    censored = as_list(fit.censored)
-    if values.dtype.kind == "b":
-        return not any(isinstance(value, bool) for value in censored)
-    in_fit = {key_of(value) for value in (*censored, *(label for label, _ in fit.events_by_cause or []))}
-    return are_flags(values.unique()) and not set(map(key_of, values.unique())) <= in_fit
 
 
 def _limits_of(fit: Fit) -> dict[str, Any]:

@@ -80,8 +80,10 @@ class ByCause:
         fall, rise, change = (
             "{} ({} to {})".format(*map(self.own.show_difference, each)) for each in (own, others, together)
         )
+        lowers = "lowers" if own.high < 0 else "may lower"
+        raises = "raises" if others.low > 0 else "may raise"
         return (
-            f"Against {names[second]}, {'the rule' if first == RULE else names[first]} lowers the {self.own.subject} "
-            f"but raises that of {self.others.words}. In percentage points the changes are {fall} "
+            f"Against {names[second]}, {'the rule' if first == RULE else names[first]} {lowers} the {self.own.subject} "
+            f"but {raises} that of {self.others.words}. In percentage points the changes are {fall} "
             f"and {rise}, and for all causes together {change}."
         )

@@ -26,6 +26,7 @@ from sclearn_torch.evaluation.remembered import remember_gaps
 from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.evaluation.rivals import Lineup, same_policy
 from sclearn_torch.evaluation.sensitivity import Histograms, Sensitivity
+from sclearn_torch.evaluation.verdict import as_gain
 from sclearn_torch.rules.names import LOTTERY, RULE
 from sclearn_torch.rules.summary import events_note, missing_note
 from sclearn_torch.runtime.display import number
@@ -72,7 +73,9 @@ def judge(
     gloss = measures.gloss
     standings = _standings(comparison, parts, measures.verdict, admissible.advisable or admissible.rivals)
     names = _names_for_readers(case, lineup, same_as)
-    advised = [RULE] if standings is None else [standings.best, RULE]
+    gains = [as_gain(comparison.contrast(measures.verdict, RULE, name), measures.verdict) for name in admissible.rivals]
+    rule_wins = admissible.has_the_rule and all(gain.low > 0 for gain in gains)
+    advised = [RULE] if standings is None or rule_wins else [standings.best, RULE]
     trade = "" if by_cause is None else by_cause.trade_in_words(comparison, advised, admissible.rivals, names)
     if trade:
         warn(trade)

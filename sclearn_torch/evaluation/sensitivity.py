@@ -158,7 +158,7 @@ class Sensitivity:
             rows[name] = (low, high, *self._difference(measure, name, down, up))
         observed = float(self.table.at[OBSERVED, measure.columns[0]])
         rule_low, rule_high = rows[RULE][:2]
-        differences = _minus(rule_low, observed, if_unknown=-math.inf), _minus(rule_high, observed, if_unknown=math.inf)
+        differences = self._at_least(rule_low, observed), -self._at_least(observed, rule_high)
         rows[OBSERVED] = (observed, observed, *differences)
         columns = [*measure.columns[1:], *measure.difference_columns[1:]]
         return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
@@ -178,9 +178,15 @@ class Sensitivity:
             rule_high = self._moved(measure, RULE, bias + _total(up, rule_only))
             other_low = self._moved(measure, name, bias + _total(down, other_only))
             other_high = self._moved(measure, name, bias + _total(up, other_only))
-            lows.append(_minus(rule_low, other_high, if_unknown=-math.inf))
-            highs.append(_minus(rule_high, other_low, if_unknown=math.inf))
+            lows.append(self._at_least(rule_low, other_high))
+            highs.append(-self._at_least(other_low, rule_high))
         return min(lows), max(highs)
+
+    def _at_least(self, first: float, second: float) -> float:
+        """Of ``first`` less ``second``. One beyond follow-up is infinite, but may lie just past the curve's end."""
+        if math.isinf(first) and first == second:
+            return -math.inf
+        return (float(self.thresholds[-1]) if first == math.inf else first) - second
 
     def _moved(self, measure: Measure, name: str, move: Array) -> float:
         curve = Curve(self.thresholds, self.survival[name], self.beyond)
@@ -190,8 +196,3 @@ class Sensitivity:
 def _total(moves: Array, shares: Array) -> Array:
     """The move of the whole curve, at each threshold."""
     return (moves * shares).sum(axis=(1, 2))
-
-
-def _minus(first: float, second: float, *, if_unknown: float) -> float:
-    """Two quantiles beyond follow-up may differ by any amount."""
-    return if_unknown if math.isinf(first) and math.isinf(second) else first - second

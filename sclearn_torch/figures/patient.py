@@ -51,7 +51,8 @@ def draw_outlook(ax: Axes, fit: Fit, patient: outlook.Patients, advice: int) -> 
     better = f"this value or {'above' if fit.greater_is_better else 'below'}"
     if fit.outcome == "survival":
         better = f"{words.event_in_words(had=not fit.greater_is_better)} by then"
-    ax.set(xlabel=text(words.name), ylabel=text(f"chance of {better}"))
+    is_unnamed_time = fit.outcome == "survival" and fit.outcome_name is None
+    ax.set(xlabel="time" if is_unnamed_time else text(words.name), ylabel=text(f"chance of {better}"))
     ax.legend(title=title, fontsize=9, title_fontsize=9)
 
 

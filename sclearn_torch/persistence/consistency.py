@@ -43,6 +43,8 @@ def _check_prognosis(prognosis: Prognosis, rule: Rule) -> None:
     _require(np.allclose(levels[:, [0, -1]], [0, 1]), "the outlook's calibration")
     ends = [prognosis.low, prognosis.high, prognosis.threshold]
     _require(all(map(math.isfinite, ends)) and prognosis.low <= prognosis.high, "the outcome's range")
+    heaps = prognosis.heaps
+    _require(heaps.values == sorted(heaps.values) and heaps.knots == sorted(heaps.knots), "the outcome's heaps")
     if (timing := prognosis.timing) is not None:
         _require(
             isinstance(timing.decision_time, float) or timing.decision_time in encoder.names, "the decision's time"

@@ -11,6 +11,7 @@ from sclearn_torch.persistence import laws
 from sclearn_torch.persistence.parts import describe_columns, describe_gap, fields_of, rebuild_column, rebuild_gap
 from sclearn_torch.rules.fitted import Fit, Rule
 from sclearn_torch.rules.prognosis import Narrowing, Prognosis, Propensities, Timing
+from sclearn_torch.scores.heaps import Heaps
 
 _FIELDS = ("levels", "calibrated", "low", "high", "threshold")
 _TIMING = ("decision_time", "least", "grid")
@@ -31,6 +32,7 @@ def describe(prognosis: Prognosis, rule: Rule, tensors: dict[str, Tensor]) -> di
         timing = {**fields_of(times, _TIMING), "competing": times.competing and laws.describe(times.competing)}
     entry = {
         "timing": timing,
+        "heaps": fields_of(prognosis.heaps, ("values", "knots", "shifts")),
         **fields_of(prognosis, _FIELDS),
         "columns": None if prognosis.encoder == rule.fitted_on else describe_columns(prognosis.encoder),
         "outcome": laws.describe(prognosis.outcome),
@@ -56,6 +58,7 @@ def rebuild(entry: dict[str, Any], fit: Fit, tensors: dict[str, Tensor]) -> Prog
         timing = Timing(competing=competing, **{name: own[name] for name in _TIMING})
     return Prognosis(
         timing=timing,
+        heaps=Heaps(**entry["heaps"]),
         encoder=encoder,
         outcome=laws.rebuild(entry["outcome"]),
         narrowing=entry["narrowing"] and Narrowing(**entry["narrowing"]),

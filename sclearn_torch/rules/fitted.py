@@ -274,6 +274,8 @@ class Fit:
 
     def with_prognosis(self, prognosis: Prognosis, cohort: Cohort) -> Fit:
         cut = prognosis.cut_for(self.quantile, cohort, is_quantile=self.chance is None)
+        if self.horizon is not None:
+            cut = float(self.horizon)
         return replace(self, prognosis=replace(prognosis, threshold=cut))
 
     def from_file(self, missing_marks: tuple[str, ...]) -> Fit:

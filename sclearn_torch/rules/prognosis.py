@@ -18,8 +18,10 @@ from sclearn_torch.nuisance.distributions import Distributions, LawOfNewPatients
 from sclearn_torch.nuisance.incidence import Clock, Times
 from sclearn_torch.nuisance.laws import Multinomial
 from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.display import number
 from sclearn_torch.scores.calibration import LEVELS, calibrated_levels
 from sclearn_torch.scores.censored import OfTimes
+from sclearn_torch.scores.heaps import Heaps, find_heaps
 from sclearn_torch.scores.scorer import Scorer
 from sclearn_torch.scores.settings import Models
 from sclearn_torch.scores.weights import with_indicators
@@ -97,6 +99,7 @@ class Prognosis:
     narrowing: Narrowing | None
     levels: list[float]
     calibrated: list[list[float]]
+    heaps: Heaps
     support: Support | None
     low: float
     high: float
@@ -125,14 +128,18 @@ class Prognosis:
             least = experience.least_chances(weights.chances, stage, at_most).tolist()
             propensities = Propensities(weights.law, for_propensity, weights.closed_shares, least)
         exact = scorer.built_in()
+        low, high = _range(scorer)
+        heaps = find_heaps(exact, scorer, low, high)
         return cls(
             encoder,
             exact.model.for_new_patients(),
             for_outcome,
             LEVELS.tolist(),
-            calibrated_levels(exact.distributions, scorer).tolist(),
+            calibrated_levels(exact.distributions, heaps, scorer).tolist(),
+            heaps,
             outcome.support,
-            *_range(scorer),
+            low,
+            high,
             _gaps(experience, stage, encoder),
             propensities,
             timing=Timing.of(exact) if isinstance(exact, OfTimes) else None,
@@ -145,7 +152,9 @@ class Prognosis:
             return max(support.bracket(min(value, self.high))[0], self.low) if is_quantile else value
         mass = cohort.outcome.mass_at(value)
         if mass is None:
-            return min(_between_ties(value, cohort), self.high)
+            # A search ends a hair to either side of a heap, and the threshold's words would not show which.
+            alike = [heap for heap in self.heaps.values if is_quantile and number(heap) == number(value)]
+            return min(alike, key=lambda heap: abs(heap - value), default=min(value, self.high))
         return float(np.nextafter(self.high, self.low)) if is_quantile and not mass.is_floor else value
 
     def is_supported(self, x: Tensor, ruled_out: Tensor) -> Tensor:
@@ -186,14 +195,14 @@ class Prognosis:
             reached = is_reached(middle)
             low = torch.where(reached, low, middle)
             high = torch.where(reached, middle, high)
-        found = torch.where(is_reached(least), least, self._possible(high))
+        found = torch.where(is_reached(least), least, self._possible(self.heaps.last_within(low, high)))
         return torch.where(is_reached(most), found, torch.inf)
 
     def _possible(self, values: Tensor) -> Tensor:
         return values if self.support is None else self.support.at_or_below(values)
 
     def _modelled(self, distributions: Distributions | Times, thresholds: Tensor) -> Tensor:
-        return distributions.survival(self._possible(thresholds))
+        return distributions.survival(self.heaps.on_laws_scale(self._possible(thresholds)))
 
 
 def _range(scorer: Scorer) -> tuple[float, float]:
@@ -217,17 +226,6 @@ def _rounded_towards(end: float, median: float) -> float:
     nearest = round(end, digits)
     is_inwards = abs(nearest - median) <= abs(end - median)
     return nearest if is_inwards else round(nearest + math.copysign(10.0**-digits, median - end), digits)
-
-
-def _between_ties(value: float, cohort: Cohort) -> float:
-    """Halfway between the outcomes on either side, if they are rounded ones. A smooth law would split their ties."""
-    group = cohort.rows.group
-    ordered = cohort.outcome.ordered
-    (n_seen,) = group.add(len(ordered))
-    (n_up_to,) = group.count_up_to(ordered, np.array([value])).tolist()
-    ranks = n_up_to + np.array([-1.5, -0.5, 0.5, 1.5])
-    before, lower, upper, after = group.quantiles(ordered, ranks / n_seen).tolist()
-    return (lower + upper) / 2 if before == lower < upper == after else value
 
 
 def _gaps(experience: Experience, stage: Stage, encoder: Encoder) -> list[Gap]:

@@ -5,8 +5,8 @@ actual distribution G_a is estimated among those who had arm a, weighted to stan
 
     F*(y | x, a) = G_a(F(y | x, a)).
 
-A discrete Y spreads its U evenly over its step of F. A censored one only bounds its U, so G_a is a life table. G_a is
-shrunk towards the uniform by the share of its departure that chance explains.
+A discrete or heaped Y spreads its U evenly over its step of F. A censored one only bounds its U, so G_a is a life
+table. G_a is shrunk towards the uniform by the share of its departure that chance explains.
 
 References
 ----------
@@ -25,6 +25,7 @@ from torch import Tensor
 from sclearn_torch.nuisance.distributions import Distributions
 from sclearn_torch.nuisance.incidence import Times
 from sclearn_torch.runtime.devices import host
+from sclearn_torch.scores.heaps import Heaps
 from sclearn_torch.scores.scorer import Scorer, chosen
 
 Array = NDArray[np.float64]
@@ -36,7 +37,7 @@ _ROWS = (50_000, 0)
 _BY_CHANCE = 1 / 6
 
 
-def calibrated_levels(distributions: Distributions | Times, scorer: Scorer) -> Array:
+def calibrated_levels(distributions: Distributions | Times, heaps: Heaps, scorer: Scorer) -> Array:
     """Each arm's G at ``LEVELS``, from the last stage's out-of-fold ``distributions``."""
     stage = scorer.cohort.stages[-1]
     outcome = scorer.cohort.outcome
@@ -48,7 +49,8 @@ def calibrated_levels(distributions: Distributions | Times, scorer: Scorer) -> A
     arm = stage.arm[sample]
 
     def level_of(values: Tensor) -> Tensor:
-        return 1 - chosen(distributions.survival(values[:, None, None])[..., 0], arm)[:, None]
+        survival = distributions.survival(heaps.on_laws_scale(values)[:, None, None])
+        return 1 - chosen(survival[..., 0], arm)[:, None]
 
     before = y.nextafter(y.new_tensor(-torch.inf))
     if outcome.support is not None:

@@ -15,7 +15,7 @@ from torch import Tensor
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.data.outcomes import Outcome
 from sclearn_torch.nuisance.continuous import LOPSIDED
-from sclearn_torch.runtime.devices import host, weighted_counts
+from sclearn_torch.runtime.devices import host, running_total, weighted_counts
 
 # Cells over which a restricted mean is integrated.
 _TIME_CELLS = 40
@@ -49,7 +49,7 @@ def time_cells(outcome: Outcome, horizon: float) -> Cells:
 
 def missed_by_cells(cells: Cells, times: Tensor) -> Tensor:
     """What the sum over cells lacks of each time, up to the horizon. Times in whole units would not average it out."""
-    edges = times.new_tensor(np.cumsum([0.0, *cells.widths]))
+    edges = running_total(times.new_tensor([0.0, *cells.widths]), 0)
     return times.minimum(edges[-1]) - edges[torch.bucketize(times, times.new_tensor(cells.thresholds))]
 
 

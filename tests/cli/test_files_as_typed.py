@@ -8,7 +8,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from sclearn_torch import load
+from sclearn_torch import evaluate, load
 from sclearn_torch.cli.main import main
 from tests.helpers import planted
 
@@ -123,3 +123,33 @@ def test_a_warning_is_printed_once(table, run):
     assert "".join(run(FIT)).count("far outside") == 1
     printed = "".join(run("evaluate rule t.csv --outcome walk --treatment arm --cross"))
     assert printed.count("count as those limits") == 1
+
+
+@pytest.mark.parametrize(
+    ("statuses", "coding", "later"),
+    [
+        (["alive", "lost", "dead", "dead"], "--censored alive --censored lost", ["lost", "lost", "dead", "dead"]),
+        ([1, 1, 2, 2], "--censored 1", [0, 0, 1, 1]),
+        ([1, 2, 0, 0], "--censored 1,2", [1, 1, 0, 0]),
+        (["TRUE", "TRUE", "FALSE", "FALSE"], "--censored TRUE", None),
+        (["0", "250.10", "250.1", "250.1"], "--categorical status --censored 0,250.10", None),
+    ],
+)
+def test_half_are_events_however_the_status_is_written(table, run, statuses, coding, later):
+    counts = "On drug: 60 events and 60 censored times."
+    table = table.assign(arm=np.repeat(["placebo", "drug"], 120))
+    table.assign(status=statuses * 60).to_csv("t.csv", index=False)
+    assert counts in run(f"{FIT} --event status {coding} --threshold 10")[0]
+    table.assign(status=(later or statuses) * 60).to_csv("t.csv", index=False)
+    status = table.index % 4 >= 2
+    run("evaluate rule t.csv --outcome walk --treatment arm --event status --propensity 0.5 -o found.csv")
+    truth = evaluate(load("rule"), table, table["walk"], table["arm"], event=status, censored=False, propensity=0.5)
+    np.testing.assert_allclose(pd.read_csv("found.csv")["risk"], truth.to_frame()["risk"])
+
+
+def test_reversed_flags_of_a_fit_are_questioned_in_python(table, run):
+    table = table.assign(gone=(table.index % 4 == 0).astype(int))
+    table.to_csv("t.csv", index=False)
+    run(f"{FIT} --event gone --censored 1 --threshold 10")
+    with pytest.warns(UserWarning, match="fitted with --censored 1"):
+        load("rule").score(table, table["walk"], table["arm"], event=table["gone"])

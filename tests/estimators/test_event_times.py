@@ -280,3 +280,37 @@ def test_the_prostate_trial_from_the_command_line(prostate_path, tmp_path, capsy
     observed = pd.read_csv(tmp_path / "table.csv", index_col="rule").loc["observed care"]
     curve = KaplanMeierFitter().fit(table["dtime"], table["status"] != "alive")
     assert observed["all_causes"] == pytest.approx(1 - curve.predict(60), abs=0.005)
+
+
+def test_a_new_cohort_whose_events_may_be_coded_otherwise_is_questioned():
+    data, status = trial(400)
+    lost = status == 0
+    model = ThresholdLearner(12, kernel="linear", censored=1).fit(**data, event=lost)
+    with pytest.warns(UserWarning, match="True marks a censored time"):
+        found = model.score(**data, event=lost)
+    assert found == model.score(**data, event=1 * lost)
+    model.set_params(censored=None, cause=1).fit(**data, event=status)
+    with pytest.warns(UserWarning, match=r"only flags, where the fit had competing causes \(2\)"):
+        model.score(**data, event=status == 1)
+    with pytest.warns(UserWarning, match="holds 3, which the fit's did not"):
+        model.score(**data, event=np.where(np.arange(400) < 9, 3, status))
+    misspelt = np.where(np.arange(400) < 9, "Alive.", NAMES[status])
+    with pytest.warns(UserWarning, match=r"differ only in case or punctuation \('Alive.', 'alive'\)"):
+        model.set_params(censored="alive", cause="relapse").fit(**data, event=misspelt)
+    with pytest.warns(UserWarning, match="every code but 0 is usually a reason for censoring"):
+        model.set_params(censored=1, cause=None).fit(**data, event=pd.Series(status, name="CNSR"))
+
+
+def test_a_quantile_beyond_follow_up_leads_by_no_more_than_follow_up_shows():
+    data, status = trial(1500)
+    best = 1 * (data["X"]["marker"] > 0)
+    bounds = evaluate(best, **data, event=status, cause=1, tau=0.5, threshold=12).sensitivity(1.05)
+    assert bounds.at["learned rule", "low"] == np.inf
+    lead = bounds.at["observed care", "difference_low"]
+    assert lead == pytest.approx(24 - bounds.at["observed care", "high"], abs=0.5)
+
+
+def test_the_outlook_of_a_restricted_mean_is_for_its_horizon():
+    data, status = trial(400)
+    model = MeanLearner(kernel="linear", horizon=18).fit(**data, event=status)
+    assert model.outlook({"marker": 0.0}).attrs["chance"] == "no event by time 18"

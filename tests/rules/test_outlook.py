@@ -10,7 +10,16 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sclearn_torch import QIQLearner, SCLearner, ValueSearchLearner, cross_evaluate, evaluate, load, plots
+from sclearn_torch import (
+    QIQLearner,
+    SCLearner,
+    ThresholdLearner,
+    ValueSearchLearner,
+    cross_evaluate,
+    evaluate,
+    load,
+    plots,
+)
 from sclearn_torch.cli.main import main
 from tests.combinations.cases import plainest
 from tests.helpers import PROBES, planted
@@ -114,13 +123,12 @@ def test_a_known_propensity_does_not_hide_a_gap():
     assert found["supported"].tolist() == [True, True, True, False]
 
 
-def test_a_rounded_scale_has_its_line_between_two_values_and_keeps_its_ends():
+def test_a_rounded_scale_has_the_chance_that_its_words_say_and_keeps_its_ends():
     X, y, arm = planted(1500)
     y = (100 + 3 * (y - 10)).round().rename("score")
     model = SCLearner(0.4, "linear", outcome="continuous").fit(X, y, arm)
     found = model.outlook(X, taus={0.001, 0.999})
     line = float(found.attrs["chance"].removeprefix("score above "))
-    assert line % 1 == 0.5
     own_chance = found["chance"].to_numpy().reshape(-1, 2)[np.arange(1500), arm]
     assert own_chance.mean() == pytest.approx((y > line).mean(), abs=0.01)
     assert y.min() <= found["q0.001"].min() < found["q0.999"].max() <= y.max()
@@ -201,3 +209,18 @@ def test_the_page_and_the_command_line_show_the_outlook_and_the_reasons(levels, 
     np.testing.assert_allclose(table.filter(regex="^chance of .* on usual$").squeeze(axis=1), chances, atol=1e-6)
     assert {"q0.5 on drug", "supported on drug"} < set(table)
     assert table["reason 1"].str.startswith("marker").all()
+
+
+@pytest.mark.parametrize("censors", [True, False])
+def test_events_found_at_scheduled_scans_are_not_split_by_a_smooth_law(censors, tmp_path):
+    rng, n = np.random.default_rng(0), 900
+    time = np.minimum(6 * np.ceil(rng.exponential(12, n) / 6), rng.exponential(60, n))
+    end = rng.uniform(10, 70, n) if censors else np.inf
+    data = {"y": np.minimum(time, end), "treatment": np.arange(n) % 2, "event": time <= end if censors else None}
+    X = rng.normal(size=(n, 1))
+    curve = KaplanMeierFitter().fit(data["y"], data["event"])
+    for threshold in (5.9, 6, 12):
+        ThresholdLearner(threshold, kernel="linear").fit(X, **data).save(tmp_path / "rule")
+        found = load(tmp_path / "rule").outlook(X[:200], taus=[0.25, 0.6])
+        assert found["chance"].mean() == pytest.approx(curve.predict(threshold), abs=0.02)
+    assert found[["q0.25", "q0.6"]].astype(float).median().tolist() == [6, 12]

@@ -46,6 +46,11 @@ class Mean(Measure):
         return "mean time free of the cause" if self.outcome.causes else self.name
 
     @property
+    def unit(self) -> str:
+        is_plain = self.horizon is None or self.outcome.causes
+        return super().unit if is_plain else f"{super().unit} up to {number(self.horizon or 0)}"
+
+    @property
     def subject(self) -> str:
         restriction = "" if self.horizon is None else f" up to {number(self.horizon)}"
         if self.outcome.causes:

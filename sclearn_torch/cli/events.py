@@ -1,0 +1,92 @@
+"""From ``--censored`` and ``--cause``, as typed, to the values of the column that ``--event`` names."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+from sclearn_torch.cli.study import names_in
+from sclearn_torch.data.events import are_flags, key_of
+from sclearn_torch.data.inputs import listed
+from sclearn_torch.data.marks import is_marked
+from sclearn_torch.evaluation.event_coding import are_plain_flags
+from sclearn_torch.files.tables import Table
+from sclearn_torch.rules.fitted import Fit
+from sclearn_torch.runtime.display import exact
+from sclearn_torch.runtime.messages import ColumnName
+from sclearn_torch.runtime.reporting import warn
+
+_TRUTHS = {"true": "1", "false": "0"}
+
+
+class _Statuses:
+    """A column of events, whose values may be named by their codes or by the file's labels."""
+
+    def __init__(self, codes: pd.Series, table: Table, column: str) -> None:
+        self.column = column
+        self.codes = codes.astype(object)
+        self.labels = codes.map(table.labels.get(column, {})).astype(object)
+        self.are_flags = are_flags(codes.dropna().unique())
+        self.spelt = {*self.codes.dropna().map(exact), *self.labels.dropna()}
+
+    def named(self, text: str) -> pd.Series:
+        """Which rows hold the value. One spelt just so comes first: as text, 250.1 is not 250.10."""
+        keys = self.codes.map(key_of, na_action="ignore")
+        is_spelt_so = keys == (_TRUTHS.get(text.casefold(), text) if self.are_flags else text)
+        return is_spelt_so if is_spelt_so.any() else is_marked(self.codes, [text]) | is_marked(self.labels, [text])
+
+    def rows(self, option: str, text: str, *, is_from_fit: bool) -> pd.Series:
+        """Of any of the values listed. A new cohort need not have all those of the fit."""
+        found = {value: self.named(value) for value in names_in([text], self.spelt)}
+        absent = [value for value, rows in found.items() if not rows.any()]
+        held = f"column {self.column!r} holds {listed(sorted(self.spelt)) or 'nothing'}"
+        if absent and not is_from_fit:
+            raise ValueError(f"--{option} names {absent[0]!r}, but {held}.")
+        if absent and len(absent) == len(found):
+            raise ValueError(f"The rule was fitted with --{option} {text}, but {held}. Give --{option} for this file.")
+        if not found:
+            warn(f"--{option} names no value, so every row counts as an event.")
+        return pd.DataFrame(found, self.codes.index).any(axis=1)
+
+
+def with_coding(study: dict[str, Any], table: Table, options: Namespace, fit: Fit | None = None) -> dict[str, Any]:
+    """The settings ``censored`` and ``cause``. The study's ``event`` gets the file's labels, or is made plain flags."""
+    texts = {name: ",".join(own) for name in ("censored", "cause") if (own := getattr(options, name))}
+    codes = study.get("event")
+    if codes is None:
+        if texts:
+            option = next(iter(texts))
+            raise ValueError(f"--{option} lists values of the column that --event names. Add --event, or leave it out.")
+        return {}
+    statuses = _Statuses(codes, table, options.event)
+    inherited = {} if fit is None or "censored" in texts else _from_fit(fit, codes, statuses)
+    texts.update(inherited)
+    labels = statuses.labels
+    is_labelled = labels.notna().any() and not statuses.are_flags and ("censored" in texts or (codes == 0).any())
+    status = labels.where(labels.notna(), codes) if is_labelled else codes
+    if is_labelled:
+        texts.setdefault("censored", "0")
+    rows = {name: statuses.rows(name, text, is_from_fit=name in inherited) for name, text in texts.items()}
+    coding = {name: status[own].unique().tolist() for name, own in rows.items()}
+    if both := [value for value in coding.get("cause", []) if value in coding.get("censored", [])]:
+        raise ValueError(f"--cause and --censored both name {listed(both)}. Leave it out of one.")
+    study["event"] = status
+    if (
+        statuses.are_flags and "censored" in coding
+    ):  # A rule that is later used from Python then expects ordinary flags.
+        study["event"] = (~rows["censored"]).astype(float).mask(status.isna()).rename(None)
+        return {"censored": 0} if fit is not None else {}
+    return coding
+
+
+def _from_fit(fit: Fit, codes: pd.Series, statuses: _Statuses) -> dict[str, str]:
+    """The fit's ``--censored`` holds for a column of the same name, unless that has become plain flags."""
+    column, text = fit.censored_as or (None, "")
+    if column != statuses.column:
+        return {}
+    if are_plain_flags(codes, fit):
+        warn(ColumnName(column), " holds only flags, unlike in the fit, so 1 marks an event. If not, give --censored.")
+        return {}
+    return {"censored": text}

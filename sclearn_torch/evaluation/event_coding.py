@@ -1,0 +1,75 @@
+"""Whether a new cohort's ``event`` is coded as the fit's was."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from sclearn_torch.data.events import are_flags, as_list, key_of
+from sclearn_torch.data.inputs import as_series, listed, n_rows_of
+from sclearn_torch.rules.fitted import Fit
+from sclearn_torch.runtime.messages import Setting
+from sclearn_torch.runtime.reporting import warn
+
+
+def are_plain_flags(event: Any, fit: Fit | None) -> bool:
+    """Whether ``event`` marks events by 1 or True, where the fit had another kind of status, and so its own coding."""
+    if event is None or fit is None or fit.censored is None:
+        return False
+    statuses = _statuses(event)
+    in_fit = _keys_in(fit)
+    if statuses.dtype.kind == "b":
+        return not are_flags(in_fit)
+    return are_flags(statuses.unique()) and not set(map(key_of, statuses.unique())) <= in_fit
+
+
+def warn_if_recoded(event: Any, fit: Fit | None, censored: Any, cause: Any) -> None:
+    """``censored`` and ``cause`` are the evaluation's own settings, if it has any."""
+    if event is None or fit is None or fit.events_by_cause is None:
+        return
+    statuses = _statuses(event)
+    if not are_flags(statuses.unique()):
+        known = _keys_in(fit) | set(map(key_of, [*as_list(censored), *as_list(cause)]))
+        new = [value for value in statuses.unique() if key_of(value) not in known]
+        if new and censored is None and not are_flags(_keys_in(fit)):
+            warn(Setting("event"), f" holds {listed(new)}, which the fit's did not. Each counts as a cause of its own.")
+        return
+    if cause is None and fit.cause is not None:
+        _warn_if_causes_are_lost(fit)
+    if censored is None and not are_plain_flags(event, fit):
+        _warn_if_flags_are_in_doubt(statuses, fit)
+
+
+def _warn_if_causes_are_lost(fit: Fit) -> None:
+    of_interest = set(map(key_of, as_list(fit.cause)))
+    competing = [label for label, _ in fit.events_by_cause or [] if key_of(label) not in of_interest]
+    if competing and "1" in of_interest:
+        warn(
+            Setting("event"),
+            f" holds only flags, where the fit had competing causes ({listed(competing)}). If any occurred here, pass "
+            "the causes themselves: counted as censoring or as the event, they overstate its risk.",
+        )
+
+
+def _warn_if_flags_are_in_doubt(statuses: pd.Series, fit: Fit) -> None:
+    is_one_censored = any(key_of(value) == "1" and not isinstance(value, bool) for value in as_list(fit.censored))
+    if statuses.dtype.kind == "b" and is_one_censored:
+        reading = " is read as in the fit, so True marks a censored time. If it marks the event, pass "
+        warn(Setting("event"), reading, Setting("censored", False), ".")
+    column, text = fit.censored_as or (None, None)
+    if fit.censored is None and column is not None and column == statuses.name:
+        reading = (
+            f" is read as 1 for an event, but the rule was fitted with --censored {text}. If that holds here, set "
+        )
+        warn(Setting("event"), reading, Setting("censored"), " likewise.")
+
+
+def _statuses(event: Any) -> pd.Series:
+    name = getattr(event, "name", None)
+    return as_series(event, "event", n_rows_of(event) or 0).dropna().rename(name)
+
+
+def _keys_in(fit: Fit) -> set[str]:
+    censored = as_list(0 if fit.censored is None else fit.censored)
+    return {key_of(value) for value in (*censored, *(label for label, _ in fit.events_by_cause or []))}

@@ -1,0 +1,135 @@
+"""Heaps: values that many patients share, such as the days of scheduled scans, or numbers that were rounded.
+
+A smooth law F would split a heap in two. So the outcome is taken to be a step-like function of what the law describes,
+
+    P(Y <= y | x, a) = F(h(y) | x, a),
+
+where h jumps at each heap. On both sides of one, and at evenly spaced values, h is placed so that the cohort's mean of
+F(h(y)) is the share of its outcomes up to y. It is a line between these knots, and leaves the range's ends in place.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from sclearn_torch.runtime.devices import host
+from sclearn_torch.scores.censored import OfTimes
+from sclearn_torch.scores.outcomes import Exceedance
+from sclearn_torch.scores.scorer import Scorer
+
+Array = NDArray[np.float64]
+# Splitting a smaller share of the patients would move a chance by under half a point.
+_LEAST_SHARE = 0.01
+# Fewer patients than this are no heap, so that a saved rule holds no value that could point to one of them.
+_LEAST_PATIENTS = 10
+# So many rows place a heap to about half a point; see Rows.sample.
+_ROWS = (10_000, 0)
+# The cohort's mean F is tabulated at so many of the outcome's quantiles, and at as many evenly spaced values.
+_POINTS = 64
+# Times that this table is refined around the answers.
+_ROUNDS = 2
+
+
+class Heaps(NamedTuple):
+    """At each of the ``knots``, h(y) is y plus its ``shift``. Without heaps, all three lists are empty."""
+
+    values: list[float]
+    knots: list[float]
+    shifts: list[float]
+
+    def on_laws_scale(self, y: Tensor) -> Tensor:
+        """h(y)."""
+        return y + y.new_tensor(np.interp(host(y).numpy(), self.knots, self.shifts)) if self.values else y
+
+    def last_within(self, low: Tensor, high: Tensor) -> Tensor:
+        """The last heap above ``low`` and up to ``high``; or ``high`` where there is none."""
+        values = high.new_tensor([-math.inf, *self.values])
+        last = values[torch.bucketize(high, values, right=True) - 1]
+        return torch.where(last > low, last, high)
+
+
+def find_heaps(exact: Exceedance, scorer: Scorer, low: float, high: float) -> Heaps:
+    """Of the last stage's law, for an outcome that runs from ``low`` to ``high``."""
+    values = _shared_values(scorer, high)
+    if not len(values):
+        return Heaps([], [], [])
+    outcome = scorer.cohort.outcome
+    is_time = outcome.event is not None
+    sides = np.stack([np.nextafter(values, -np.inf), values], axis=1).ravel()
+    # The patients in a heap at the end of follow-up would otherwise have been spread beyond it.
+    top = 2 * high if is_time else high
+    quantiles = scorer.cohort.rows.group.quantiles(outcome.ordered, np.linspace(0, 1, _POINTS))
+    grid = np.union1d(np.linspace(low, top, _POINTS), quantiles.clip(low, top))
+    cohort = _Cohort(exact, scorer)
+    spaced = np.linspace(low, high, _POINTS)
+    shares = cohort.observed_up_to(spaced)
+    # In the tails the law knows better than a few patients do.
+    placed = np.union1d(sides, spaced[(shares > _LEAST_SHARE) & (shares < 1 - _LEAST_SHARE)])
+    on_laws_scale = cohort.modelled_quantiles(cohort.observed_up_to(placed), grid)
+
+    shifts = dict(zip(placed.tolist(), (on_laws_scale - placed).tolist(), strict=True))
+    if low < sides[0]:
+        shifts[low] = 0.0
+    if high > sides[-1] and not is_time:
+        shifts[high] = 0.0
+    knots = sorted(shifts)
+    return Heaps(values.tolist(), knots, [shifts[knot] for knot in knots])
+
+
+def _shared_values(scorer: Scorer, high: float) -> Array:
+    """A discrete outcome has none, and nor does a mass at an end count: the law allows for those itself."""
+    outcome = scorer.cohort.outcome
+    group = scorer.cohort.rows.group
+    if outcome.support is not None:
+        return np.empty(0)
+    candidates = np.unique(group.quantiles(outcome.ordered, np.arange(_LEAST_SHARE / 2, 1, _LEAST_SHARE)))
+    up_to = group.count_up_to(outcome.ordered, candidates)
+    below = group.count_up_to(outcome.ordered, np.nextafter(candidates, -np.inf))
+    (n_seen,) = group.add(len(outcome.ordered))
+    is_shared = up_to - below >= max(_LEAST_SHARE * n_seen, _LEAST_PATIENTS)
+    is_mass = np.isin(candidates, [mass.value for mass in outcome.masses])
+    return candidates[is_shared & ~is_mass & (candidates <= high)]
+
+
+class _Cohort:
+    """A sample of the last stage's patients, under the care that they were given."""
+
+    def __init__(self, exact: Exceedance, scorer: Scorer) -> None:
+        stage = scorer.cohort.stages[-1]
+        sample = stage.rows.sample(*_ROWS)
+        self.total = stage.rows.group.sum
+        self.y = scorer.cohort.outcome.y[stage.index][sample]
+        self.arm = stage.arm[sample]
+        self.distributions = exact.distributions.take(sample)
+        weight = stage.rows.weight[sample]
+        if scorer.response is not None:
+            weight = weight * scorer.response.inverse[stage.index][sample]
+        self.weight = self.outcome_weight = weight / self.total(weight.sum())
+        if isinstance(exact, OfTimes):
+            stands_for = exact.event_weights()
+            in_last_stage = stands_for if stands_for.ndim == 1 else stands_for[stage.index, -1]
+            self.outcome_weight = self.weight * in_last_stage[sample]
+
+    def observed_up_to(self, values: Array) -> Array:
+        is_up_to = (self.y[:, None] <= self.y.new_tensor(values)).to(self.y.dtype)
+        return host(self.total(self.outcome_weight @ is_up_to)).numpy()
+
+    def modelled_up_to(self, values: Array) -> Array:
+        by_arm = self.distributions.survival(self.y.new_tensor(values))
+        survival = by_arm[torch.arange(len(self.y), device=self.y.device), self.arm]
+        return 1 - host(self.total(self.weight @ survival)).numpy()
+
+    def modelled_quantiles(self, shares: Array, grid: Array) -> Array:
+        """By false position: each round's answers join the grid, since a law fitted to heaps bends sharply."""
+        modelled = self.modelled_up_to(grid)
+        for _ in range(_ROUNDS):
+            found = np.interp(shares, np.maximum.accumulate(modelled), grid)
+            grid, first = np.unique(np.append(grid, found), return_index=True)
+            modelled = np.append(modelled, self.modelled_up_to(found))[first]
+        return np.interp(shares, np.maximum.accumulate(modelled), grid)
