@@ -73,9 +73,8 @@ def with_coding(study: dict[str, Any], table: Table, options: Namespace, fit: Fi
     if both := [value for value in coding.get("cause", []) if value in coding.get("censored", [])]:
         raise ValueError(f"--cause and --censored both name {listed(both)}. Leave it out of one.")
     study["event"] = status
-    if (
-        statuses.are_flags and "censored" in coding
-    ):  # A rule that is later used from Python then expects ordinary flags.
+    if statuses.are_flags and "censored" in coding:
+        # A rule that is later used from Python then expects ordinary flags.
         study["event"] = (~rows["censored"]).astype(float).mask(status.isna()).rename(None)
         return {"censored": 0} if fit is not None else {}
     return coding

@@ -67,7 +67,7 @@ def study_of(
         raise ValueError(f"One column is given two roles ({listed(named.values())}). Name a different one for each.")
     measured = {argument: name for argument, name in named.items() if argument != "groups"}
     numeric = [name for argument, name in measured.items() if argument != "treatment"]
-    as_typed = {options.event} & spellings(options.categorical) - set(table.labels)
+    as_typed = ({options.event} & spellings(options.categorical)) - set(table.labels)
     columns = table.typed(measured.values(), as_typed, options.missing, set(numeric) - as_typed)
     study: dict[str, Any] = {argument: columns[name] for argument, name in measured.items()}
     if options.groups is not None:

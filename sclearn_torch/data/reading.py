@@ -20,7 +20,8 @@ from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.events import Coding, warn_if_reversed
 from sclearn_torch.data.inputs import as_frame, as_series, has_names
 from sclearn_torch.data.leaks import PROBED_ROWS, check_columns, is_suspect
-from sclearn_torch.data.outcomes import Support, read_outcome
+from sclearn_torch.data.outcome_types import read_outcome
+from sclearn_torch.data.outcomes import Support
 from sclearn_torch.data.roles import Roles, read_contraindications, read_rule_columns, ruled_out_arms
 from sclearn_torch.data.study import Study, check_length
 from sclearn_torch.data.survivors import timing_of, with_starts, with_survivors

@@ -30,15 +30,20 @@ def warn_if_recoded(event: Any, fit: Fit | None, censored: Any, cause: Any) -> N
         return
     statuses = _statuses(event)
     if not are_flags(statuses.unique()):
-        known = _keys_in(fit) | set(map(key_of, [*as_list(censored), *as_list(cause)]))
-        new = [value for value in statuses.unique() if key_of(value) not in known]
-        if new and censored is None and not are_flags(_keys_in(fit)):
-            warn(Setting("event"), f" holds {listed(new)}, which the fit's did not. Each counts as a cause of its own.")
+        _warn_of_new_statuses(statuses, _keys_in(fit), [*as_list(censored), *as_list(cause)])
         return
     if cause is None and fit.cause is not None:
         _warn_if_causes_are_lost(fit)
     if censored is None and not are_plain_flags(event, fit):
         _warn_if_flags_are_in_doubt(statuses, fit)
+
+
+def _warn_of_new_statuses(statuses: pd.Series, in_fit: set[str], named: list[Any]) -> None:
+    """Only where the coding is otherwise the fit's."""
+    values = {key_of(value): value for value in statuses.unique()}
+    new = [value for key, value in values.items() if key not in in_fit and key not in map(key_of, named)]
+    if new and in_fit & set(values) and not are_flags(in_fit):
+        warn(Setting("event"), f" holds {listed(new)}, which the fit's did not. Each counts as a cause of its own.")
 
 
 def _warn_if_causes_are_lost(fit: Fit) -> None:
@@ -58,7 +63,7 @@ def _warn_if_flags_are_in_doubt(statuses: pd.Series, fit: Fit) -> None:
         reading = " is read as in the fit, so True marks a censored time. If it marks the event, pass "
         warn(Setting("event"), reading, Setting("censored", False), ".")
     column, text = fit.censored_as or (None, None)
-    if fit.censored is None and column is not None and column == statuses.name:
+    if fit.censored is None and column is not None and column == statuses.name and text != "0":
         reading = (
             f" is read as 1 for an event, but the rule was fitted with --censored {text}. If that holds here, set "
         )

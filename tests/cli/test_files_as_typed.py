@@ -153,3 +153,11 @@ def test_reversed_flags_of_a_fit_are_questioned_in_python(table, run):
     run(f"{FIT} --event gone --censored 1 --threshold 10")
     with pytest.warns(UserWarning, match="fitted with --censored 1"):
         load("rule").score(table, table["walk"], table["arm"], event=table["gone"])
+
+
+def test_a_status_that_the_fit_never_saw_is_named(table, run):
+    table.assign(status=["alive", "dead", "dead"] * 80).to_csv("t.csv", index=False)
+    run(f"{FIT} --event status --censored alive --threshold 10")
+    table.assign(status=["alive", "dead", "withdrew"] * 80).to_csv("t.csv", index=False)
+    errors = run("evaluate rule t.csv --outcome walk --treatment arm --event status")[1]
+    assert "holds 'withdrew', which the fit's did not" in errors
