@@ -27,6 +27,8 @@ T = TypeVar("T")
 
 # A peer that dies closes its socket and is noticed at once; this bounds the wait for one that freezes.
 _PATIENCE = timedelta(minutes=10)
+# A quantile's 64 bits are found so many at a time. An exchange takes far longer to start than to carry a few counts.
+_DIGIT_BITS = 4
 
 
 @contextmanager
@@ -110,23 +112,28 @@ class Group:
         return self.sum(torch.from_numpy(np.searchsorted(ordered, points, side="right"))).numpy()
 
     def quantiles(self, ordered: NDArray[np.float64], levels: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Order statistics of all processes' values, found by bisection on counts so that no column travels."""
+        """Order statistics of all processes' values, found from counts alone so that no column travels."""
         (total,) = self.add(len(ordered))
         ranks = np.clip(np.ceil(levels * total), 1, total).astype(np.int64)
         if self.wire is None:
             return ordered[ranks - 1]
 
-        def flip(bits: NDArray[np.int64]) -> NDArray[np.int64]:
-            """Between a float's bits and an integer with the same order (its own inverse)."""
-            return np.where(bits < 0, bits ^ np.iinfo(np.int64).max, bits)
+        # Each round settles the next digit of every answer's place among all floats.
+        places = np.zeros((len(ranks), 1), dtype=np.uint64)
+        digits = np.arange(1, 2**_DIGIT_BITS, dtype=np.uint64)
+        for shift in np.arange(0, 64, _DIGIT_BITS, dtype=np.uint64)[::-1]:
+            just_below = places + (digits << shift) - np.uint64(1)
+            are_too_few = self.count_up_to(ordered, _float_at(just_below)) < ranks[:, None]
+            places += are_too_few.sum(axis=1, keepdims=True, dtype=np.uint64) << shift
+        return _float_at(places[:, 0])
 
-        low, high = (flip(np.full(len(ranks), end).view(np.int64)) for end in (-np.inf, np.inf))
-        for _ in range(64):
-            middle = (low >> 1) + (high >> 1) + (low & high & 1)
-            enough = self.count_up_to(ordered, flip(middle).view(np.float64)) >= ranks
-            low = np.where(enough, low, middle)
-            high = np.where(enough, middle, high)
-        return flip(high).view(np.float64)
+
+def _float_at(places: NDArray[np.uint64]) -> NDArray[np.float64]:
+    """The floats at those places in their order. The places of NaNs, at both ends, give infinities."""
+    sign = np.uint64(1 << 63)
+    is_positive = places >= sign
+    values = np.where(is_positive, places ^ sign, ~places).view(np.float64)
+    return np.where(np.isnan(values), np.where(is_positive, np.inf, -np.inf), values)
 
 
 def _leave() -> None:
