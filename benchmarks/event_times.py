@@ -33,7 +33,8 @@ WRONG: dict[str, dict[str, Any]] = {
 }
 CELLS = [
     *grid(3, aim=AIMS, wrong=[None]),
-    *grid(100, aim=AIMS, wrong=["neither"]),
+    *grid(100, aim=[aim for aim in AIMS if "quantile" not in aim], wrong=["neither"]),
+    *grid(300, aim=["quantile, a cause"], wrong=["neither"]),
     *grid(8, aim=AIMS, wrong=list(WRONG)[1:]),
 ]
 

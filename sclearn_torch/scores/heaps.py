@@ -88,10 +88,13 @@ def _shared_values(scorer: Scorer, high: float) -> Array:
     group = scorer.cohort.rows.group
     if outcome.support is not None:
         return np.empty(0)
-    candidates = np.unique(group.quantiles(outcome.ordered, np.arange(_LEAST_SHARE / 2, 1, _LEAST_SHARE)))
-    up_to = group.count_up_to(outcome.ordered, candidates)
-    below = group.count_up_to(outcome.ordered, np.nextafter(candidates, -np.inf))
-    (n_seen,) = group.add(len(outcome.ordered))
+    ordered = outcome.ordered
+    (n_seen,) = group.add(len(ordered))
+    if outcome.event is not None:  # Times at which many were censored are no heap of the outcome.
+        ordered = np.sort(host(outcome.y[outcome.event]).numpy())
+    candidates = np.unique(group.quantiles(ordered, np.arange(_LEAST_SHARE / 2, 1, _LEAST_SHARE)))
+    up_to = group.count_up_to(ordered, candidates)
+    below = group.count_up_to(ordered, np.nextafter(candidates, -np.inf))
     is_shared = up_to - below >= max(_LEAST_SHARE * n_seen, _LEAST_PATIENTS)
     is_mass = np.isin(candidates, [mass.value for mass in outcome.masses])
     return candidates[is_shared & ~is_mass & (candidates <= high)]
