@@ -232,16 +232,19 @@ def test_screening_takes_no_chance_pattern_of_sites_for_a_covariate():
     assert found["grouped"] <= 1 < 10 <= found["apart"]
 
 
-@pytest.mark.parametrize(("part", "n_descents"), [(1e-4, 1), (1e-2, 2)])
-def test_a_significant_but_tiny_gain_starts_no_full_descent(part, n_descents, monkeypatch):
+@pytest.mark.parametrize(
+    ("part", "is_effect", "n_descents"), [(1e-4, False, 1), (1e-2, False, 2), (1e-4, True, 2), (0.0, True, 1)]
+)
+def test_a_tiny_gain_starts_a_full_descent_only_in_the_effects(part, is_effect, n_descents, monkeypatch):
     rng, x, arm, _ = table()
     rows = cohort_of(x, rng.normal(size=N), arm).stages[0].rows
     x = torch.tensor(x).float()
     batches = Batches(x, torch.tensor(arm), 2, rows, make_axes(x, rows))
     response, splines = torch.tensor(rng.normal(size=N)).float(), torch.zeros(N, 2)
+    signs = torch.where(torch.tensor(is_effect) & (batches.arm[:, None] != torch.arange(2)), -1, 1)
     descents = []
 
     monkeypatch.setattr(perceptron, "_trained", lambda *given: descents.append(given[-1]) or Mock())
-    monkeypatch.setattr(Batches, "values_by_fold", lambda *_: part * response[:, None].expand(-1, 2))
+    monkeypatch.setattr(Batches, "values_by_fold", lambda *_: part * response[:, None] * signs)
     stacked = perceptron.stacked_with_perceptron(batches, splines, response, torch.ones(N))
     assert (len(descents), stacked.blend is not None) == (n_descents, n_descents == 2)

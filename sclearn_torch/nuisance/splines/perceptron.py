@@ -41,9 +41,10 @@ _PEAK_RATE = 0.04
 _GROUP_LASSO = 0.35
 _RIDGE = 0.06
 # A full descent has this many steps for each square root of the rows. A trial has one, up to a limit.
-_STEPS_PER_ROOT = 10
+_STEPS_PER_ROOT = 15
 _MOST_TRIAL_STEPS = 500
-# A trial must remove this share of the splines' squared error. With enough rows, far smaller gains are significant.
+# A trial that improves the level alone must remove this share of the splines' squared error. With enough rows, far
+# smaller gains are significant. Any gain in the effects is worth a descent, since the advice rests on them.
 _WORTH_A_DESCENT = 0.001
 # Each skewed covariate, with its 2nd, 50th and 98th percentiles.
 Percentiles = list[tuple[int, list[float]]]
@@ -166,9 +167,11 @@ def stacked_with_perceptron(batches: Batches, splines: Tensor, response: Tensor,
         return _stack(batches, blend, splines, values, response, weight)
 
     trial = after(min(root, _MOST_TRIAL_STEPS))
-    if squared_error(trial.values) >= (1 - _WORTH_A_DESCENT) * splines_error:
-        return Stacked(splines, None)
-    return after(_STEPS_PER_ROOT * root)
+    improves_effects = trial.blend is not None and trial.blend.effect_share > 0
+    improves_level = squared_error(trial.values) < (1 - _WORTH_A_DESCENT) * splines_error
+    if improves_effects or improves_level:
+        return after(_STEPS_PER_ROOT * root)
+    return Stacked(splines, None)
 
 
 def _unskewed(covariates: Tensor, percentiles: Percentiles) -> Tensor:
