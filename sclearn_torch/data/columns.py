@@ -40,6 +40,8 @@ _ROWS_TO_JUDGE = 20
 _NEARLY_UNIQUE = 0.9
 _FEW_LEVELS = 10
 _PROBED_VALUES = 5000
+# Where fewer known values than this are expected, chance alone often leaves under half of them.
+_KNOWN_TO_JUDGE = 10
 # Standard deviations at which values are cut off, so that float32 can square them.
 _HUGE = 1e12
 
@@ -106,7 +108,9 @@ class Column:
         values, is_missing, unseen = reading
         n_missing = np.count_nonzero(is_missing)
         before = next((share for kind, _, share, _ in self.features if kind == "missing"), None)
-        if before is not None and len(values) >= _ROWS_TO_JUDGE and n_missing / len(values) > (1 + before) / 2:
+        n_expected = 0.0 if before is None else (1 - before) * len(values)
+        n_known = len(values) - n_missing
+        if len(values) >= _ROWS_TO_JUDGE and n_expected >= _KNOWN_TO_JUDGE and n_known < n_expected / 2:
             warn(
                 ColumnName(self.name),
                 f" is missing in {n_missing} of {len(values)} rows, against {before:.0%} in fit. Check that it "

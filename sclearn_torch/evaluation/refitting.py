@@ -102,9 +102,14 @@ class Folds:
         """For each set of training rows in turn."""
         tick("refitting", remaining=len(trainings))
         parts = (self.case.study.take(np.flatnonzero(training), len(training)) for training in trainings)
-        for job in in_jobs(self._fit, parts, min(self._n_jobs, len(trainings))):
-            with refitting(), muted(SupportWarning):  # The evaluation names the gaps of all the rows together.
-                models = job.result()
+        jobs = in_jobs(self._fit, parts, min(self._n_jobs, len(trainings)))
+        for job, training in zip(jobs, trainings, strict=True):
+            try:
+                with refitting(), muted(SupportWarning):  # The evaluation names the gaps of all the rows together.
+                    models = job.result()
+            except InputError as error:
+                part = f" This arose in a copy that was fitted to {training.sum():,} of the {len(training):,} rows."
+                raise InputError(error.message, part) from error
             tick("refitting", done=1)
             yield models
 
@@ -151,7 +156,11 @@ class Folds:
         # Rows in order of their arms are laid a half's length apart, which gives every half its share of each arm.
         place = self._position * length
         halves = [(place - j * length) % n_places < length for j in range(min(repeats, self.n_folds) + 1)]
-        copies = (models[0] for models in self._copies(halves))
+        try:
+            copies = [models[0] for models in self._copies(halves)]
+        except InputError as error:
+            warn("Stability was not measured. ", error.message)
+            return None
         agreement = []
         for (first, second), (seen, also_seen) in zip(pairwise(copies), pairwise(halves), strict=True):
             one, other = (torch.cat(self._advice(model, ~seen & ~also_seen)) for model in (first, second))

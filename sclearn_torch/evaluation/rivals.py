@@ -13,7 +13,7 @@ from sclearn_torch.data.costs import is_within
 from sclearn_torch.evaluation.curves import Curves, Policy
 from sclearn_torch.rules.names import LOTTERY, OBSERVED, RULE, WHERE_SUPPORTED
 from sclearn_torch.scores.scorer import chosen
-from sclearn_torch.support.restrictions import barred_arms
+from sclearn_torch.support.restrictions import barred_arms, first_open
 
 # An arm's substitute gets a row of its own if the rule gives it in that arm's place to this share of all patients.
 _WORTH_A_ROW = 0.02
@@ -113,8 +113,8 @@ def _where_open(arm: int, rule: Tensor, closed: Tensor) -> Tensor:
 
     So the rule gains nothing on a rival merely by knowing what to give in the arm's place.
     """
-    order = torch.tensor([arm, *_substitutes(arm, rule, closed)[0]], device=rule.device)
-    return order[closed[:, order].byte().argmin(dim=1)]
+    others, _ = _substitutes(arm, rule, closed)
+    return first_open(closed, [arm, *others])
 
 
 def _other_substitutes(arm: int, rule: Tensor, closed: Tensor) -> list[int]:

@@ -26,14 +26,15 @@ def barred_arms(ruled_out: Tensor, in_gap: Tensor) -> Tensor:
     return torch.where(closed.all(dim=1, keepdim=True), ruled_out, closed)
 
 
+def first_open(closed: Tensor, arms: list[int]) -> Tensor:
+    """For each patient, the first of these ``arms`` that is not ``closed``; the very first if all are."""
+    order = torch.tensor(arms, device=closed.device)
+    return order[closed[:, order].byte().argmin(dim=1)]
+
+
 def substitutes(closed: Tensor, second_choices: SecondChoices) -> Tensor:
-    """Shape (n, arms): the arm that a patient gets for each first choice. It is that choice if all are ``closed``."""
-    columns = []
-    for arm, others in enumerate(second_choices):
-        order = torch.tensor([arm, *others], device=closed.device)
-        first_open = closed[:, order].byte().argmin(dim=1)
-        columns.append(order[first_open])
-    return torch.stack(columns, dim=1)
+    """Shape (n, arms): the arm that a patient gets for each first choice."""
+    return torch.stack([first_open(closed, [arm, *others]) for arm, others in enumerate(second_choices)], dim=1)
 
 
 @dataclass(frozen=True)

@@ -70,6 +70,16 @@ def test_strange_new_patients_are_named_and_counted(model, change, message):
         model.predict(change(patients(100, 1)))
 
 
+@pytest.mark.filterwarnings("error:.*is missing in")
+def test_a_rare_measurement_may_be_absent_from_a_few_new_patients():
+    X, y, arm = planted(1000)
+    X = X.assign(assay=X["marker"].where(X.index < 8))
+    model = SCLearner().fit(X, y, arm)
+    assert len(model.predict(X.tail(200))) == 200
+    with pytest.warns(UserWarning, match="'assay' is missing in 5000 of 5000 rows"):
+        model.predict(X.tail(200).sample(5000, replace=True, random_state=0))
+
+
 def test_names_only_at_predict_are_noticed():
     X, y, arm = planted()
     with pytest.warns(UserWarning, match="names in X but not in fit"):

@@ -14,6 +14,7 @@ from sclearn_torch import (
     SCLearner,
     ThresholdLearner,
     budget_curve,
+    cross_evaluate,
     evaluate,
     load,
     plots,
@@ -200,6 +201,23 @@ def test_what_cannot_be_answered_is_refused_by_name(model, coding, message):
     data, status = trial(300)
     with pytest.raises(ValueError, match=message):
         model.fit(**data, event=None if coding is None else coding[status])
+
+
+@pytest.mark.parametrize("n_jobs", [None, 2])
+def test_a_copys_error_says_that_it_is_a_copys(n_jobs):
+    data, status = trial(300)
+    with pytest.raises(ValueError, match=r"largest tau .* in a copy that was fitted to 240 of the 300 rows"):
+        cross_evaluate(SCLearner(0.6, cause=2), **data, event=status, n_jobs=n_jobs)
+
+
+def test_halves_that_are_followed_too_briefly_cost_only_the_stability():
+    data, _ = trial(300)
+    data["y"][:] = np.minimum(data["y"], 12)
+    event = data["y"] < 12
+    data["y"][np.flatnonzero(~event)[:20]] = 30  # Too few of these are left in a half.
+    with pytest.warns(UserWarning, match="Stability was not measured. .*beyond follow-up"):
+        result = cross_evaluate(ThresholdLearner(20), **data, event=event, propensity=0.5)
+    assert result.stability is None
 
 
 def two_decisions(n, seed, policy=None):
