@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from argparse import Namespace
 from typing import Any
 
 import pandas as pd
 
 from sclearn_torch.cli.study import names_in
-from sclearn_torch.data.events import are_flags, key_of
+from sclearn_torch.data.events import are_flags, as_list, key_of
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.data.marks import is_marked
 from sclearn_torch.evaluation.event_coding import are_plain_flags
@@ -19,6 +20,7 @@ from sclearn_torch.runtime.messages import ColumnName
 from sclearn_torch.runtime.reporting import warn
 
 _TRUTHS = {"true": "1", "false": "0"}
+_PADDED_DECIMAL = re.compile(r"\d+\.\d*[1-9]0+")
 
 
 class _Statuses:
@@ -28,14 +30,29 @@ class _Statuses:
         self.column = column
         self.codes = codes.astype(object)
         self.labels = codes.map(table.labels.get(column, {})).astype(object)
+        self.has_labels = bool(self.labels.notna().any())
         self.are_flags = are_flags(codes.dropna().unique())
         self.spelt = {*self.codes.dropna().map(exact), *self.labels.dropna()}
+
+    def are_in_words_of(self, in_fit: list[Any]) -> bool:
+        """Whether the labels speak, and not the codes, since the fit named its statuses by words.
+
+        Flags with other labels are plain flags.
+        """
+        words = [value for value in in_fit if isinstance(value, str)]
+        return bool(self.labels.isin(words).any() if self.are_flags else self.has_labels and words)
 
     def named(self, text: str) -> pd.Series:
         """Which rows hold the value. One spelt just so comes first: as text, 250.1 is not 250.10."""
         keys = self.codes.map(key_of, na_action="ignore")
         is_spelt_so = keys == (_TRUTHS.get(text.casefold(), text) if self.are_flags else text)
-        return is_spelt_so if is_spelt_so.any() else is_marked(self.codes, [text]) | is_marked(self.labels, [text])
+        if is_spelt_so.any():
+            return is_spelt_so
+        is_that_number = is_marked(self.codes, [text])
+        if is_that_number.any() and _PADDED_DECIMAL.fullmatch(text):
+            reading = f" is read as numbers, so {text} is also {text.rstrip('0')}. If these codes differ, name it in "
+            warn(ColumnName(self.column), reading, "--categorical.")
+        return is_that_number | is_marked(self.labels, [text])
 
     def rows(self, option: str, text: str, *, is_from_fit: bool) -> pd.Series:
         """Of any of the values listed. A new cohort need not have all those of the fit."""
@@ -61,23 +78,31 @@ def with_coding(study: dict[str, Any], table: Table, options: Namespace, fit: Fi
             raise ValueError(f"--{option} lists values of the column that --event names. Add --event, or leave it out.")
         return {}
     statuses = _Statuses(codes, table, options.event)
-    inherited = {} if fit is None or "censored" in texts else _from_fit(fit, codes, statuses)
+    in_fit = _named_in(fit)
+    is_read_as_in_fit = statuses.are_in_words_of(in_fit)
+    inherited = {} if fit is None or "censored" in texts or is_read_as_in_fit else _from_fit(fit, codes, statuses)
     texts.update(inherited)
-    labels = statuses.labels
-    is_labelled = labels.notna().any() and not statuses.are_flags and ("censored" in texts or (codes == 0).any())
-    status = labels.where(labels.notna(), codes) if is_labelled else codes
-    if is_labelled:
+    is_labelled = is_read_as_in_fit
+    if not in_fit and statuses.has_labels and not statuses.are_flags and ("censored" in texts or (codes == 0).any()):
+        is_labelled = True
         texts.setdefault("censored", "0")
+    status = statuses.labels.where(statuses.labels.notna(), codes) if is_labelled else codes
     rows = {name: statuses.rows(name, text, is_from_fit=name in inherited) for name, text in texts.items()}
     coding = {name: status[own].unique().tolist() for name, own in rows.items()}
     if both := [value for value in coding.get("cause", []) if value in coding.get("censored", [])]:
         raise ValueError(f"--cause and --censored both name {listed(both)}. Leave it out of one.")
     study["event"] = status
-    if statuses.are_flags and "censored" in coding:
+    if fit is None and statuses.are_flags and "censored" in coding:
         # A rule that is later used from Python then expects ordinary flags.
         study["event"] = (~rows["censored"]).astype(float).mask(status.isna()).rename(None)
-        return {"censored": 0} if fit is not None else {}
+        return {}
     return coding
+
+
+def _named_in(fit: Fit | None) -> list[Any]:
+    """The statuses that its settings name."""
+    settings = [] if fit is None else [fit.censored, fit.cause]
+    return [value for setting in settings if setting is not None for value in as_list(setting)]
 
 
 def _from_fit(fit: Fit, codes: pd.Series, statuses: _Statuses) -> dict[str, str]:

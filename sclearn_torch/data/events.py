@@ -25,6 +25,8 @@ _MIN_EVENTS = 5
 # A column with more values than this is no status.
 _MOST_VALUES = 30
 _FLAGS = {"0", "1"}
+# A code that is kept as it was written, such as 250.10. Another way of writing 0 is none: it might mean censored.
+_CODE = re.compile(r"(?=.*[1-9])[\d.]+")
 # CDISC's CNSR and its like. A bare "cens" is left out: in R's data sets it usually marks the event.
 _CENSORING_FLAG = re.compile(r"(?i)cnsr|(?<!un)(?<!not.)censor")
 
@@ -131,8 +133,10 @@ def _censored(values: dict[str, Any], setting: Any) -> set[str]:
                 raise InputError(*problem, " Name its values, or an empty list if no time is censored.")  # type: ignore[arg-type]
             warn(*problem, " Check the spelling: any other value is an event.")  # type: ignore[arg-type]
         return set(named)
-    has_words = any(isinstance(value, str) for value in values.values())
-    if (has_words and (setting is None or absent)) or (absent and len(values) <= 2 and not are_flags(values)):
+    texts = [value for value in values.values() if isinstance(value, str)]
+    has_words = not all(map(_CODE.fullmatch, texts))
+    lacks_zero = absent and (texts or (len(values) <= 2 and not are_flags(values)))
+    if lacks_zero or (has_words and setting is None):
         raise InputError(
             Setting("event"),
             f" must be 1 or True where the event was seen and 0 or False otherwise, not {held}. Or say which values "

@@ -42,8 +42,9 @@ def _warn_of_new_statuses(statuses: pd.Series, in_fit: set[str], named: list[Any
     """Only where the coding is otherwise the fit's."""
     values = {key_of(value): value for value in statuses.unique()}
     new = [value for key, value in values.items() if key not in in_fit and key not in map(key_of, named)]
-    if new and in_fit & set(values) and not are_flags(in_fit):
-        warn(Setting("event"), f" holds {listed(new)}, which the fit's did not. Each counts as a cause of its own.")
+    if new and in_fit & set(values):
+        reading = f" holds {listed(new)}, which the fit's did not. Each counts as an event, of a cause of its own."
+        warn(Setting("event"), reading)
 
 
 def _warn_if_causes_are_lost(fit: Fit) -> None:
@@ -62,8 +63,11 @@ def _warn_if_flags_are_in_doubt(statuses: pd.Series, fit: Fit) -> None:
     if statuses.dtype.kind == "b" and is_one_censored:
         reading = " is read as in the fit, so True marks a censored time. If it marks the event, pass "
         warn(Setting("event"), reading, Setting("censored", False), ".")
-    column, text = fit.censored_as or (None, None)
-    if fit.censored is None and column is not None and column == statuses.name and text != "0":
+    elif is_one_censored and not are_flags(_keys_in(fit)):
+        reading = " holds only 0 and 1, and is read as in the fit, so 1 marks a censored time. If not, pass "
+        warn(Setting("event"), reading, Setting("censored", 0), ".")
+    _, text = fit.censored_as or (None, "0")
+    if fit.censored is None and text != "0":
         reading = (
             f" is read as 1 for an event, but the rule was fitted with --censored {text}. If that holds here, set "
         )
@@ -71,8 +75,7 @@ def _warn_if_flags_are_in_doubt(statuses: pd.Series, fit: Fit) -> None:
 
 
 def _statuses(event: Any) -> pd.Series:
-    name = getattr(event, "name", None)
-    return as_series(event, "event", n_rows_of(event) or 0).dropna().rename(name)
+    return as_series(event, "event", n_rows_of(event) or 0).dropna()
 
 
 def _keys_in(fit: Fit) -> set[str]:

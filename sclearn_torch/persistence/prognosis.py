@@ -58,7 +58,7 @@ def rebuild(entry: dict[str, Any], fit: Fit, tensors: dict[str, Tensor]) -> Prog
         timing = Timing(competing=competing, **{name: own[name] for name in _TIMING})
     return Prognosis(
         timing=timing,
-        heaps=Heaps(**entry["heaps"]),
+        heaps=_heaps(entry["heaps"], len(fit.rules[-1].arms)),
         encoder=encoder,
         outcome=laws.rebuild(entry["outcome"]),
         narrowing=entry["narrowing"] and Narrowing(**entry["narrowing"]),
@@ -67,6 +67,13 @@ def rebuild(entry: dict[str, Any], fit: Fit, tensors: dict[str, Tensor]) -> Prog
         propensities=propensities,
         **{name: entry[name] for name in _FIELDS},
     )
+
+
+def _heaps(entry: dict[str, Any], n_arms: int) -> Heaps:
+    """In format 4 one list of shifts served every arm."""
+    heaps = Heaps(**entry)
+    is_shared = bool(heaps.shifts) and not isinstance(heaps.shifts[0], list)
+    return heaps._replace(shifts=[entry["shifts"]] * n_arms) if is_shared else heaps
 
 
 def _taken_out(entry: Any, tensors: dict[str, Tensor], name: str = "prognosis") -> Any:

@@ -126,6 +126,11 @@ def chance_in_words(fit: Fit) -> str:
     """Such as "walk above 310"."""
     words = fit.outcome_words
     value = least_good_value(fit)
+    heap = prognosis_of(fit).heap_above if fit.chance is None else None
+    if fit.outcome == "survival" and heap is not None:
+        return f"{words.event_in_words(had=not fit.greater_is_better)} before {words.time_in_words(heap)}"
+    if heap is not None:
+        return f"{words.name} {'at least' if fit.greater_is_better else 'below'} {number(heap)}"
     if fit.outcome == "survival":
         time = fit.threshold if fit.chance is not None else prognosis_of(fit).threshold
         return f"{words.event_in_words(had=not fit.greater_is_better)} by {words.time_in_words(time)}"

@@ -31,6 +31,8 @@ from sclearn_torch.support.regions import Gap, in_gaps
 
 # A quantile is placed to within the outcome's range over two to this power.
 _HALVINGS = 48
+# A search for a quantile in a heap ends to one side of it, within this share of the outcome's range.
+_AT_A_HEAP = 1e-4
 
 
 class Narrowing(NamedTuple):
@@ -151,11 +153,20 @@ class Prognosis:
         if support is not None:
             return max(support.bracket(min(value, self.high))[0], self.low) if is_quantile else value
         mass = cohort.outcome.mass_at(value)
-        if mass is None:
-            # A search ends a hair to either side of a heap, and the threshold's words would not show which.
-            alike = [heap for heap in self.heaps.values if is_quantile and number(heap) == number(value)]
-            return min(alike, key=lambda heap: abs(heap - value), default=min(value, self.high))
-        return float(np.nextafter(self.high, self.low)) if is_quantile and not mass.is_floor else value
+        if mass is not None:
+            return float(np.nextafter(self.high, self.low)) if is_quantile and not mass.is_floor else value
+        heap = min(self.heaps.values, key=lambda each: abs(each - value), default=math.inf)
+        is_near = abs(heap - value) <= _AT_A_HEAP * (self.high - self.low)
+        reads_alike = number(heap) == number(value)
+        if is_quantile and (is_near or reads_alike):
+            return heap if value >= heap else math.nextafter(heap, -math.inf)
+        return min(value, self.high)
+
+    @property
+    def heap_above(self) -> float | None:
+        """The heap that the ``threshold`` lies just under, if it does."""
+        following = math.nextafter(self.threshold, math.inf)
+        return next((heap for heap in self.heaps.values if heap == following), None)
 
     def is_supported(self, x: Tensor, ruled_out: Tensor) -> Tensor:
         """Shape (n, arms)."""

@@ -25,6 +25,7 @@ from torch import Tensor
 from sclearn_torch.nuisance.distributions import Distributions
 from sclearn_torch.nuisance.incidence import Times
 from sclearn_torch.runtime.devices import host
+from sclearn_torch.scores.departures import shrunk
 from sclearn_torch.scores.heaps import Heaps
 from sclearn_torch.scores.scorer import Scorer, chosen
 
@@ -33,8 +34,6 @@ Array = NDArray[np.float64]
 LEVELS = np.concatenate([[0], ndtr(np.linspace(-2.5, 2.5, 17)), [1]])
 # So many rows give a level to a few thousandths; see Rows.sample.
 _ROWS = (50_000, 0)
-# For n uniform values, n times the mean of (G - u)^2 is this on average (Cramer and von Mises).
-_BY_CHANCE = 1 / 6
 
 
 def calibrated_levels(distributions: Distributions | Times, heaps: Heaps, scorer: Scorer) -> Array:
@@ -49,7 +48,7 @@ def calibrated_levels(distributions: Distributions | Times, heaps: Heaps, scorer
     arm = stage.arm[sample]
 
     def level_of(values: Tensor) -> Tensor:
-        survival = distributions.survival(heaps.on_laws_scale(values)[:, None, None])
+        survival = distributions.survival(heaps.on_laws_scale(values[:, None, None]))
         return 1 - chosen(survival[..., 0], arm)[:, None]
 
     before = y.nextafter(y.new_tensor(-torch.inf))
@@ -69,7 +68,7 @@ def calibrated_levels(distributions: Distributions | Times, heaps: Heaps, scorer
     n_effective = total(weight.sum(dim=0)) ** 2 / total(weight.square().sum(dim=0)).clamp(min=torch.finfo(y.dtype).tiny)
     weight = weight * n_effective / total(weight.sum(dim=0)).clamp(min=torch.finfo(y.dtype).tiny)
     events, censored = (host(total((weight.T * kind) @ in_cell)).numpy() for kind in (is_seen, ~is_seen))
-    return _shrunk(_life_table(events, censored), events.sum(axis=1) / stage.rows.design_effect)
+    return shrunk(_life_table(events, censored), LEVELS, events.sum(axis=1) / stage.rows.design_effect)
 
 
 def _life_table(events: Array, censored: Array) -> Array:
@@ -79,10 +78,3 @@ def _life_table(events: Array, censored: Array) -> Array:
     hazard = events / (entering - censored / 2)
     hazard[:, -1] = 1
     return np.pad(1 - np.cumprod(1 - hazard, axis=1), ((0, 0), (1, 0)))
-
-
-def _shrunk(levels: Array, n_events: Array) -> Array:
-    squares = (levels - LEVELS) ** 2
-    departure = n_events * ((squares[:, 1:] + squares[:, :-1]) / 2 @ np.diff(LEVELS))
-    kept = 1 - _BY_CHANCE / np.maximum(departure, _BY_CHANCE)
-    return LEVELS + kept[:, None] * (levels - LEVELS)

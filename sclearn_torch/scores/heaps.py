@@ -2,10 +2,11 @@
 
 A smooth law F would split a heap in two. So the outcome is taken to be a step-like function of what the law describes,
 
-    P(Y <= y | x, a) = F(h(y) | x, a),
+    P(Y <= y | x, a) = F(h_a(y) | x, a),
 
-where h jumps at each heap. On both sides of one, and at evenly spaced values, h is placed so that the cohort's mean of
-F(h(y)) is the share of its outcomes up to y. It is a line between these knots, and leaves the range's ends in place.
+where h_a jumps at each heap. On both sides of one, and at evenly spaced values, h_a is placed so that the arm's mean of
+F(h_a(y)) is the share of its outcomes up to y. It is a line between these knots, and leaves the range's ends in place.
+The arms share one h as far as chance explains their departures from it.
 """
 
 from __future__ import annotations
@@ -17,9 +18,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from sclearn_torch.runtime.devices import host
 from sclearn_torch.scores.censored import OfTimes
+from sclearn_torch.scores.departures import shrunk
 from sclearn_torch.scores.outcomes import Exceedance
 from sclearn_torch.scores.scorer import Scorer
 
@@ -30,22 +33,27 @@ _LEAST_SHARE = 0.01
 _LEAST_PATIENTS = 10
 # So many rows place a heap to about half a point; see Rows.sample.
 _ROWS = (10_000, 0)
-# The cohort's mean F is tabulated at so many of the outcome's quantiles, and at as many evenly spaced values.
+# Each arm's mean F is tabulated at so many of the outcome's quantiles, and at as many evenly spaced values.
 _POINTS = 64
 # Times that this table is refined around the answers.
 _ROUNDS = 2
 
 
 class Heaps(NamedTuple):
-    """At each of the ``knots``, h(y) is y plus its ``shift``. Without heaps, all three lists are empty."""
+    """At the ``knots``, h_a(y) is y plus that arm's ``shifts``. Without heaps, all three lists are empty."""
 
     values: list[float]
     knots: list[float]
-    shifts: list[float]
+    shifts: list[list[float]]
 
     def on_laws_scale(self, y: Tensor) -> Tensor:
-        """h(y)."""
-        return y + y.new_tensor(np.interp(host(y).numpy(), self.knots, self.shifts)) if self.values else y
+        """h_a(y), for ``y`` that broadcasts to (patients, arms, k)."""
+        if not self.values:
+            return y
+        y = y.expand(torch.broadcast_shapes(y.shape, (1, len(self.shifts), 1)))
+        values = host(y).numpy()
+        shifts = [np.interp(values[:, arm], self.knots, own) for arm, own in enumerate(self.shifts)]
+        return y + y.new_tensor(np.stack(shifts, axis=1))
 
     def last_within(self, low: Tensor, high: Tensor) -> Tensor:
         """The last heap above ``low`` and up to ``high``; or ``high`` where there is none."""
@@ -66,20 +74,52 @@ def find_heaps(exact: Exceedance, scorer: Scorer, low: float, high: float) -> He
     top = 2 * high if is_time else high
     quantiles = scorer.cohort.rows.group.quantiles(outcome.ordered, np.linspace(0, 1, _POINTS))
     grid = np.union1d(np.linspace(low, top, _POINTS), quantiles.clip(low, top))
-    cohort = _Cohort(exact, scorer)
+    arms = _Arms(exact, scorer)
     spaced = np.linspace(low, high, _POINTS)
-    shares = cohort.observed_up_to(spaced)
+    shares = arms.sizes @ arms.observed_up_to(spaced)
     # In the tails the law knows better than a few patients do.
     placed = np.union1d(sides, spaced[(shares > _LEAST_SHARE) & (shares < 1 - _LEAST_SHARE)])
-    on_laws_scale = cohort.modelled_quantiles(cohort.observed_up_to(placed), grid)
+    on_laws_scale = _matching(arms, arms.observed_up_to(placed), grid)
 
-    shifts = dict(zip(placed.tolist(), (on_laws_scale - placed).tolist(), strict=True))
+    shifts = dict(zip(placed.tolist(), (on_laws_scale - placed).T, strict=True))
+    unmoved = np.zeros(len(arms.sizes))
     if low < sides[0]:
-        shifts[low] = 0.0
+        shifts[low] = unmoved
+    elif is_time:  # Nothing happens before a heap at time zero.
+        shifts[sides[0]] = unmoved
     if high > sides[-1] and not is_time:
-        shifts[high] = 0.0
+        shifts[high] = unmoved
     knots = sorted(shifts)
-    return Heaps(values.tolist(), knots, [shifts[knot] for knot in knots])
+    return Heaps(values.tolist(), knots, np.stack([shifts[knot] for knot in knots], axis=1).tolist())
+
+
+def _matching(arms: _Arms, observed: Array, grid: Array) -> Array:
+    """Where each arm's mean F reaches its ``observed`` shares (arms, knots), once these are shrunk.
+
+    By false position: each round's answers join the table, since a law fitted to heaps bends sharply.
+    """
+
+    def from_table(points: Array, modelled: Array) -> Array:
+        points = np.sort(points)
+        modelled = np.sort(modelled)
+        pooled = arms.sizes @ _interpolated(points.ravel(), points, modelled)
+        shared = np.interp(arms.sizes @ observed, np.sort(pooled), np.sort(points.ravel()))
+        expected = _interpolated(shared, points, modelled)
+        return _interpolated(shrunk(observed, expected, arms.n_effective), modelled, points)
+
+    points = np.tile(grid, (len(observed), 1))
+    modelled = arms.modelled_up_to(points)
+    for _ in range(_ROUNDS):
+        found = from_table(points, modelled)
+        points = np.hstack([points, found])
+        modelled = np.hstack([modelled, arms.modelled_up_to(found)])
+    return from_table(points, modelled)
+
+
+def _interpolated(at: Array, x: Array, y: Array) -> Array:
+    """Each arm's ``y`` as a function of its ``x``."""
+    at = np.broadcast_to(at, (len(x), at.shape[-1]))
+    return np.stack([np.interp(*own) for own in zip(at, x, y, strict=True)])
 
 
 def _shared_values(scorer: Scorer, high: float) -> Array:
@@ -100,8 +140,8 @@ def _shared_values(scorer: Scorer, high: float) -> Array:
     return candidates[is_shared & ~is_mass & (candidates <= high)]
 
 
-class _Cohort:
-    """A sample of the last stage's patients, under the care that they were given."""
+class _Arms:
+    """A sample of the last stage's patients, by the arm that they had. ``sizes`` are the arms' shares of them."""
 
     def __init__(self, exact: Exceedance, scorer: Scorer) -> None:
         stage = scorer.cohort.stages[-1]
@@ -110,29 +150,28 @@ class _Cohort:
         self.y = scorer.cohort.outcome.y[stage.index][sample]
         self.arm = stage.arm[sample]
         self.distributions = exact.distributions.take(sample)
-        weight = stage.rows.weight[sample]
+        weight = stage.rows.weight[sample] * one_hot(self.arm, stage.n_arms).T.double()
         if scorer.response is not None:
             weight = weight * scorer.response.inverse[stage.index][sample]
-        self.weight = self.outcome_weight = weight / self.total(weight.sum())
+        tiny = torch.finfo(weight.dtype).tiny
+        totals = self.total(weight.sum(dim=1)).clamp(min=tiny)
+        self.sizes = host(totals / totals.sum()).numpy()
+        self.weight = self.outcome_weight = weight / totals[:, None]
         if isinstance(exact, OfTimes):
             stands_for = exact.event_weights()
             in_last_stage = stands_for if stands_for.ndim == 1 else stands_for[stage.index, -1]
             self.outcome_weight = self.weight * in_last_stage[sample]
+        sums = self.total(self.outcome_weight.sum(dim=1))
+        squares = self.total(self.outcome_weight.square().sum(dim=1)).clamp(min=tiny)
+        self.n_effective = host(sums**2 / squares).numpy() / stage.rows.design_effect
 
     def observed_up_to(self, values: Array) -> Array:
+        """Shape (arms, values)."""
         is_up_to = (self.y[:, None] <= self.y.new_tensor(values)).to(self.y.dtype)
         return host(self.total(self.outcome_weight @ is_up_to)).numpy()
 
     def modelled_up_to(self, values: Array) -> Array:
-        by_arm = self.distributions.survival(self.y.new_tensor(values))
+        """Each arm's mean F at its own ``values`` (arms, k)."""
+        by_arm = self.distributions.survival(self.y.new_tensor(values)[None])
         survival = by_arm[torch.arange(len(self.y), device=self.y.device), self.arm]
         return 1 - host(self.total(self.weight @ survival)).numpy()
-
-    def modelled_quantiles(self, shares: Array, grid: Array) -> Array:
-        """By false position: each round's answers join the grid, since a law fitted to heaps bends sharply."""
-        modelled = self.modelled_up_to(grid)
-        for _ in range(_ROUNDS):
-            found = np.interp(shares, np.maximum.accumulate(modelled), grid)
-            grid, first = np.unique(np.append(grid, found), return_index=True)
-            modelled = np.append(modelled, self.modelled_up_to(found))[first]
-        return np.interp(shares, np.maximum.accumulate(modelled), grid)

@@ -147,6 +147,60 @@ def test_half_are_events_however_the_status_is_written(table, run, statuses, cod
     np.testing.assert_allclose(pd.read_csv("found.csv")["risk"], truth.to_frame()["risk"])
 
 
+@pytest.mark.filterwarnings("ignore:The rule was fitted to these")
+@pytest.mark.parametrize(
+    ("coding", "name", "codes", "labels"),
+    [
+        ("alive", "outcome", [1, 1, 0, 0], {0: "dead", 1: "alive", 2: "lost"}),
+        ("alive", "status", [1, 1, 0, 0], {0: "dead", 1: "alive"}),
+        ("1", "status", [2, 2, 1, 1], {1: "dead", 2: "alive"}),
+        ("alive,lost", "outcome", [0, 2, 1, 1], {0: "alive", 1: "dead", 2: "lost"}),
+    ],
+)
+def test_a_rule_that_names_its_statuses_follows_a_new_files_labels(table, run, coding, name, codes, labels):
+    table = table.assign(arm=np.repeat(["placebo", "drug"], 120))
+    in_fit = table.assign(status=[1, 3 if "lost" in coding else 1, 2, 2] * 60)
+    pyreadstat.write_dta(in_fit, "t.dta", variable_value_labels={"status": {1: "alive", 2: "dead", 3: "lost"}})
+    run(f"{FIT} --event status --censored {coding} --threshold 10".replace("csv", "dta"))
+    pyreadstat.write_dta(table.assign(**{name: codes * 60}), "t.dta", variable_value_labels={name: labels})
+    run(f"evaluate rule t.dta --outcome walk --treatment arm --event {name} --propensity 0.5 -o found.csv")
+    died = table.index % 4 >= 2
+    truth = evaluate(load("rule"), table, table["walk"], table["arm"], event=died, propensity=0.5)
+    np.testing.assert_allclose(pd.read_csv("found.csv")["risk"], truth.to_frame()["risk"])
+
+
+@pytest.mark.parametrize(
+    ("statuses", "coding", "later", "warning"),
+    [
+        ([0, 1, 1], "", [0, 1, 9], "holds 9, which the fit's did not"),
+        ([1, 0, 2], "--censored 1", [0, 1, 1], "read as in the fit, so 1 marks a censored time"),
+        ([1, 0, 0], "--censored 1", [1, 0, 0], "read as 1 for an event, but the rule was fitted with --censored 1"),
+    ],
+)
+def test_a_doubtful_reading_of_a_new_column_is_stated(table, run, statuses, coding, later, warning):
+    table.assign(status=statuses * 80).to_csv("t.csv", index=False)
+    run(f"{FIT} --event status {coding} --threshold 10")
+    table.assign(ended=later * 80).to_csv("t.csv", index=False)
+    assert warning in run("evaluate rule t.csv --outcome walk --treatment arm --event ended")[1]
+
+
+def test_causes_that_differ_by_a_last_zero(table, run):
+    table.assign(status=["0", "250.10", "250.1"] * 80).to_csv("t.csv", index=False)
+    command = f"{FIT} --event status --cause 250.10 --threshold 10"
+    assert "so 250.10 is also 250.1" in run(command)[1]
+    run(f"{command} --categorical status")
+    assert {label for label, _ in load("rule")._fit.events_by_cause} == {"250.1", "250.10"}
+
+
+def test_a_cause_may_be_named_among_flags(table, run):
+    table = table.assign(arm=np.repeat(["placebo", "drug"], 120))
+    table.assign(status=[0, 1, 2] * 80).to_csv("t.csv", index=False)
+    run(f"{FIT} --event status --cause 2 --threshold 10")
+    table.assign(status=[0, 1, 1] * 80).to_csv("t.csv", index=False)
+    output, _ = run("evaluate rule t.csv --outcome walk --treatment arm --event status --censored 0 --cause 1")
+    assert "80 events and 40 censored" in output
+
+
 def test_reversed_flags_of_a_fit_are_questioned_in_python(table, run):
     table = table.assign(gone=(table.index % 4 == 0).astype(int))
     table.to_csv("t.csv", index=False)

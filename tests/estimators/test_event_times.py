@@ -220,6 +220,14 @@ def test_halves_that_are_followed_too_briefly_cost_only_the_stability():
     assert result.stability is None
 
 
+def test_a_bound_on_hidden_confounding_is_never_a_time_beyond_follow_up():
+    data, status = trial(800, tied=True)
+    found = evaluate(0, **data, event=status > 0, tau=0.7)
+    highs = np.concatenate([found.sensitivity(ratio)["high"] for ratio in np.linspace(1.2, 5, 20)])
+    assert highs.min() < 24
+    assert set(highs[highs > 24]) == {np.inf}
+
+
 def two_decisions(n, seed, policy=None):
     """Some die or leave before the second decision. Later, those who respond badly also leave sooner."""
     rng = np.random.default_rng(seed)

@@ -111,7 +111,7 @@ def test_the_file_holds_no_patients_row(tmp_path):
         (lambda content: content[:-1], "truncated"),
         (lambda content: content[:-1] + bytes([content[-1] ^ 128]), "damaged"),
         (lambda content: content.replace(b"marker", b"marked"), "damaged"),
-        (lambda content: content.replace(b'"version":"4"', b'"version":"9"'), "format version 9.*Upgrade"),
+        (lambda content: content.replace(b'"version":"5"', b'"version":"9"'), "format version 9.*Upgrade"),
         (lambda content: safetensors.torch.save({"w": torch.ones(1)}), "not a saved rule"),
     ],
 )
@@ -235,9 +235,10 @@ def test_version_3_files_open_with_their_recorded_results():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_version_4_files_open_with_their_recorded_outlooks_and_explanations():
-    """Nor these. Between them they have every law, both kinds of predictor, a perceptron and a wide table."""
-    X, models, record = released(4)
+@pytest.mark.parametrize("version", [4, 5])
+def test_later_files_open_with_their_recorded_outlooks_and_explanations(version):
+    """Nor these. Between them they have every law, both kinds of predictor, a perceptron, a wide table and heaps."""
+    X, models, record = released(version)
     for name, model in models.items():
         read = X[record[name]["reads"]]
         assert model.predict(read).tolist() == record[name]["advice"]

@@ -128,9 +128,10 @@ def test_a_rounded_scale_has_the_chance_that_its_words_say_and_keeps_its_ends():
     y = (100 + 3 * (y - 10)).round().rename("score")
     model = SCLearner(0.4, "linear", outcome="continuous").fit(X, y, arm)
     found = model.outlook(X, taus={0.001, 0.999})
-    line = float(found.attrs["chance"].removeprefix("score above "))
+    words, line = found.attrs["chance"].rsplit(maxsplit=1)
+    is_so = {"score above": y > float(line), "score at least": y >= float(line)}[words]
     own_chance = found["chance"].to_numpy().reshape(-1, 2)[np.arange(1500), arm]
-    assert own_chance.mean() == pytest.approx((y > line).mean(), abs=0.01)
+    assert own_chance.mean() == pytest.approx(is_so.mean(), abs=0.01)
     assert y.min() <= found["q0.001"].min() < found["q0.999"].max() <= y.max()
 
 
@@ -224,3 +225,36 @@ def test_events_found_at_scheduled_scans_are_not_split_by_a_smooth_law(censors, 
         found = load(tmp_path / "rule").outlook(X[:200], taus=[0.25, 0.6])
         assert found["chance"].mean() == pytest.approx(curve.predict(threshold), abs=0.02)
     assert found[["q0.25", "q0.6"]].astype(float).median().tolist() == [6, 12]
+
+
+def test_a_heap_in_one_arm_alone_is_that_arms(tmp_path):
+    rng, n = np.random.default_rng(0), 2000
+    X, arm = rng.normal(size=(n, 1)), np.arange(n) % 2
+    change = np.where((arm == 0) & (rng.random(n) < 0.4), 0, rng.normal(size=n) - 0.25 * arm)
+    ThresholdLearner(0, kernel="linear").fit(X, change, arm, propensity=0.5).save(tmp_path / "rule")
+    found = load(tmp_path / "rule").outlook(X[:300])["chance"].groupby("arm").mean()
+    np.testing.assert_allclose(found, [0.6 * 0.5, stats.norm.sf(0.25)], atol=0.03)
+
+
+def test_events_at_time_zero_count_in_full():
+    rng, n = np.random.default_rng(2), 1500
+    X, end = rng.normal(size=(n, 1)), rng.uniform(10, 70, n)
+    time = np.where(rng.random(n) < 0.3, 0, rng.exponential(20, n))
+    data = {"y": np.minimum(time, end), "treatment": np.arange(n) % 2, "event": time <= end}
+    found = ThresholdLearner(0.5, kernel="linear").fit(X, **data).outlook(X[:300])
+    assert found["chance"].mean() == pytest.approx((time > 0.5).mean(), abs=0.02)
+
+
+@pytest.mark.parametrize("heap", [0, 100])
+@pytest.mark.parametrize("greater_is_better", [True, False])
+def test_a_quantile_in_a_heap_has_the_chance_that_the_rule_sought(heap, greater_is_better):
+    rng, n = np.random.default_rng(0), 800
+    X = rng.normal(size=(n, 1))
+    y = pd.Series(np.where(rng.random(n) < 0.4, 0, rng.normal(size=n)) + heap, name="change")
+    model = SCLearner(0.5, "linear", greater_is_better=greater_is_better).fit(X, y, np.arange(n) % 2, propensity=0.5)
+    found = model.outlook(X[:300])
+    shares = {"at least": y >= heap, "above": y > heap, "at most": y <= heap, "below": y < heap}
+    shares = {f"change {words} {heap}": is_so.mean() for words, is_so in shares.items()}
+    assert found["chance"].mean() == pytest.approx(shares[found.attrs["chance"]], abs=0.03)
+    is_better = y > model.quantile_ if greater_is_better else y <= model.quantile_
+    assert found["chance"].mean() == pytest.approx(is_better.mean(), abs=0.03)

@@ -105,7 +105,8 @@ class Quantile(Measure):
         after = crossing(curve.survival + move)
         if math.isinf(value) or math.isinf(before):
             return after
-        return float(np.clip(value + after - before, curve.thresholds[0], curve.beyond))
+        moved = value + after - before
+        return curve.beyond if moved > curve.thresholds[-1] else max(moved, float(curve.thresholds[0]))
 
     @property
     def subject(self) -> str:
