@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint notebooks refresh-notebooks
+.PHONY: demo test slow-tests lint notebooks refresh-notebooks
 
 demo: $(READY)
 	$(BIN)/python -m sclearn_torch._demo
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not notebook"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not notebook and not slow"
+
+slow-tests: $(READY)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 notebooks: $(READY)
 	$(BIN)/pytest -q -n 2 -m notebook tests/test_notebooks.py

@@ -18,8 +18,13 @@ def blocks(page):
     return re.findall(r"```(python|sh)\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.DOTALL)
 
 
+def example(page):
+    starts_processes = any("torchrun" in code for _, code in blocks(page))
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if starts_processes else [])
+
+
 @pytest.mark.filterwarnings("ignore:.*chance of being followed", "ignore:FigureCanvasAgg")
-@pytest.mark.parametrize("page", [page for page in PAGES if "python" in dict(blocks(page))], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [example(page) for page in PAGES if "python" in dict(blocks(page))])
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}

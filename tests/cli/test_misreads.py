@@ -183,6 +183,7 @@ def test_refusals_name_the_way_out_briefly(table, run, tmp_path, name, content, 
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces a cap on memory.")
+@pytest.mark.slow
 def test_under_a_cap_on_memory_endless_input_is_refused_and_running_out_names_a_remedy(tmp_path):
     # gzip members may be joined, so these unpack to 4 GiB each.
     for name, piece in (("cell", b"x" * 2**20), ("wide", b"x," * 2**19), ("long", b"1.5,1,2.5\n" * 2**17)):

@@ -30,6 +30,7 @@ LOTTERY = "lottery of the same cost"
     ("learner", "name", "least"),
     [(SCLearner, "curved benefit", 0.85), (SCLearner, "three arms", 0.85), (TreeLearner, "linear benefit", 0.85)],
 )
+@pytest.mark.slow
 def test_a_budget_is_kept_and_well_spent(learner, name, least):
     trial = BUDGETS[name]
     data = trial.sample(3000, 0)

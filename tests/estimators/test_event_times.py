@@ -203,7 +203,7 @@ def test_what_cannot_be_answered_is_refused_by_name(model, coding, message):
         model.fit(**data, event=None if coding is None else coding[status])
 
 
-@pytest.mark.parametrize("n_jobs", [None, 2])
+@pytest.mark.parametrize("n_jobs", [None, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_copys_error_says_that_it_is_a_copys(n_jobs):
     data, status = trial(300)
     with pytest.raises(ValueError, match=r"largest tau .* in a copy that was fitted to 240 of the 300 rows"):
@@ -244,6 +244,7 @@ def two_decisions(n, seed, policy=None):
     return {**data, "y": np.minimum(time, end), "event": time <= end}, time
 
 
+@pytest.mark.slow
 def test_censored_stages_learn_both_rules_and_estimate_what_they_give(tmp_path):
     data, _ = two_decisions(2500, 0)
     model = DynamicSCLearner(0.4, "linear", decision_times=[0, "month"]).fit(**data)

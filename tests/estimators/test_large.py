@@ -15,6 +15,7 @@ from tests.helpers import fit
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
 
+@pytest.mark.slow
 def test_learned_frequencies_are_the_steps_parameters_and_reach_most_of_the_gain(tmp_path):
     class Watch(pl.Callback):
         def on_train_start(self, trainer, step):
@@ -36,6 +37,7 @@ def test_learned_frequencies_are_the_steps_parameters_and_reach_most_of_the_gain
     assert (load(tmp_path / "rule").predict(truth.X[:999]) == model.predict(truth.X[:999])).all()
 
 
+@pytest.mark.slow
 def test_learned_frequencies_resume_from_a_checkpoint(tmp_path):
     cohort = TABLES["three arms"].sample(4000, 0)
 
@@ -51,6 +53,7 @@ def test_learned_frequencies_resume_from_a_checkpoint(tmp_path):
 
 
 @pytest.mark.parametrize(("settings", "least"), [({}, 0.8), ({"gammas": [12], "costs": [1]}, 0.3)])
+@pytest.mark.slow
 def test_a_fine_effect_that_the_outcome_model_misses_is_learned(settings, least):
     rng = np.random.default_rng(0)
     x, arm = rng.normal(size=(20_000, 2)), rng.integers(2, size=20_000)
@@ -69,6 +72,7 @@ def test_where_the_quantile_is_indifferent_the_better_arm_is_given(design, limit
 
 
 @pytest.mark.filterwarnings("ignore:Poor overlap")
+@pytest.mark.slow
 def test_prescribing_that_follows_interactions_makes_no_useless_drug_work():
     found = pitfalls.confounded(20_000, np.random.default_rng(0))
     assert found["difference covered"]
@@ -85,6 +89,7 @@ def test_awkward_outcomes_converge_to_the_right_rule(shape):
     assert np.mean(model.predict(x) == (x[:, 0] > 0)) > 0.88
 
 
+@pytest.mark.slow
 def test_ten_arms():
     rng = np.random.default_rng(0)
     x, arm = rng.normal(size=(3000, 20)), rng.integers(10, size=3000)
@@ -93,6 +98,7 @@ def test_ten_arms():
 
 
 @pytest.mark.parametrize("learner", [SCLearner, TreeLearner])
+@pytest.mark.slow
 def test_networks_and_trees_make_no_tensor_on_the_default_device(learner):
     cohort = TABLES["three arms"].sample(3000, 0)
     y = (cohort.y + 2 * np.sin(2 * cohort.X["x4"]) * cohort.treatment).clip(-1).mask(cohort.X.index % 9 == 0)

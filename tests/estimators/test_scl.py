@@ -147,6 +147,7 @@ def test_several_levels_in_one_call_match_separate_fits(curved, monkeypatch):
         assert np.mean(model.predict(curved.X) == alone.predict(curved.X)) > 0.95
 
 
+@pytest.mark.slow
 def test_a_cohort_past_the_memory_budget_gets_the_same_rule():
     cohort = paper_case(2).sample(30_000, 0)
     held, recomputed = (fit(SCLearner(memory_budget=budget, progress=False), cohort) for budget in (1, 0))

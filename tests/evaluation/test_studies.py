@@ -28,6 +28,7 @@ def test_a_clustered_interval_is_the_cluster_robust_one():
     assert np.ptp(ours) == pytest.approx(2 * stats.t.ppf(0.975, 29) * reference.bse[1], rel=0.015)
 
 
+@pytest.mark.slow
 def test_sites_randomised_whole_are_covered_and_claim_no_gain():
     """At 75% coverage, 55 of 60 has a chance below one in a thousand."""
     covered, claimed, truth = 0, 0, stats.norm.ppf(0.25) * np.hypot(1, 0.6)
@@ -131,6 +132,7 @@ def test_dropout_is_undone_if_either_model_is_right(options):
 
 
 @pytest.mark.filterwarnings("ignore:.*chance of being followed")
+@pytest.mark.slow
 def test_missing_times_beside_censored_ones_and_missing_outcomes_after_stages():
     design, rng = DESIGNS["survival, light"], np.random.default_rng(0)
     cohort = design.sample(4000, 0)

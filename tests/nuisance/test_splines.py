@@ -105,6 +105,7 @@ def test_it_learns_an_effect_on_the_spread_and_resists_a_wild_outcome():
     assert error(fit_outcome(cohort.stages[0], cohort.outcome, "auto")(-1), ndtr((index + 1) / spread)) < 0.05
 
 
+@pytest.mark.slow
 def test_the_perceptron_learns_a_wave_along_all_columns():
     rng, x, arm, _ = table(12_000)
     wave = 1.5 * np.sin(x.sum(axis=1) * 0.6)

@@ -129,6 +129,7 @@ def test_settings_are_left_as_found_after_errors_and_in_other_threads(tmp_path):
     assert json.loads(output) == [[1], [3], [[1], [3]], 3, [3], [[1], [3]]]
 
 
+@pytest.mark.slow
 def test_jobs_give_the_same_evaluation_warnings_and_errors(curved):
     X = curved.X.assign(rare=[np.nan] * 399 + [1.0])
     found = []

@@ -17,6 +17,7 @@ from sclearn_torch import MeanLearner, SCLearner
 from tests.helpers import finish, fit, planted, start_python
 
 
+@pytest.mark.slow
 def test_a_fit_inside_a_slurm_job_is_silent_and_changes_nothing(tmp_path):
     code = """
         import logging, os, random, signal, warnings
@@ -52,6 +53,7 @@ def test_a_fit_inside_a_slurm_job_is_silent_and_changes_nothing(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_sigterm_does_not_end_in_status_zero(tmp_path):
     code = """
         import os, signal, pytorch_lightning as pl
@@ -67,6 +69,7 @@ def test_sigterm_does_not_end_in_status_zero(tmp_path):
     assert finish(start_python(code, tmp_path))[0] == -signal.SIGTERM
 
 
+@pytest.mark.slow
 def test_loading_and_predicting_do_not_import_lightning(curved, tmp_path):
     model = fit(SCLearner(), curved)
     model.save(tmp_path / "rule")

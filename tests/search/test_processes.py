@@ -43,6 +43,7 @@ def start_pair(code, cwd):
 
 
 @pytest.mark.filterwarnings("ignore:.*chance of being followed")
+@pytest.mark.slow
 def test_two_processes_find_the_single_process_rule_even_if_their_factorisations_differ(tmp_path, monkeypatch):
     # The perceptron's batches depend on how the rows are shared.
     monkeypatch.setattr("sclearn_torch.nuisance.splines.fitting._MOST_PERCEPTRONS", 0)
@@ -88,6 +89,7 @@ def test_two_processes_find_the_single_process_rule_even_if_their_factorisations
     assert np.mean(first["restricted"][1] == alone.predict(registry["X"])) > 0.98
 
 
+@pytest.mark.slow
 def test_two_processes_learn_a_table_with_groups_dropouts_a_budget_and_checkpoints(tmp_path):
     code = """
         from pytorch_lightning.callbacks import ModelCheckpoint
@@ -119,6 +121,7 @@ def test_two_processes_learn_a_table_with_groups_dropouts_a_budget_and_checkpoin
     assert "splines" in summary
 
 
+@pytest.mark.slow
 def test_when_one_process_dies_the_other_ends_with_an_error(tmp_path):
     code = """
         import pytorch_lightning as pl

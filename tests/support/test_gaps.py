@@ -70,6 +70,7 @@ def test_the_words_describe_exactly_the_patients_in_the_gap(column, withheld, wo
     assert (in_gaps([gap], encoder.encode(X), 2)[:, 1].numpy() == withheld(X["c"])).all()
 
 
+@pytest.mark.slow
 def test_trials_and_ordinary_confounding_show_no_gap():
     found = 0
     for seed in range(20):
@@ -129,6 +130,7 @@ def test_a_gap_that_the_rule_cannot_read_steers_it_and_is_named():
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_an_arm_that_is_rare_at_random_is_supported():
     rng = np.random.default_rng(0)
     X, arm = rng.normal(size=(16_000, 1)), rng.random(16_000) < 0.005
