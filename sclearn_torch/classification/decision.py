@@ -74,7 +74,7 @@ def simplex(n_classes: int, like: Tensor) -> Tensor:
 def margins_of(decision: nn.Module, x: Tensor) -> Tensor:
     """Shape (n, margins), a block at a time."""
     if isinstance(decision, Decision):
-        return by_blocks(lambda block: decision(x[block]), x, FOURIER_WIDTH)
+        return by_blocks(lambda block: decision(x[block]), x, max(FOURIER_WIDTH, x.shape[1]))
     # A user's module may not be safe in threads.
     return torch.cat([decision(x[block]) for block in blocks(len(x), FOURIER_WIDTH, x.device)])
 

@@ -27,6 +27,7 @@ from sclearn_torch.classification.policy import Tuning
 from sclearn_torch.classification.solver import Solution, Solver
 from sclearn_torch.classification.stacking import Stacked
 from sclearn_torch.classification.whitening import Whitened
+from sclearn_torch.runtime.memory import hand_back_freed_memory
 from sclearn_torch.runtime.rows import Rows
 
 
@@ -106,8 +107,11 @@ class Family:
     def _on_all_rows(self) -> tuple[Whitened, Solver]:
         if self._final is None:
             space = self.space
-            sampled = not isinstance(self.space.sample, slice)
-            basis = self._whiten(space.x, space.rows, space.budget) if sampled else self.tuning_basis
+            if isinstance(space.sample, slice):
+                basis = self.tuning_basis
+            else:
+                hand_back_freed_memory()  # These features are the largest thing that a fit holds.
+                basis = self._whiten(space.x, space.rows, space.budget)
             self._final = basis, space.solver(basis)
         return self._final
 

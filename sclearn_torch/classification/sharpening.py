@@ -90,8 +90,6 @@ class WithLearnedFrequencies(Classifier):
         if not beats_single_class(held_out_regret.argmin(dim=0)):
             return 0
         training_regret = regret.index_fill(1, index, 0)
-        draft = self.fixed.draft(training_regret, mean_regret)
-        rivals = [single, picks_of(draft)]
         learned = []
         spent = 0
         for view, waves in enumerate(self._waves):
@@ -105,6 +103,9 @@ class WithLearnedFrequencies(Classifier):
             spent += descent.steps
             if not is_undecided(advice):
                 break
+        # Last, so that its features are not held while the waves are learned.
+        draft = self.fixed.draft(training_regret, mean_regret)
+        rivals = [single, picks_of(draft)]
         picks = torch.stack(rivals + learned)
         # Fixed waves are no simpler than learned ones, and blur a sharp edge more, so they must win clearly.
         of_learned = range(2, 2 + len(learned))

@@ -37,11 +37,11 @@ class Margin(NamedTuple):
 
 def slices_of(x: Tensor, rows: Rows, encoder: Encoder) -> Slices:
     """Several processes average their own slices."""
-    sample = host(x[rows.sample(*_ROWS)]).numpy()
+    sample = rows.sample(*_ROWS)
     known = {}
     for column, features in _with_features(encoder):
         if column.is_measurement:
-            values = sample[:, features]
+            values = host(x[sample, features]).numpy()
             known[column.name] = np.sort(values[values[:, -1] <= 0, 0] if column.n_missing else values[:, 0])
     counts = np.sum(rows.group.gather([len(values) for values in known.values()]), axis=0)
     own = {}

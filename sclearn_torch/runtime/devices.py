@@ -117,8 +117,17 @@ def blocks(n_rows: int, width: int, device: torch.device) -> list[slice]:
 
 def by_blocks(function: Callable[[slice], Tensor], rows: Tensor, width: int) -> Tensor:
     """The values of ``function`` on blocks of the ``rows``, joined again; see ``over_blocks``."""
-    parts = list(over_blocks(function, blocks(len(rows), width, rows.device), rows))
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
+    cuts = blocks(len(rows), width, rows.device)
+    parts = over_blocks(function, cuts, rows)
+    first = next(parts)
+    if len(cuts) == 1:
+        return first
+    # Parts that were kept until the end would lie between the blocks' scratch spaces, and bar their reuse.
+    joined = first.new_empty(len(rows), *first.shape[1:])
+    joined[cuts[0]] = first
+    for cut, part in zip(cuts[1:], parts, strict=True):
+        joined[cut] = part
+    return joined
 
 
 @contextmanager
