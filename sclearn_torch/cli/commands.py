@@ -59,12 +59,12 @@ def fit(options: Namespace) -> None:
     chosen = covariates or [name for name in table.columns if name not in roles]
     chosen = list(dict.fromkeys([*chosen, *(name for names in named.values() for name in names)]))
     X = table.typed([name for name in chosen if name not in exclude], categorical, options.missing)
-    model.set_params(**with_coding(study, table, options))
     for name in ("floor", "threshold"):
         if (text := getattr(options, name)) is not None:
             model.set_params(**{name: _value(name, text, study["y"])})
     labels = value_labels(table, options, study["y"])
     with reporting(progress=False) as doubts:
+        model.set_params(**with_coding(study, table, options))
         warn_if_seeking_yes(options.outcome, study["y"], labels, options.lower_is_better)
     model.fit(X, **study).set_params(progress=True)
     fitted = model._fit.from_file(tuple(table.codes_for(options.missing)))
@@ -171,17 +171,19 @@ def evaluate(options: Namespace) -> None:
     table, X, study, adjust_for = read_for_evaluation(model._result, options)
     if labels := value_labels(table, options, study["y"]):
         model._fit = replace(model._fit, outcome_name=options.outcome, value_labels=labels)
-    warn_if_seeking_yes(options.outcome, study["y"], labels, not model._fit.greater_is_better)
+    with reporting(progress=False) as doubts:
+        warn_if_seeking_yes(options.outcome, study["y"], labels, not model._fit.greater_is_better)
+        settings = with_coding(study, table, options, model._fit)
     if options.by is not None:
         study["by"] = table.typed([options.by], [options.by], options.missing)[options.by]
     if hasattr(model, "progress"):
         model.set_params(progress=sys.stderr.isatty())
     function = sclearn_torch.cross_evaluate if options.cross else sclearn_torch.evaluate
-    settings = with_coding(study, table, options, model._fit)
     if options.threshold is not None:
         settings["threshold"] = _value("threshold", options.threshold, study["y"])
     settings.update(tau=options.tau, horizon=options.horizon, missing_outcome=options.missing_outcome)
     result = function(model, X, **study, **settings, adjust_for=adjust_for)
+    result._warnings().extend(doubts)  # So that a report which is passed on has them too.
     _show(result, [] if options.odds_ratio is None else result._bounds_in_words(options.odds_ratio))
     if options.output is not None:
         frame = result.to_frame()

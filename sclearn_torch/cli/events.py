@@ -30,6 +30,7 @@ class _Statuses:
         self.column = column
         self.codes = codes.astype(object)
         self.labels = codes.map(table.labels.get(column, {})).astype(object)
+        self.labelled = self.labels.where(self.labels.notna(), codes)
         self.has_labels = bool(self.labels.notna().any())
         self.are_flags = are_flags(codes.dropna().unique())
         self.spelt = {*self.codes.dropna().map(exact), *self.labels.dropna()}
@@ -86,17 +87,32 @@ def with_coding(study: dict[str, Any], table: Table, options: Namespace, fit: Fi
     if not in_fit and statuses.has_labels and not statuses.are_flags and ("censored" in texts or (codes == 0).any()):
         is_labelled = True
         texts.setdefault("censored", "0")
-    status = statuses.labels.where(statuses.labels.notna(), codes) if is_labelled else codes
+    status = statuses.labelled if is_labelled else codes
     rows = {name: statuses.rows(name, text, is_from_fit=name in inherited) for name, text in texts.items()}
     coding = {name: status[own].unique().tolist() for name, own in rows.items()}
     if both := [value for value in coding.get("cause", []) if value in coding.get("censored", [])]:
         raise ValueError(f"--cause and --censored both name {listed(both)}. Leave it out of one.")
+    if fit is not None and statuses.has_labels and not is_read_as_in_fit and not options.censored:
+        _state_the_reading(statuses, rows.get("censored"), fit)
     study["event"] = status
     if fit is None and statuses.are_flags and "censored" in coding:
         # A rule that is later used from Python then expects ordinary flags.
         study["event"] = (~rows["censored"]).astype(float).mask(status.isna()).rename(None)
         return {}
     return coding
+
+
+def _state_the_reading(statuses: _Statuses, is_censored: pd.Series | None, fit: Fit) -> None:
+    """The labels cannot be checked against the fit's, so say what they were taken for. Flags after flags need none."""
+    if statuses.are_flags and fit.censored is None and fit.censored_as is None:
+        return
+    if is_censored is None:
+        codes = [0] if fit.censored is None or are_plain_flags(statuses.codes, fit) else as_list(fit.censored)
+        is_censored = statuses.codes.map(key_of, na_action="ignore").isin(map(key_of, codes))
+    censored = listed(statuses.labelled[is_censored].unique()) or "nothing"
+    events = listed(statuses.labelled[~is_censored].dropna().unique()) or "nothing"
+    reading = f" is read with {censored} as censored and {events} as an event. If that is wrong, give --censored."
+    warn(ColumnName(statuses.column), reading)
 
 
 def _named_in(fit: Fit | None) -> list[Any]:

@@ -31,8 +31,8 @@ from sclearn_torch.support.regions import Gap, in_gaps
 
 # A quantile is placed to within the outcome's range over two to this power.
 _HALVINGS = 48
-# A search for a quantile in a heap ends to one side of it, within this share of the outcome's range.
-_AT_A_HEAP = 1e-4
+# A search for a quantile in a heap ends to one side of it, with at most this share of the outcomes between.
+_AT_A_HEAP = 1e-3
 
 
 class Narrowing(NamedTuple):
@@ -155,12 +155,15 @@ class Prognosis:
         mass = cohort.outcome.mass_at(value)
         if mass is not None:
             return float(np.nextafter(self.high, self.low)) if is_quantile and not mass.is_floor else value
-        heap = min(self.heaps.values, key=lambda each: abs(each - value), default=math.inf)
-        is_near = abs(heap - value) <= _AT_A_HEAP * (self.high - self.low)
+        if not is_quantile or not self.heaps.values:
+            return min(value, self.high)
+        heap = min(self.heaps.values, key=lambda each: abs(each - value))
+        beside_heap = heap if value >= heap else math.nextafter(heap, -math.inf)
+        cuts = np.array([value, beside_heap, math.inf])
+        up_to_value, up_to_heap, n_seen = cohort.rows.group.count_up_to(cohort.outcome.ordered, cuts)
+        is_near = abs(up_to_value - up_to_heap) <= _AT_A_HEAP * n_seen
         reads_alike = number(heap) == number(value)
-        if is_quantile and (is_near or reads_alike):
-            return heap if value >= heap else math.nextafter(heap, -math.inf)
-        return min(value, self.high)
+        return beside_heap if is_near or reads_alike else min(value, self.high)
 
     @property
     def heap_above(self) -> float | None:

@@ -1,5 +1,6 @@
 """Codes, labels and marks that must reach the rule as the user meant them."""
 
+import html
 import io
 from pathlib import Path
 
@@ -182,6 +183,29 @@ def test_a_doubtful_reading_of_a_new_column_is_stated(table, run, statuses, codi
     run(f"{FIT} --event status {coding} --threshold 10")
     table.assign(ended=later * 80).to_csv("t.csv", index=False)
     assert warning in run("evaluate rule t.csv --outcome walk --treatment arm --event ended")[1]
+
+
+@pytest.mark.parametrize(
+    ("in_fit", "coding", "later", "reading"),
+    [
+        ({1: "alive", 2: "dead"}, "--censored alive", {0: "dead", 1: "Alive"}, "'dead' as censored and 'Alive' as"),
+        ({0: "dead", 1: "alive"}, "--censored 1", {0: "alive", 1: "dead"}, "'dead' as censored and 'alive' as"),
+        ({0: "alive", 1: "dead"}, "", {0: "alive", 1: "dead", 2: "lost"}, "'alive' as censored and 'dead', 'lost' as"),
+        ({0: "alive", 1: "dead"}, "", {0: "alive", 1: "dead"}, None),
+    ],
+)
+def test_labels_that_are_read_by_their_codes_are_stated(table, run, in_fit, coding, later, reading):
+    def write(labels):
+        status = np.resize(list(labels), len(table))
+        cohort = table.assign(status=status, arm=np.repeat(["placebo", "drug"], 120))
+        pyreadstat.write_dta(cohort, "t.dta", variable_value_labels={"status": labels})
+
+    write(in_fit)
+    run(f"{FIT} --event status {coding} --threshold 10".replace("csv", "dta"))
+    write(later)
+    _, errors = run("evaluate rule t.dta --outcome walk --treatment arm --event status --report r.html")
+    for text in (errors, html.unescape(Path("r.html").read_text("utf-8"))):
+        assert (reading in text) if reading else ("as censored" not in text)
 
 
 def test_causes_that_differ_by_a_last_zero(table, run):

@@ -236,6 +236,15 @@ def test_a_heap_in_one_arm_alone_is_that_arms(tmp_path):
     np.testing.assert_allclose(found, [0.6 * 0.5, stats.norm.sf(0.25)], atol=0.03)
 
 
+def test_a_long_tail_does_not_draw_the_threshold_to_a_distant_heap():
+    rng, n = np.random.default_rng(0), 1000
+    X = rng.normal(size=(n, 1))
+    copies = np.where(rng.random(n) < 0.05, 50, 10 ** rng.normal(3, 1.3, n))
+    copies[0] = 1e7
+    model = SCLearner(0.4, "linear", greater_is_better=False).fit(X, copies, np.arange(n) % 2, propensity=0.5)
+    assert model.outlook(X[:300])["chance"].mean() == pytest.approx((copies <= model.quantile_).mean(), abs=0.03)
+
+
 def test_events_at_time_zero_count_in_full():
     rng, n = np.random.default_rng(2), 1500
     X, end = rng.normal(size=(n, 1)), rng.uniform(10, 70, n)
