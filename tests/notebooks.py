@@ -1,10 +1,13 @@
 """Execute the notebooks. As a script, it writes their outputs back: `make refresh-notebooks`."""
 
+import base64
+import io
 import re
 import tempfile
 
 import nbformat
 from nbclient import NotebookClient
+from PIL import Image
 
 from tests.helpers import ROOT
 
@@ -31,6 +34,17 @@ def executed(path):
     return book
 
 
+def with_light_pictures(book):
+    """A palette of 256 colours takes a third of the bytes."""
+    for output in (output for cell in book.cells for output in cell.get("outputs", [])):
+        if "image/png" in output.get("data", {}):
+            picture = Image.open(io.BytesIO(base64.b64decode(output.data["image/png"])))
+            smaller = io.BytesIO()
+            picture.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(smaller, "PNG", optimize=True)
+            output.data["image/png"] = base64.b64encode(smaller.getvalue()).decode()
+    return book
+
+
 if __name__ == "__main__":
     for notebook in NOTEBOOKS:
-        nbformat.write(executed(notebook), notebook)
+        nbformat.write(with_light_pictures(executed(notebook)), notebook)
