@@ -155,6 +155,7 @@ def test_a_tree_is_pruned_and_keeps_its_leaves_large():
 
 
 @pytest.mark.parametrize("name", FLOORS)
+@pytest.mark.slow
 def test_a_floor_holds_and_keeps_most_of_the_gain(name):
     trial = FLOORS[name]
     floor, best, single = trial.floor_problem(0.5)

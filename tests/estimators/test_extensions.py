@@ -59,6 +59,7 @@ def test_what_cannot_take_censored_times_says_so(model):
 
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize("algorithm", ["adaptive", "published"])
+@pytest.mark.slow
 def test_a_first_treatment_that_pays_only_through_the_second(algorithm, discrete):
     design = TwoStages(2**13)
     data = design.sample(2000, 0)
@@ -134,6 +135,7 @@ def test_all_four_arms_of_actg175(actg_path):
 
 
 @pytest.mark.parametrize("penalty", ["lasso", "scad"])
+@pytest.mark.slow
 def test_a_penalty_keeps_the_two_relevant_covariates_of_fifty(penalty):
     design = DESIGNS["sparse"]
     cohort = design.sample(1000, 0)
@@ -163,6 +165,7 @@ def test_a_kernel_rule_is_refitted_on_the_variables_that_its_gradients_pick():
         ("binary", {"kernel": torch.nn.Linear(2, 1), "outcome_model": torch.nn.Linear(4, 1)}),
     ],
 )
+@pytest.mark.slow
 def test_no_tensor_is_made_on_the_default_device(design, settings):
     cohort, model = DESIGNS[design].sample(300, 0), SCLearner(0.25, device="cpu", progress=False, **settings)
     expected = fit(model, cohort).decision_function(cohort.X)

@@ -67,6 +67,7 @@ def test_a_fine_effect_that_the_outcome_model_misses_is_learned(settings, least)
 @pytest.mark.parametrize(
     ("design", "limit"), [("two arms", 0.025), ("censored", 0.03), ("three arms", 0.06), ("first of two stages", 0.05)]
 )
+@pytest.mark.slow
 def test_where_the_quantile_is_indifferent_the_better_arm_is_given(design, limit):
     assert harmed(design, 2000, seed=0) < limit
 

@@ -45,6 +45,7 @@ def test_the_default_comes_close_to_the_best_rule(case, kind, limit):
     ],
     ids=lambda settings: "-".join(settings),
 )
+@pytest.mark.slow
 def test_nonlinear_rules_beat_every_linear_one(settings):
     """The best linear rule of case 2 has a regret of about 0.08."""
     design = paper_case(2)
@@ -214,6 +215,7 @@ def test_score_is_negated_when_lower_is_better():
 
 @pytest.mark.parametrize("kernel", ["linear", "gaussian"])
 @pytest.mark.parametrize("algorithm", ["adaptive", "published"])
+@pytest.mark.slow
 def test_actg175(actg_path, kernel, algorithm):
     trial = read_actg175(actg_path)
     for tau in (0.25, 0.5, 0.75):

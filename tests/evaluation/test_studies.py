@@ -258,6 +258,7 @@ def test_hillstroms_spend(hillstrom):
     assert result.to_frame()["mean"].iloc[1:4].tolist() == pytest.approx(means.tolist(), abs=0.03)
 
 
+@pytest.mark.slow
 def test_bruhns_schools_widen_the_interval(bruhn):
     data = bruhn.iloc[:, 3:], bruhn["outcome.test.score"], bruhn["treatment"]
     alone, grouped = (evaluate(1, *data, tau=0.25, propensity=0.5, groups=g).interval for g in (None, bruhn["school"]))

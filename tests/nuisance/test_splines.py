@@ -137,6 +137,7 @@ def test_propensities_censored_times_and_regressions():
     assert error(regression(torch.tensor(np.log(time))), index) < 0.13
 
 
+@pytest.mark.slow
 def test_noise_grows_no_effect_and_a_smooth_truth_keeps_smooth_terms():
     rng, x, arm, _ = table()
     cohort = cohort_of(x, x[:, 0] ** 2 + rng.normal(size=N), arm)

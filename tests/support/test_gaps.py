@@ -36,6 +36,7 @@ def test_the_surprise_is_the_binomial_log_likelihood_ratio():
 
 
 @pytest.mark.parametrize("design", [name for name in REGISTRIES if not name.startswith("rare")])
+@pytest.mark.slow
 def test_a_gap_is_found_in_a_thousand_rows_and_holds_for_new_patients(design):
     registry = REGISTRIES[design]
     X, caught = registry.truth.X[:5000], []
