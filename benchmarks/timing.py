@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
-import ctypes.util
 import gc
 import threading
 import time
@@ -16,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.baseline import PlainSCL
 from benchmarks.harness import METHODS, Cell, seed_of
 from sclearn_torch.datasets import Sample, paper_case
+from sclearn_torch.runtime.memory import hand_back_freed_memory
 
 TAU = 0.25
 _PRODUCTS = {f"aten::{name}" for name in ("mm", "addmm", "addmm_", "bmm", "baddbmm", "baddbmm_", "mv", "addmv_", "dot")}
@@ -30,7 +29,7 @@ def _fit(model: Any, cohort: Sample) -> float:
 def fit_watching_memory(model: Any, cohort: Sample) -> tuple[float, float]:
     """Seconds, and the whole process's largest resident size in GiB, the user's table and the imports included."""
     gc.collect()
-    getattr(ctypes.CDLL(ctypes.util.find_library("c")), "malloc_trim", int)(0)  # Hand back what earlier fits freed.
+    hand_back_freed_memory()  # What earlier fits freed would count otherwise.
     process, finished = psutil.Process(), threading.Event()
     sizes = [process.memory_info().rss]
 
