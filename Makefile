@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+NEWEST := build/newest
 
-.PHONY: demo test slow-tests lint notebooks refresh-notebooks
+.PHONY: demo test slow-tests newest-tests lint notebooks refresh-notebooks
 
 demo: $(READY)
 	$(BIN)/python -m sclearn_torch._demo
@@ -12,6 +13,22 @@ test: $(READY)
 
 slow-tests: $(READY)
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+# What a fresh install gets: the built wheel beside the newest pandas, NumPy, SciPy and scikit-learn. The tests run in a
+# folder without the sources, so that they can only import the wheel.
+newest-tests:
+	rm -rf $(NEWEST)
+	$(PYTHON) -m venv $(NEWEST)/venv
+	mkdir $(NEWEST)/source $(NEWEST)/run
+	cp -R sclearn_torch pyproject.toml README.md $(NEWEST)/source
+	cp -R tests benchmarks docs pyproject.toml README.md $(NEWEST)/run
+	grep -vE '^(numpy|pandas|scikit-learn|scipy)==' requirements-dev.txt > $(NEWEST)/pins.txt
+	$(NEWEST)/venv/bin/pip wheel --quiet --no-deps --wheel-dir $(NEWEST) $(NEWEST)/source
+	$(NEWEST)/venv/bin/pip install --quiet --no-compile --constraint $(NEWEST)/pins.txt pytest pytest-xdist hypothesis \
+		"$$(ls $(NEWEST)/*.whl)[plot,excel,parquet,stata]"
+	$(NEWEST)/venv/bin/pip list --format freeze | grep -E '^(numpy|pandas|scikit-learn)=='
+	cd $(NEWEST)/run && ../venv/bin/pytest -q -n 2 --dist worksteal -m "not slow" \
+		tests/cli tests/data "tests/test_docs.py::test_examples_run[README.md]"
 
 notebooks: $(READY)
 	$(BIN)/pytest -q -n 2 -m notebook tests/test_notebooks.py
