@@ -13,7 +13,8 @@ from sclearn_torch.classification.admm import ADMM, Start
 from sclearn_torch.classification.loss import Loss
 from sclearn_torch.classification.stacking import Stacked
 from sclearn_torch.classification.whitening import Whitened
-from sclearn_torch.runtime.reporting import tick, warn
+from sclearn_torch.runtime.findings import note
+from sclearn_torch.runtime.reporting import record, tick
 
 MAX_ITERATIONS = 3000
 # The step size, relative to the mean weight: its first value, and its range.
@@ -112,11 +113,11 @@ class Solver:
         if math.isnan(worst):
             raise FloatingPointError("The solver met values that are not finite. Look for extreme values in X and y.")
         if worst > tolerance:
-            warn(
+            problem = (
                 f"The solver stopped after {MAX_ITERATIONS} iterations with an optimality gap above its tolerance "
-                f"{tolerance:g}. The rule may fall short of the best; smaller costs converge sooner.",
-                category=ConvergenceWarning,
+                f"{tolerance:g}. The rule may fall short of the best; smaller costs converge sooner."
             )
+            record([note("the solver did not converge", problem, category=ConvergenceWarning, is_about_fitting=True)])
         active = None if penalty is None else admm.active_coefficients()
         self.start = Start(theta, admm.duals(), step_size)
         return Solution(theta, objective, gap, iterations, active)

@@ -1,4 +1,7 @@
-"""``fit``, ``predict`` and ``evaluate``: from parsed options to calls of the API."""
+"""``fit``, ``predict`` and ``evaluate``: from parsed options to calls of the API.
+
+``main`` collects findings around each command, so those about the file are kept with the fit or the evaluation.
+"""
 
 from __future__ import annotations
 
@@ -12,23 +15,22 @@ import pandas as pd
 import sclearn_torch
 from sclearn_torch.cli.events import with_coding
 from sclearn_torch.cli.fitted import read_for_evaluation
+from sclearn_torch.cli.lists import arm_pairs, columns_after_equals, names_in, spellings
 from sclearn_torch.cli.output import check_output, write_table
 from sclearn_torch.cli.predict import predict
-from sclearn_torch.cli.study import (
-    arm_pairs,
-    columns_after_equals,
-    names_in,
-    read,
-    spellings,
-    study_of,
-    value_labels,
-    warn_if_seeking_yes,
-)
+from sclearn_torch.cli.selection import columns_in
+from sclearn_torch.cli.study import as_study, read, study_of
+from sclearn_torch.cli.wording import in_terms_of_options
+from sclearn_torch.data.direction import ASSUMED_TRUE
 from sclearn_torch.data.inputs import listed
+from sclearn_torch.evaluation.api import cross_evaluate_study, evaluate_study
+from sclearn_torch.evaluation.case import Options
+from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.files.header import ROW_NAMES
 from sclearn_torch.files.tables import Table
 from sclearn_torch.runtime.display import Report, as_text
-from sclearn_torch.runtime.reporting import reporting
+from sclearn_torch.runtime.findings import Finding
+from sclearn_torch.runtime.messages import Message
 
 __all__ = ["evaluate", "fit", "predict"]
 
@@ -41,10 +43,12 @@ def fit(options: Namespace) -> None:
         only = spellings([*options.covariates, *options.rule_columns]) | columns_after_equals(
             [*options.ruled_out, options.cost or ""]
         )
-    table = read(options, options.exclude, spellings(options.categorical), only)
-    covariates, exclude, categorical = (
-        names_in(texts, table.columns) for texts in (options.covariates, options.exclude, options.categorical)
+    table = read(options, [*options.exclude, *options.id], spellings(options.categorical), only)
+    covariates, exclude, categorical, identifiers = (
+        names_in(texts, table.columns)
+        for texts in (options.covariates, options.exclude, options.categorical, options.id)
     )
+    exclude += identifiers
     study, roles = study_of(table, options)
     if absent := [name for name in (*exclude, *categorical) if name not in table.columns]:
         table.require(absent)
@@ -56,28 +60,29 @@ def fit(options: Namespace) -> None:
             raise ValueError(f"{option} and --exclude both name {listed(clash)}. Leave it out of one.")
     if ROW_NAMES in table.cells and not covariates and table.cells[ROW_NAMES].is_unique:
         exclude.append(ROW_NAMES)
-    chosen = covariates or [name for name in table.columns if name not in roles]
+    fixed = [name for name in columns_in(options.where) if name in table.cells and table.cells[name].nunique() < 2]
+    chosen = covariates or [name for name in table.columns if name not in (*roles, *fixed)]
     chosen = list(dict.fromkeys([*chosen, *(name for names in named.values() for name in names)]))
     X = table.typed([name for name in chosen if name not in exclude], categorical, options.missing)
     for name in ("floor", "threshold"):
         if (text := getattr(options, name)) is not None:
             model.set_params(**{name: _value(name, text, study["y"])})
-    labels = value_labels(table, options, study["y"])
-    with reporting(progress=False) as doubts:
-        model.set_params(**with_coding(study, table, options))
-        warn_if_seeking_yes(options.outcome, study["y"], labels, options.lower_is_better)
-    model.fit(X, **study).set_params(progress=True)
-    fitted = model._fit.from_file(tuple(table.codes_for(options.missing)))
-    censored_as = [options.event, ",".join(options.censored)] if options.censored else None
-    warnings = [*doubts, *model._fit.warnings]
-    model._fit = replace(fitted, value_labels=labels, censored_as=censored_as, warnings=warnings)
+    model.set_params(**with_coding(study, table, options))
+    whole = as_study(X, study, table, options, identifiers)
+    model._fit_to(whole).set_params(progress=True)
+    model._fit = replace(
+        model._fit.from_file(tuple(table.codes_for(options.missing))),
+        value_labels=whole.source.value_labels,
+        censored_as=[options.event, ",".join(options.censored)] if options.censored else None,
+        identifiers=identifiers,
+    )
     model.save(options.output)
     _show(model.summary(), [f"Covariates, all taken to be measured before treatment: {', '.join(X.columns)}"])
 
 
 def _show(report: Report, more: list[str | pd.DataFrame]) -> None:
     """Without its warnings, which go to standard error."""
-    pointer = ["Warnings follow, on standard error."] if report._warnings() else []
+    pointer = ["Warnings follow, on standard error."] if report._findings() else []
     print(as_text([*report._parts(), *more, *pointer]))
 
 
@@ -110,7 +115,7 @@ def _estimator(options: Namespace) -> Any:
     leading, name = next(((key, name) for key, (name, is_asked) in learners.items() if is_asked), ("", "SCLearner"))
     model = getattr(sclearn_torch, name)(
         outcome=options.outcome_type,
-        greater_is_better=not options.lower_is_better,
+        greater_is_better=ASSUMED_TRUE if options.greater_is_better is None else options.greater_is_better,
         device=options.device,
         random_state=options.seed,
         missing_outcome=options.missing_outcome or "error",
@@ -168,22 +173,21 @@ def evaluate(options: Namespace) -> None:
     model = sclearn_torch.load(options.rule)
     if len(model._result.rules) > 1:
         raise ValueError("A rule with several stages is not supported by this command. Use evaluate in Python.")
-    table, X, study, adjust_for = read_for_evaluation(model._result, options)
-    if labels := value_labels(table, options, study["y"]):
-        model._fit = replace(model._fit, outcome_name=options.outcome, value_labels=labels)
-    with reporting(progress=False) as doubts:
-        warn_if_seeking_yes(options.outcome, study["y"], labels, not model._fit.greater_is_better)
-        settings = with_coding(study, table, options, model._fit)
+    table, X, study, adjust_for, identifiers = read_for_evaluation(model._result, model.missing_outcome, options)
+    settings = with_coding(study, table, options, model._fit)
     if options.by is not None:
-        study["by"] = table.typed([options.by], [options.by], options.missing)[options.by]
-    if hasattr(model, "progress"):
-        model.set_params(progress=sys.stderr.isatty())
-    function = sclearn_torch.cross_evaluate if options.cross else sclearn_torch.evaluate
+        settings["by"] = table.typed([options.by], [options.by], options.missing)[options.by]
     if options.threshold is not None:
         settings["threshold"] = _value("threshold", options.threshold, study["y"])
-    settings.update(tau=options.tau, horizon=options.horizon, missing_outcome=options.missing_outcome)
-    result = function(model, X, **study, **settings, adjust_for=adjust_for)
-    result._warnings().extend(doubts)  # So that a report which is passed on has them too.
+    settings.update(
+        {name: getattr(options, name) for name in ("tau", "horizon", "missing_outcome", "greater_is_better")}
+    )
+    if hasattr(model, "progress"):
+        model.set_params(progress=sys.stderr.isatty())
+    function = cross_evaluate_study if options.cross else evaluate_study
+    result = function(
+        model, as_study(X, study, table, options, identifiers), Options(**settings, adjust_for=adjust_for)
+    )
     _show(result, [] if options.odds_ratio is None else result._bounds_in_words(options.odds_ratio))
     if options.output is not None:
         frame = result.to_frame()
@@ -191,4 +195,15 @@ def evaluate(options: Namespace) -> None:
             frame = pd.concat([pd.concat({"(all)": frame}, names=[options.by]), result.subgroups])
         write_table(frame.reset_index(allow_duplicates=True), options.output)
     if options.report is not None:
-        result.to_html(options.report, odds_ratio=options.odds_ratio)
+        _reworded(result, options).to_html(options.report, odds_ratio=options.odds_ratio)
+
+
+def _reworded(result: Evaluation, options: Namespace) -> Evaluation:
+    """With its findings, and those of the fit, in terms of this command's options."""
+
+    def worded(findings: list[Finding]) -> list[Finding]:
+        return [replace(each, message=Message(in_terms_of_options(each, options))) for each in findings]
+
+    context = result._context
+    fit = context.fit and replace(context.fit, findings=worded(context.fit.findings))
+    return replace(result, _context=replace(context, findings=worded(context.findings), fit=fit))

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-import re
 from argparse import Namespace
 from typing import Any
 
 import pandas as pd
 
-from sclearn_torch.cli.study import names_in
+from sclearn_torch.checks.files import (
+    code_is_read_as_a_number,
+    labels_cannot_be_compared,
+    no_status_is_named,
+    statuses_have_become_flags,
+)
+from sclearn_torch.checks.recoding import are_plain_flags
+from sclearn_torch.cli.lists import names_in
 from sclearn_torch.data.events import are_flags, as_list, key_of
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.data.marks import is_marked
-from sclearn_torch.evaluation.event_coding import are_plain_flags
 from sclearn_torch.files.tables import Table
 from sclearn_torch.rules.fitted import Fit
 from sclearn_torch.runtime.display import exact
-from sclearn_torch.runtime.messages import ColumnName
-from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.reporting import record
 
 _TRUTHS = {"true": "1", "false": "0"}
-_PADDED_DECIMAL = re.compile(r"\d+\.\d*[1-9]0+")
 
 
 class _Statuses:
@@ -41,31 +44,47 @@ class _Statuses:
         Flags with other labels are plain flags.
         """
         words = [value for value in in_fit if isinstance(value, str)]
-        return bool(self.labels.isin(words).any() if self.are_flags else self.has_labels and words)
+        return bool(
+            self.labels.dropna().map(key_of).isin(map(key_of, words)).any()
+            if self.are_flags
+            else self.has_labels and words
+        )
 
     def named(self, text: str) -> pd.Series:
         """Which rows hold the value. One spelt just so comes first: as text, 250.1 is not 250.10."""
         keys = self.codes.map(key_of, na_action="ignore")
-        is_spelt_so = keys == (_TRUTHS.get(text.casefold(), text) if self.are_flags else text)
+        is_spelt_so = keys == (_TRUTHS.get(text.casefold(), text) if self.are_flags else key_of(text))
         if is_spelt_so.any():
             return is_spelt_so
         is_that_number = is_marked(self.codes, [text])
-        if is_that_number.any() and _PADDED_DECIMAL.fullmatch(text):
-            reading = f" is read as numbers, so {text} is also {text.rstrip('0')}. If these codes differ, name it in "
-            warn(ColumnName(self.column), reading, "--categorical.")
-        return is_that_number | is_marked(self.labels, [text])
+        if is_that_number.any():
+            record(code_is_read_as_a_number(self.column, text))
+        return (
+            is_that_number
+            | is_marked(self.labels, [text])
+            | (self.labels.map(key_of, na_action="ignore") == key_of(text))
+        )
+
+    def may_lack(self, value: str) -> bool:
+        """Among codes, a flag for "censored" that never occurs says that nobody was censored."""
+        are_codes = not any(isinstance(code, str) for code in self.codes.dropna().unique())
+        return are_codes and (value == "0" or (self.are_flags and value == "1"))
 
     def rows(self, option: str, text: str, *, is_from_fit: bool) -> pd.Series:
         """Of any of the values listed. A new cohort need not have all those of the fit."""
         found = {value: self.named(value) for value in names_in([text], self.spelt)}
-        absent = [value for value, rows in found.items() if not rows.any()]
+        absent = [
+            value
+            for value, rows in found.items()
+            if not rows.any() and not (option == "censored" and self.may_lack(value))
+        ]
         held = f"column {self.column!r} holds {listed(sorted(self.spelt)) or 'nothing'}"
         if absent and not is_from_fit:
             raise ValueError(f"--{option} names {absent[0]!r}, but {held}.")
         if absent and len(absent) == len(found):
             raise ValueError(f"The rule was fitted with --{option} {text}, but {held}. Give --{option} for this file.")
         if not found:
-            warn(f"--{option} names no value, so every row counts as an event.")
+            record(no_status_is_named(option))
         return pd.DataFrame(found, self.codes.index).any(axis=1)
 
 
@@ -90,6 +109,8 @@ def with_coding(study: dict[str, Any], table: Table, options: Namespace, fit: Fi
     status = statuses.labelled if is_labelled else codes
     rows = {name: statuses.rows(name, text, is_from_fit=name in inherited) for name, text in texts.items()}
     coding = {name: status[own].unique().tolist() for name, own in rows.items()}
+    if texts.get("censored") in ("0", "1") and not coding["censored"]:  # Later cohorts may have censored patients.
+        coding["censored"] = [int(texts["censored"])]
     if both := [value for value in coding.get("cause", []) if value in coding.get("censored", [])]:
         raise ValueError(f"--cause and --censored both name {listed(both)}. Leave it out of one.")
     if fit is not None and statuses.has_labels and not is_read_as_in_fit and not options.censored:
@@ -109,10 +130,12 @@ def _state_the_reading(statuses: _Statuses, is_censored: pd.Series | None, fit: 
     if is_censored is None:
         codes = [0] if fit.censored is None or are_plain_flags(statuses.codes, fit) else as_list(fit.censored)
         is_censored = statuses.codes.map(key_of, na_action="ignore").isin(map(key_of, codes))
-    censored = listed(statuses.labelled[is_censored].unique()) or "nothing"
-    events = listed(statuses.labelled[~is_censored].dropna().unique()) or "nothing"
-    reading = f" is read with {censored} as censored and {events} as an event. If that is wrong, give --censored."
-    warn(ColumnName(statuses.column), reading)
+    labelled = statuses.labelled
+    record(
+        labels_cannot_be_compared(
+            statuses.column, labelled[is_censored].unique(), labelled[~is_censored].dropna().unique()
+        )
+    )
 
 
 def _named_in(fit: Fit | None) -> list[Any]:
@@ -127,6 +150,6 @@ def _from_fit(fit: Fit, codes: pd.Series, statuses: _Statuses) -> dict[str, str]
     if column != statuses.column:
         return {}
     if are_plain_flags(codes, fit):
-        warn(ColumnName(column), " holds only flags, unlike in the fit, so 1 marks an event. If not, give --censored.")
+        record(statuses_have_become_flags(column))
         return {}
     return {"censored": text}

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from sclearn_torch.cli.study import names_in, read, spellings, study_of
+from sclearn_torch.cli.lists import names_in, spellings
+from sclearn_torch.cli.study import read, study_of
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.files.header import ROW_NAMES
@@ -65,26 +66,38 @@ def _category(text: str, parsed: Any, known: list[str], missing: list[str], code
 
 
 class Evaluated(NamedTuple):
-    """What ``evaluate`` needs of a table: X, the study's other arguments, and further columns to adjust for."""
+    """X, the study's other arguments, further columns to adjust for, and the columns that identify patients."""
 
     table: Table
     X: pd.DataFrame
     study: dict[str, Any]
     adjust_for: list[str]
+    identifiers: list[str]
 
 
-def read_for_evaluation(fit: Fit, options: Namespace) -> Evaluated:
-    """Where the propensity is estimated X also has the unused columns, so that the evaluation can name them."""
+def read_for_evaluation(fit: Fit, missing_outcome: str, options: Namespace) -> Evaluated:
+    """X also has the unused columns wherever leaving one out could bias the result, so that they can be checked."""
     rule = fit.rules[0]
     is_estimated = options.propensity is None
     causes_in_text = [label for label, _ in fit.events_by_cause or [] if isinstance(label, str)]
     if options.event is not None and pd.to_numeric(pd.Series(causes_in_text), errors="coerce").notna().any():
         options.categorical = [*options.categorical, options.event]  # The fit read its codes as typed.
-    only = None if is_estimated else {*rule.fitted_on.names, *spellings(options.adjust_for)}
-    table = read_for(rule.fitted_on, options, options.exclude, only, spellings(options.categorical))
+    may_lose_outcomes = options.event is not None or "model" in (options.missing_outcome, missing_outcome)
+    needs_unused = is_estimated or may_lose_outcomes
+    only = None if needs_unused else {*rule.fitted_on.names, *spellings(options.adjust_for)}
+    table = read_for(
+        rule.fitted_on,
+        options,
+        [*options.exclude, *options.id, *(fit.identifiers or [])],
+        only,
+        spellings(options.categorical),
+    )
     study, roles = study_of(table, options, fit.labels)
     adjust_for = names_in(options.adjust_for, table.columns)
-    exclude = names_in(options.exclude, table.columns)
+    exclude = names_in([*options.exclude, *options.id], table.columns)
+    identifiers = names_in(options.id, table.columns)
+    if not identifiers and set(fit.identifiers or []) <= set(table.columns):
+        identifiers = fit.identifiers or []
     categorical = names_in(options.categorical, table.columns)
     if absent := [name for name in (*exclude, *categorical) if name not in table.columns]:
         table.require(absent)
@@ -96,8 +109,10 @@ def read_for_evaluation(fit: Fit, options: Namespace) -> Evaluated:
     own = [column for column in rule.fitted_on.columns if column.name in table.columns or column.name not in optional]
     parts = [as_fitted(table, replace(rule.fitted_on, columns=own), options)]
     parts.append(table.typed([name for name in adjust_for if name not in parts[0]], categorical, options.missing))
-    taken = {*parts[0], *adjust_for, *exclude, *roles, ROW_NAMES}
-    for name in (name for name in table.columns if is_estimated and name not in taken):
+    taken = {*parts[0], *adjust_for, *exclude, *roles, *(fit.identifiers or []), ROW_NAMES}
+    for name in (name for name in table.columns if needs_unused and name not in taken):
         with suppress(ValueError), muted(UserWarning):  # A column that is not used cannot stop a run.
             parts.append(table.typed([name], categorical, options.missing))
-    return Evaluated(table, pd.concat([part for part in parts if len(part.columns)], axis=1), study, adjust_for)
+    return Evaluated(
+        table, pd.concat([part for part in parts if len(part.columns)], axis=1), study, adjust_for, identifiers
+    )

@@ -31,11 +31,27 @@ def _add_file(command: argparse.ArgumentParser) -> None:
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or , where the file leaves it open")
     group.add_argument("--sheet", help="of a workbook that has several")
     group.add_argument("--missing", action="append", default=[], metavar="TEXT", help="also means missing; repeatable")
+    group.add_argument(
+        "--where",
+        action="append",
+        default=[],
+        metavar="COLUMN=A,B",
+        help="read only these rows, or with != the others; repeatable",
+    )
 
 
 def _add_study(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("the study's columns")
     group.add_argument("--outcome", required=True, metavar="COLUMN")
+    group.add_argument("--start", metavar="COLUMN", help="of dates; the outcome is then the days to --outcome's dates")
+    group.add_argument("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y, where the file leaves it open")
+    direction = group.add_mutually_exclusive_group()
+    for option, value in (("--higher-is-better", True), ("--lower-is-better", False)):
+        meaning = "higher values of the outcome, or a later event" if value else "lower values, or an earlier event"
+        direction.add_argument(
+            option, action="store_const", const=value, dest="greater_is_better", help=f"seek {meaning}"
+        )
+    group.add_argument("--id", action="append", default=[], metavar="A,B", help="identifies a patient; no covariate")
     group.add_argument("--treatment", required=True, metavar="COLUMN", help="the arm that each patient received")
     group.add_argument("--event", metavar="COLUMN", help="for a censored time: 1 where the event was seen")
     meanings = {
@@ -70,11 +86,10 @@ def build_parser() -> argparse.ArgumentParser:
     columns = fit.add_argument_group("covariates, which must be measured before treatment")
     many = {"action": "append", "default": [], "metavar": "A,B"}
     columns.add_argument("--covariates", help="by default, every other column", **many)  # type: ignore[arg-type]
-    columns.add_argument("--exclude", "--id", help="columns to leave out", **many)  # type: ignore[arg-type]
+    columns.add_argument("--exclude", help="columns to leave out", **many)  # type: ignore[arg-type]
     columns.add_argument("--categorical", help="columns whose numbers are codes", **many)  # type: ignore[arg-type]
     rule = fit.add_argument_group("the rule")
     rule.add_argument("--tau", type=float, help="the quantile to improve (default 0.5; with --mean, 0.1)")
-    rule.add_argument("--lower-is-better", action="store_true", help="minimise that quantile")
     rule.add_argument("--kernel", choices=["gaussian", "linear", "laplacian"], help="by default gaussian")
     rule.add_argument("--penalty", choices=["lasso", "scad"], help="makes a linear rule sparse")
     rule.add_argument("--outcome-type", choices=["auto", "continuous", "count", "ordinal", "binary"], default="auto")
@@ -112,7 +127,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_study(evaluate)
     further = evaluate.add_argument_group("columns beyond those that the rule was fitted on")
     further.add_argument("--adjust-for", help="confounders, measured before treatment", **many)  # type: ignore[arg-type]
-    further.add_argument("--exclude", "--id", help="columns known to be no confounders", **many)  # type: ignore[arg-type]
+    further.add_argument("--exclude", help="columns known to be no confounders", **many)  # type: ignore[arg-type]
     further.add_argument("--categorical", help="columns whose numbers are codes", **many)  # type: ignore[arg-type]
     evaluate.add_argument("--tau", type=float, help="by default, the rule's")
     evaluate.add_argument("--cross", action="store_true", help="refit out of fold: for the table that fit was given")
@@ -128,9 +143,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     try:
         from sclearn_torch.cli import commands
-        from sclearn_torch.runtime.memory import naming_a_remedy
+        from sclearn_torch.runtime.findings import serious_first
+        from sclearn_torch.runtime.reporting import reporting
 
-        with warnings.catch_warnings(record=True) as caught, naming_a_remedy():
+        with warnings.catch_warnings(record=True) as caught, reporting(progress=False) as findings:
             warnings.simplefilter("always", UserWarning)
             getattr(commands, options.command)(options)
     except KeyboardInterrupt:
@@ -142,6 +158,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError, MemoryError, FloatingPointError) as error:
         print(f"error: {in_terms_of_options(error, options)}", file=sys.stderr)
         return 1
-    for message in dict.fromkeys(in_terms_of_options(warning.message, options) for warning in caught):
+    for finding in serious_first(findings):
+        print(
+            f"{'warning' if finding.is_serious else 'note'}: {in_terms_of_options(finding, options)}", file=sys.stderr
+        )
+    ours = {finding.message for finding in findings}
+    for message in dict.fromkeys(
+        in_terms_of_options(each.message, options) for each in caught if str(each.message) not in ours
+    ):
         print(f"warning: {message}", file=sys.stderr)
     return 0

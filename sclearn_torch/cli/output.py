@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import os
 import re
 import sys
 from pathlib import Path
@@ -12,7 +13,8 @@ import pandas as pd
 
 from sclearn_torch.files.tables import optional_library
 from sclearn_torch.runtime.files import check_destination, write_atomically
-from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.findings import note
+from sclearn_torch.runtime.reporting import record
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", "")
 _FORMULA = re.compile(r"[\t\r]|\s*([=@]|[-+](?![\d.,]*\s*$))")
@@ -47,7 +49,10 @@ def write_table(frame: pd.DataFrame, path: Path | None) -> None:
         )
     else:
         inert = frame.apply(lambda column: column.map(_inert) if _may_hold_formulas(column) else column)
-        text = inert.rename(columns=_inert).to_csv(index=False, sep="\t" if suffix == ".tsv" else ",")
+        # Standard output turns "\n" into the system's line end itself.
+        line_end = "\n" if path is None else os.linesep
+        separator = "\t" if suffix == ".tsv" else ","
+        text = inert.rename(columns=_inert).to_csv(index=False, sep=separator, lineterminator=line_end)
         content = text.encode()
     if path is None:
         sys.stdout.write(text)
@@ -68,7 +73,10 @@ def _may_hold_formulas(column: pd.Series) -> bool:
 def _inert(value: Any) -> Any:
     if not isinstance(value, str) or not _FORMULA.match(value):
         return value
-    warn("Text that a spreadsheet would run as a formula was written with a ' in front. An .xlsx file keeps it as is.")
+    problem = (
+        "Text that a spreadsheet would run as a formula was written with a ' in front. An .xlsx file keeps it as is."
+    )
+    record([note("text that looks like a formula", problem)])
     return "'" + value
 
 

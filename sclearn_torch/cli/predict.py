@@ -1,4 +1,4 @@
-"""``predict``: the advice for each row of a table, and if asked its outlook and its reasons."""
+"""``predict``: the advice for each row of a table, any doubts about it, and if asked its outlook and its reasons."""
 
 from __future__ import annotations
 
@@ -8,11 +8,12 @@ from typing import Any
 import pandas as pd
 
 import sclearn_torch
+from sclearn_torch.checks.new_patients import notes_on_rows, select
 from sclearn_torch.cli.fitted import as_fitted, read_for
+from sclearn_torch.cli.lists import names_in
 from sclearn_torch.cli.output import check_output, write_table
-from sclearn_torch.cli.study import names_in
-from sclearn_torch.data.inputs import listed
-from sclearn_torch.rules.outlook import TAUS
+from sclearn_torch.data.inputs import listed, resembling
+from sclearn_torch.rules.outlook import NOTE, TAUS
 
 _N_REASONS = 3
 
@@ -32,7 +33,8 @@ def predict(options: Namespace) -> None:
     encoder = model._require_outlook().encoder if wants_outlook else rule.encoder
     table = read_for(encoder, options, options.id, encoder.names)
     if wants_outlook and (absent := [name for name in encoder.names if name not in table.columns]):
-        raise ValueError(f"--outlook needs every column that was adjusted for, and the table lacks {listed(absent)}.")
+        problem = f"--outlook needs every column that was adjusted for, and the table lacks {listed(absent)}."
+        raise ValueError(problem + resembling(absent, table.columns))
     X = as_fitted(table, encoder, options)
     identifiers = names_in(options.id, table.columns)
     table.require(identifiers)
@@ -43,6 +45,8 @@ def predict(options: Namespace) -> None:
     if options.reasons:
         reasons = model._explanation(X[rule.encoder.names], stage or 0).reasons(_N_REASONS)
         found.update({f"reason {k + 1}": [[*own, *[""] * _N_REASONS][k] for own in reasons] for k in range(_N_REASONS)})
+    heading = f"{NOTE} on the advice" if NOTE in identifiers else NOTE
+    found[heading] = notes_on_rows(encoder, select(encoder, X), rule.flags)
     if clash := [name for name in identifiers if name in found]:
         raise ValueError(f"--id names {clash[0]!r}, which is a column that predict writes. Rename it in the table.")
     columns = {name: table.as_typed(name) for name in identifiers}
@@ -58,7 +62,7 @@ def _taus(text: str | None) -> list[float]:
 
 def _side_by_side(outlook: pd.DataFrame, arms: list[Any]) -> dict[str, Any]:
     """From a row per patient and arm to columns such as "q0.5 on drug"."""
-    headings = {name: name for name in outlook.columns.drop("recommended")}
+    headings = {name: name for name in outlook.columns.drop(["recommended", NOTE])}
     headings["chance"] = f"chance of {outlook.attrs['chance']}"
     return {
         f"{heading} on {arm}": outlook[name].iloc[code :: len(arms)].to_numpy()

@@ -41,6 +41,7 @@ _OPTIONS = {
     "treatment_cost": "--cost",
 }
 _REMEDIES = {
+    Remedy.OF_X: "",
     Remedy.DROP_IT: "Leave it out with --exclude",
     Remedy.DROP_OTHERS: "the others in --exclude",
     Remedy.LEAVE_MISSING: "declare them missing with --missing",
@@ -49,6 +50,12 @@ _REMEDIES = {
     Remedy.CROSS_EVALUATE: "Add --cross",
     Remedy.NAME_ARMS: "write --propensity A=0.6,B=0.4",
     Remedy.NAME_GROUPS: "--groups",
+    Remedy.CHANGE_PROPENSITY_MODEL: "",
+    Remedy.REPEAT_ROWS: "",
+    Remedy.SELECT_ROWS: "select one with --where COLUMN=VALUE",
+    Remedy.SUBTRACT_DATES: "Name the column of dates on which follow-up began in --start",
+    Remedy.LOWER_IS_BETTER: "--lower-is-better",
+    Remedy.HIGHER_IS_BETTER: "--higher-is-better",
     Remedy.NAME_EVENT: "--event COLUMN",
     Remedy.REVERSE_EVENT: "add --censored 1, with any further codes but 0; if not, add --censored 0",
     Remedy.SAVE_MEMORY: "or allow the job more memory",
@@ -71,6 +78,8 @@ def _worded(part: Part, options: Namespace) -> str:
         return str(part)
     if column := getattr(options, _INPUTS.get(part.name, ""), None):
         return f"Column {column!r} (--{_INPUTS[part.name]})"
+    if part.name == "min_propensity":  # No option changes it.
+        return f"{part.value:g}"
     if part.name not in _OPTIONS:
         return str(part)
     option = _OPTIONS[part.name]

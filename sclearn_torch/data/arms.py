@@ -9,17 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sclearn_torch.data.inputs import as_array, as_pandas, listed, plain, require_complete
+from sclearn_torch.data.inputs import as_array, as_decimal, as_pandas, listed, plain, require_complete
 from sclearn_torch.runtime.group import Group
-from sclearn_torch.runtime.messages import InputError, Remedy, Setting
-from sclearn_torch.runtime.reporting import warn
-from sclearn_torch.runtime.rows import Rows
+from sclearn_torch.runtime.messages import InputError, Setting
 
 MAX_ARMS = 10
 # Probabilities typed to two digits may miss a total of one by this much.
 _ROUNDED_TOTAL = 0.02
-# A chi-square that chance passes once in 100,000 tests.
-_CONTRADICTION = 20
 
 
 def learn_arms(series: pd.Series, name: str, min_rows: int, group: Group) -> NDArray[Any]:
@@ -49,14 +45,8 @@ def learn_arms(series: pd.Series, name: str, min_rows: int, group: Group) -> NDA
         if totals[label] < min_rows:
             raise ValueError(
                 f"Arm {label!r} of {name} has {totals[label]} rows and needs at least {min_rows}. "
-                "Merge it with another arm, or leave its patients out."
+                "If it is another arm misspelt, correct it; else leave its patients out."
             )
-    spellings = [label.strip().casefold() if isinstance(label, str) else label for label in labels]
-    if len(set(spellings)) < len(labels):
-        warn(
-            Setting(name),
-            f" has arms that differ only in case or spaces ({listed(labels, MAX_ARMS)}). They are kept apart.",
-        )
     return label_array(labels)
 
 
@@ -69,7 +59,8 @@ def label_array(labels: list[Any]) -> NDArray[Any]:
 def encode_arms(series: pd.Series, arms: NDArray[Any], name: str) -> NDArray[np.int64]:
     require_complete(series, name)
     codes, uniques = pd.factorize(series)
-    position = {label: code for code, label in enumerate(arms.tolist())}
+    position = {as_decimal(label): code for code, label in enumerate(arms.tolist())}
+    uniques = [as_decimal(label) for label in uniques]
     if unknown := [label for label in uniques if label not in position]:
         raise InputError(
             Setting(name),
@@ -95,7 +86,7 @@ def known_propensity(values: Any, arms: NDArray[Any], may_be_zero: NDArray[np.bo
         chances = as_array(values, name).astype(np.float64)
     except (TypeError, ValueError):
         raise InputError(
-            Setting(name), " must hold probabilities, with none missing. Leave it out to estimate it."
+            Setting(name), " must hold probabilities, with none missing. Correct it, or leave it out to estimate it."
         ) from None
     if chances.shape == (n_rows, 1):
         chances = chances[:, 0]
@@ -125,26 +116,3 @@ def known_propensity(values: Any, arms: NDArray[Any], may_be_zero: NDArray[np.bo
             Setting(name), f" must add up to 1 over the arms {listed(labels, MAX_ARMS)}. Give one probability per arm."
         )
     return chances / totals
-
-
-def check_propensity(
-    chances: NDArray[np.float64], arm: NDArray[np.int64], arms: NDArray[Any], name: str, rows: Rows
-) -> None:
-    """Warn when known propensities contradict the arms given, as they do when they describe another arm."""
-    weight = rows.weight.cpu().numpy()
-    for code, label in enumerate(arms.tolist()):
-        chance = chances[:, code]
-        surprise = weight * ((arm == code) - chance)
-        variance = weight**2 * chance * (1 - chance)
-        # Score tests of the overall share, and of the slope (which catches "chance of the arm received").
-        for direction in (np.ones_like(chance), chance - chance.mean()):
-            score, spread = rows.group.add(float(surprise @ direction), float(variance @ direction**2))
-            if score**2 > _CONTRADICTION * spread + 1e-9:
-                warn(
-                    Setting(name),
-                    f" disagrees with who received arm {label!r}. With two arms it must be the chance of "
-                    f"{plain(arms[-1])!r} for every row; to be explicit, ",
-                    Remedy.NAME_ARMS,
-                    ".",
-                )
-                return

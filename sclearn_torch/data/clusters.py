@@ -18,19 +18,10 @@ from torch import Tensor
 from sclearn_torch.data.inputs import plain, require_complete
 from sclearn_torch.runtime.devices import blocks, host
 from sclearn_torch.runtime.messages import InputError, Setting
-from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.runtime.rows import Clusters, Rows, scramble
 
 # Every fold of the nuisance models needs a group.
 MIN_GROUPS = 5
-# With fewer, even corrected intervals are rough.
-_FEW_GROUPS = 20
-# Rows plainly repeat when this share of them are copies of another's covariates and these are too rich to tie.
-_COPIES = 0.15
-# Copies had the same arm at least this share of the time.
-_SAME_ARM = 0.95
-# Strangers must be expected to at most this often, or the copies' agreement says nothing.
-_SAME_BY_CHANCE = 0.85
 _OUTCOME_BOUNDS = np.array([0.02, 0.98])
 
 
@@ -49,8 +40,6 @@ def read_clusters(labels: pd.Series, arm: Tensor, rows: Rows) -> Rows:
             f" has {count} different values, and errors cannot be judged from fewer than {MIN_GROUPS}. If patients "
             "were randomised one by one within these few sites, put the site in X and leave groups out.",
         )
-    if count < _FEW_GROUPS:
-        warn(Setting("groups"), f" has only {count} different values, so intervals are wide and rough.")
     code = torch.from_numpy(codes).to(arm.device)
     rows = replace(rows, clusters=Clusters(code, count))
     sizes, arms = host(rows.by_cluster(torch.stack([torch.ones_like(arm), arm], dim=1).double())).numpy().T
@@ -92,30 +81,3 @@ def design_effect_within(rows: Rows, members: Tensor, flag: Tensor) -> float:
     sizes = rows.by_cluster(members.double())
     typical_size = float(sizes @ sizes / sizes.sum().clamp(min=1))
     return 1 + max(typical_size - 1, 0) * _correlation(rows, flag[:, None])
-
-
-def repeated_rows(x: Tensor, arm: Tensor, rows: Rows) -> pd.Series | None:
-    """A label per row, if rows plainly repeat: many share all their covariates with another, and the arm too."""
-    mixing = scramble(np.arange(x.shape[1]), 0)
-    key = np.zeros(len(x))
-    for column, factor in zip(x.cpu().numpy().T, mixing, strict=True):  # A matrix product may round equal rows apart.
-        key += column.astype(np.float64) * factor
-    pattern, distinct = pd.factorize(key)
-    n_distinct, n_rows = rows.group.add(len(distinct), len(key))
-    if n_distinct > (1 - _COPIES) * n_rows or n_distinct < _FEW_GROUPS:
-        return None
-    arms = arm.cpu().numpy()
-    by_arm = pd.factorize(pattern * (arms.max(initial=0) + 1) + arms)[0]
-    same, pairs, by_chance, all_pairs = rows.group.add(
-        *map(_pairs, (by_arm, pattern, arms)), len(key) * (len(key) - 1.0)
-    )
-    # Measurements that are all different but for the copies cannot have tied by chance, whatever the arms.
-    unique = sum(len(pd.unique(column)) == len(distinct) for column in x[:, :_FEW_GROUPS].cpu().numpy().T)
-    if (same >= _SAME_ARM * pairs and by_chance <= _SAME_BY_CHANCE * all_pairs) or min(rows.group.gather(unique)) > 2:
-        return pd.Series(key)
-    return None
-
-
-def _pairs(codes: NDArray[np.int64]) -> float:
-    counts = np.bincount(codes).astype(np.float64)
-    return float(counts @ (counts - 1))

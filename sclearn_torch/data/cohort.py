@@ -14,6 +14,7 @@ from sclearn_torch.data.costs import Costs
 from sclearn_torch.data.decision_times import DecisionTime
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.outcomes import Outcome
+from sclearn_torch.data.repeats import Repeats
 from sclearn_torch.runtime.rows import Rows
 
 
@@ -27,12 +28,16 @@ class Summaries(NamedTuple):
 
 @dataclass(frozen=True)
 class Wide:
-    """A very wide table's whole ``encoder``, its ``leading`` columns, and each model's summaries of all of them."""
+    """A very wide table's whole ``encoder``, its ``leading`` columns, and each model's summaries of all of them.
+
+    ``ranked`` has the leading columns again, the strongest first.
+    """
 
     encoder: Encoder
     leading: list[str]
     of_arm: Summaries
     of_outcome: Summaries
+    ranked: list[str]
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,11 @@ class Stage:
     @property
     def n_arms(self) -> int:
         return len(self.arms)
+
+    @property
+    def positions(self) -> Any:
+        """``index``, for NumPy and pandas."""
+        return self.index if isinstance(self.index, slice) else self.index.cpu().numpy()
 
     @property
     def received(self) -> Tensor:
@@ -115,16 +125,26 @@ class Stage:
 
 @dataclass(frozen=True)
 class Cohort:
+    """``repeats`` is set where the user gave no groups, and yet rows plainly repeat."""
+
     stages: list[Stage]
     outcome: Outcome
     rows: Rows
+    repeats: Repeats | None = None
 
     def seen_per_arm(self, t: int) -> list[int]:
         """At stage ``t``, the patients whose outcome is not missing."""
         stage = self.stages[t]
-        seen = self.outcome.seen
-        arm = stage.arm if seen is None else stage.arm[seen[stage.index]]
-        return self.rows.group.sum(torch.bincount(arm, minlength=stage.n_arms)).tolist()
+        return self.rows.group.sum(torch.bincount(stage.arm[self.seen_in(t)], minlength=stage.n_arms)).tolist()
+
+    def seen_in(self, t: int) -> Tensor:
+        """For the patients of stage ``t``, whether their outcome is known."""
+        stage = self.stages[t]
+        return (
+            torch.ones_like(stage.arm, dtype=torch.bool)
+            if self.outcome.seen is None
+            else self.outcome.seen[stage.index]
+        )
 
     def events_per_arm(self, statuses: list[int] | None = None) -> list[int] | None:
         """Of a censored outcome, by the first stage's arms: of those ``statuses``, or of any cause."""

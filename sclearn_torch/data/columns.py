@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from sclearn_torch.data.inputs import as_decimals, listed
-from sclearn_torch.data.ranges import Range, strangeness
-from sclearn_torch.data.tails import Tails, Transform, learn_transform, mean_and_deviation
+from sclearn_torch.data.dates import are_dates
+from sclearn_torch.data.inputs import as_decimal, as_decimals, listed
+from sclearn_torch.data.ranges import Range
+from sclearn_torch.data.tails import Outliers, Tails, Transform, learn_transform, mean_and_deviation
 from sclearn_torch.runtime.display import exact
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.messages import ColumnName, InputError, Message, Remedy
-from sclearn_torch.runtime.reporting import warn
 
 Feature = tuple[str, str, float, float]
 MAX_LEVELS = 50
@@ -29,9 +29,8 @@ IDENTIFIER = re.compile(
     r"(?i:(^|[\W_])(id|pid|pidnum|seqn|mrn|u?subjid|patid|ptid|patientid|subjectid|identifier)($|[\W_]))"
     r"|(?i:^(patient|subject|participant|record|row|index|unnamed: 0)([\W_]?(no|nr|num|number))?$)|[a-z]I[dD]$"
 )
-_DATE = re.compile(
-    r"\d{4}[-/.]\d\d?[-/.]\d\d?([ T].*)?|\d\d?[-/. ]?([A-Za-z]{3,9}|(?<!\d)\d\d?(?!\d))[-/., ]*\d\d(\d\d)?( .*)?"
-)
+_CLOCK_TIMES = (datetime.time, datetime.timedelta, np.timedelta64)
+_LONG_DECIMAL = re.compile(r"-?\d+\.\d{8,}")
 _NEARLY_NUMBER = re.compile(r"[-+\u2212]?[$€£]?\s?\d[\d\s.,']*\s?[%€]?")
 # An indicator's scale has a floor, which keeps the few members of a rare category from lying far from everyone else.
 _LEAST_SCALE = 0.25
@@ -40,8 +39,6 @@ _ROWS_TO_JUDGE = 20
 _NEARLY_UNIQUE = 0.9
 _FEW_LEVELS = 10
 _PROBED_VALUES = 5000
-# Where fewer known values than this are expected, chance alone often leaves under half of them.
-_KNOWN_TO_JUDGE = 10
 # Standard deviations at which values are cut off, so that float32 can square them.
 _HUGE = 1e12
 
@@ -67,6 +64,8 @@ class Column:
     features: list[Feature] = field(default_factory=list)
     transform: Transform | None = None
     range: Range | None = None
+    # For the checks of a fit. It is not saved.
+    outliers: Outliers | None = field(default=None, compare=False, repr=False)
 
     @property
     def feature_names(self) -> list[str]:
@@ -99,37 +98,11 @@ class Column:
             return Reading(values, np.isnan(values), [])
         codes, names = _levels(series)
         # A missing value's code, -1, takes the last entry.
-        positions = [self.levels.index(name) if name in self.levels else np.nan for name in names]
+        # Releases up to 0.5.0 kept a float32 category with its rounding error.
+        known = {_without_float32_error(level): position for position, level in enumerate(self.levels)}
+        positions = [known.get(_without_float32_error(name), np.nan) for name in names]
         values = np.array([*positions, np.nan], dtype=np.float64)[codes]
-        return Reading(values, codes < 0, [name for name in names if name not in self.levels])
-
-    def check(self, reading: Reading) -> None:
-        """Warn if new patients' values are unlike those in fit."""
-        values, is_missing, unseen = reading
-        n_missing = np.count_nonzero(is_missing)
-        before = next((share for kind, _, share, _ in self.features if kind == "missing"), None)
-        n_expected = 0.0 if before is None else (1 - before) * len(values)
-        n_known = len(values) - n_missing
-        if len(values) >= _ROWS_TO_JUDGE and n_expected >= _KNOWN_TO_JUDGE and n_known < n_expected / 2:
-            warn(
-                ColumnName(self.name),
-                f" is missing in {n_missing} of {len(values)} rows, against {before:.0%} in fit. Check that it "
-                "was read and joined as before.",
-            )
-        if unseen:
-            warn(
-                ColumnName(self.name),
-                f" has categories not seen in fit ({listed(unseen)}) in "
-                f"{np.isnan(values).sum() - n_missing} rows. They count as an average of the known categories.",
-            )
-        if n_missing and not self.n_missing:
-            warn(ColumnName(self.name), f" was complete in fit but is missing in {n_missing} rows. They get its mean.")
-        if self.features[0][0] == "number":
-            known = values[~is_missing] if n_missing else values
-            if odd := strangeness(known, self.range, self.transform, *self.features[0][2:]):
-                warn(
-                    ColumnName(self.name), f" {odd}. Check its units and its codes for missing: the advice is a guess."
-                )
+        return Reading(values, codes < 0, [name for name, at in zip(names, positions, strict=True) if math.isnan(at)])
 
     def encode(self, reading: Reading, out: NDArray[np.float32]) -> None:
         """Write the features into ``out``. What is missing or unseen takes the training mean, which is zero."""
@@ -147,19 +120,20 @@ def learn_column(series: pd.Series, name: str, tails: Tails, group: Group) -> Co
     series = _written_out(series)
     categorical = any(group.gather(_is_categorical(series, name)))
     n_rows, n_missing = group.add(len(series), int(series.isna().sum()))
-    levels = transform = known = None
+    levels = transform = known = outliers = None
     if categorical:
         levels, features = _learn_levels(series, name, group)
     else:
         values = _numbers(series, name)
         values = values[~np.isnan(values)]
-        (transform, features) = _learn_number(values, name, tails, group)
+        _refuse_identifier(values, name)
+        transform, outliers = learn_transform(values, tails, group)
+        mean, scale = mean_and_deviation(values if transform is None else transform(values), group)
+        features = [("number", "", mean, scale)] if scale > 1e-13 * abs(mean) else []
         known = Range.of(values, group)
-    if n_missing == n_rows:
-        warn(ColumnName(name), " is missing in every row, so the rule does not use it.")
-    elif n_missing:
+    if 0 < n_missing < n_rows:
         features.append(_indicator("missing", "", n_missing / n_rows))
-    return Column(name, levels, int(n_missing), features, transform, known)
+    return Column(name, levels, int(n_missing), features, transform, known, outliers)
 
 
 def _written_out(series: pd.Series) -> pd.Series:
@@ -171,9 +145,7 @@ def _indicator(kind: str, level: str, share: float) -> Feature:
     return kind, level, share, max(math.sqrt(share * (1 - share)), _LEAST_SCALE)
 
 
-def _learn_number(
-    values: NDArray[np.float64], name: str, tails: Tails, group: Group
-) -> tuple[Transform | None, list[Feature]]:
+def _refuse_identifier(values: NDArray[np.float64], name: str) -> None:
     if len(values) >= _ROWS_TO_JUDGE and IDENTIFIER.search(name) and (values == values.round()).all():  # noqa: SIM102
         if len(np.unique(values)) > _NEARLY_UNIQUE * len(values):
             raise InputError(
@@ -182,9 +154,6 @@ def _learn_number(
                 Remedy.DROP_IT,
                 ", or rename it if it is a measurement.",
             )
-    transform = learn_transform(values, name, tails, group)
-    mean, scale = mean_and_deviation(values if transform is None else transform(values), group)
-    return transform, [("number", "", mean, scale)] if scale > 1e-13 * abs(mean) else []
 
 
 def _learn_levels(series: pd.Series, name: str, group: Group) -> tuple[list[str], list[Feature]]:
@@ -204,9 +173,6 @@ def _learn_levels(series: pd.Series, name: str, group: Group) -> tuple[list[str]
             f", or group its values; a column of dtype 'category' may have up to {MAX_DECLARED_LEVELS} repeated ones.",
         )
     levels = sorted(counts)
-    spellings = Counter(level.casefold() for level in levels)
-    if twins := [level for level in levels if spellings[level.casefold()] > 1]:
-        warn(ColumnName(name), f" has categories that differ only in case ({listed(twins)}). They are kept apart.")
     used = levels[1:] if len(levels) <= 2 else levels
     return levels, [_indicator("level", level, counts[level] / counts.total()) for level in used]
 
@@ -214,7 +180,11 @@ def _learn_levels(series: pd.Series, name: str, group: Group) -> tuple[list[str]
 def _levels(series: pd.Series) -> tuple[NDArray[np.intp], list[str]]:
     """Codes (-1 for missing) and level names, under which 1, 1.0 and "1" are one level."""
     codes, uniques = pd.factorize(series)
-    return codes, [exact(value).strip() for value in uniques]
+    return codes, [exact(as_decimal(value)).strip() for value in uniques]
+
+
+def _without_float32_error(level: str) -> str:
+    return exact(as_decimal(float(level))) if _LONG_DECIMAL.fullmatch(level) else level
 
 
 def _is_categorical(series: pd.Series, name: str) -> bool:
@@ -229,20 +199,19 @@ def _is_categorical(series: pd.Series, name: str) -> bool:
         ) from None
     text = uniques.astype(str).str.strip()
     parsed = pd.to_numeric(text, errors="coerce").notna()
-    temporal = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64, np.timedelta64)
-    if any(isinstance(value, temporal) for value in uniques) or (text.str.fullmatch(_DATE) & ~parsed).mean() > 0.5:
+    if are_dates(uniques) or any(isinstance(value, _CLOCK_TIMES) for value in uniques):
         raise InputError(
-            ColumnName(name), " holds dates or times. ", Remedy.DROP_IT, ", or turn it into a number such as an age."
+            ColumnName(name),
+            " holds dates or times. ",
+            Remedy.DROP_IT,
+            ", or if it precedes treatment turn it into a number such as an age.",
         )
     if isinstance(series.dtype, pd.CategoricalDtype):
         return True
     if all(isinstance(value, Real | np.bool_) for value in uniques):
         return False
     if parsed.all():
-        coded = bool(text.str.match(r"0\d").any())
-        if coded:
-            warn(ColumnName(name), " has leading zeros, so it is read as codes. If it is a quantity, remove the zeros.")
-        return coded
+        return has_leading_zeros(text)
     numeric = parsed | text.str.fullmatch(_NEARLY_NUMBER)
     if numeric.mean() >= 0.5 or series.isin(uniques[numeric]).sum() > series.count() / 2:
         raise InputError(
@@ -251,12 +220,17 @@ def _is_categorical(series: pd.Series, name: str) -> bool:
     return True
 
 
+def has_leading_zeros(numbers: pd.Series) -> bool:
+    """Of numbers as text. Leading zeros mark codes, not quantities."""
+    return bool(numbers.str.match(r"0\d").any())
+
+
 def could_be_mended(series: pd.Series) -> bool:
     """Of a column that cannot be read: whether it holds dates, numbers among stray text, or values that repeat."""
     text = series.dropna().astype(str).str.strip()
     if IDENTIFIER.search(str(series.name)) or text.nunique() < 2:
         return False
-    is_dates = series.dtype.kind in "mM" or text.str.fullmatch(_DATE).mean() > 0.5
+    is_dates = series.dtype.kind in "mM" or are_dates(text)
     return bool(is_dates or pd.to_numeric(text, errors="coerce").notna().mean() > 0.5 or text.nunique() < len(text) / 2)
 
 

@@ -17,7 +17,6 @@ from sclearn_torch.data.arms import MAX_ARMS
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.data.roles import column_name
 from sclearn_torch.runtime.messages import ColumnName, InputError, Setting
-from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.runtime.rows import Rows
 
 # A cost that exceeds the budget by less than this share of it is rounding error.
@@ -113,13 +112,3 @@ def check_budget(budget: Any, costs: Costs | None, arms: list[Any], rows: Rows) 
 def greatest_cost(costs: Costs, rows: Rows) -> float:
     """Per patient, of giving each their dearest arm."""
     return float(rows.mean(costs.amounts.amax(dim=1)))
-
-
-def warn_if_idle(budget: float, costs: Costs, rows: Rows) -> None:
-    most = greatest_cost(costs, rows)
-    if is_within(most, budget):
-        warn(
-            Setting("budget", budget),
-            f" limits nothing, since no rule costs more than {most:.4g} per patient. The budget is a mean per "
-            "patient: if this is a total, divide it by the number of patients.",
-        )

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,18 @@ import torch
 from torch import Tensor
 
 from sclearn_torch.data.columns import Column, Reading, learn_column
-from sclearn_torch.data.inputs import as_array, as_frame, as_pandas, has_names, listed
+from sclearn_torch.data.inputs import as_array, as_frame, as_pandas, has_names, listed, resembling
 from sclearn_torch.data.marks import is_marked
 from sclearn_torch.data.tails import Tails
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.messages import InputError
-from sclearn_torch.runtime.reporting import warn
+
+
+class Matched(NamedTuple):
+    """A table under the fitted names. If only it or the fit had names, those are the ``names_on_one_side``."""
+
+    frame: pd.DataFrame
+    names_on_one_side: list[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -64,16 +70,14 @@ class Encoder:
             owned[self.columns[owner].name].append(feature)
         return [feature for name in names for feature in owned[name]]
 
-    def select(self, X: Any) -> pd.DataFrame:
+    def match(self, X: Any) -> Matched:
         """The fitted columns of ``X``: by name where both have names, else by position. One row may come alone."""
-        frame = self._matched(X)
+        frame, names_on_one_side = self._matched(X)
         if self.missing_marks:
-            return pd.DataFrame(
-                {name: column.mask(is_marked(column, self.missing_marks)) for name, column in frame.items()}
-            )
-        return frame
+            frame = pd.DataFrame({name: each.mask(is_marked(each, self.missing_marks)) for name, each in frame.items()})
+        return Matched(frame, names_on_one_side)
 
-    def _matched(self, X: Any) -> pd.DataFrame:
+    def _matched(self, X: Any) -> Matched:
         X = as_pandas(X)
         if isinstance(X, Mapping):
             X = pd.DataFrame(X if any(np.ndim(value) for value in X.values()) else [X])
@@ -83,48 +87,44 @@ class Encoder:
             X = as_array(X, "X")
             X = X[None] if X.shape == (len(self.columns),) else X
         if self.named and isinstance(X, pd.DataFrame) and X.columns.tolist() == self.names:
-            return X
+            return Matched(X)
         frame = as_frame(X)
         # Columns numbered 0, 1, ... may have been reordered since fit, or before it.
         if not has_names(X) and set(self.names) == set(map(str, getattr(X, "columns", ()))):
-            return frame.rename(columns=lambda name: name.removeprefix("x"))[self.names]
+            return Matched(frame.rename(columns=lambda name: name.removeprefix("x"))[self.names])
         if not self.named and set(frame.columns) == set(map(str, range(len(self.columns)))):
-            return frame.add_prefix("x")[self.names]
+            return Matched(frame.add_prefix("x")[self.names])
         if self.named and has_names(X):
             if absent := [name for name in self.names if name not in frame.columns]:
-                error = InputError(f"X lacks columns that the rule was fitted on: {listed(absent, most=20)}. Add them.")
+                remedy = resembling(absent, frame.columns) or " Add them."
+                error = InputError(f"X lacks columns that the rule was fitted on: {listed(absent, most=20)}.{remedy}")
                 error.column = absent[0]
                 raise error
-            return frame if list(frame.columns) == self.names else frame[self.names]
+            return Matched(frame if list(frame.columns) == self.names else frame[self.names])
         if frame.shape[1] != len(self.columns):
             raise ValueError(
                 f"X has {frame.shape[1]} columns but the rule was fitted on {len(self.columns)} "
                 f"({listed(self.names)}). Pass the same columns in the same order."
             )
-        if self.named != has_names(X) and list(frame.columns) != self.names:
-            sides = ("fit", "X") if self.named else ("X", "fit")
-            warn(
-                f"The columns had names in {sides[0]} but not in {sides[1]}, so they are matched by position, as "
-                f"{listed(self.names if self.named else frame.columns)}. Name them in both, or in neither."
-            )
+        is_guessed = self.named != has_names(X) and list(frame.columns) != self.names
+        names = self.names if self.named else list(frame.columns)
         frame.columns = pd.Index(self.names)
-        return frame
+        return Matched(frame, names if is_guessed else None)
 
-    def _readings(self, frame: pd.DataFrame) -> Iterator[tuple[Column, Reading]]:
+    def readings(self, frame: pd.DataFrame) -> Iterator[tuple[Column, Reading]]:
         return ((column, column.read(frame[column.name])) for column in self.columns if column.features)
 
-    def check(self, frame: pd.DataFrame) -> None:
-        for column, reading in self._readings(frame):
-            column.check(reading)
+    def encode(self, frame: pd.DataFrame, inspect: Callable[[Column, Reading], None] | None = None) -> Tensor:
+        """Shape (n, features), on the CPU. With only constant columns there is one feature, all zero.
 
-    def encode(self, frame: pd.DataFrame, *, checked: bool = False) -> Tensor:
-        """Shape (n, features), on the CPU. With only constant columns there is one feature, all zero."""
+        ``inspect`` is shown each column as it is read.
+        """
         width = sum(len(column.features) for column in self.columns)
         matrix = np.zeros((len(frame), max(width, 1)), dtype=np.float32)
         start = 0
-        for column, reading in self._readings(frame):
-            if checked:
-                column.check(reading)
+        for column, reading in self.readings(frame):
+            if inspect is not None:
+                inspect(column, reading)
             column.encode(reading, matrix[:, start : start + len(column.features)])
             start += len(column.features)
         return torch.from_numpy(matrix)

@@ -33,6 +33,13 @@ def listed(values: Iterable[Any], most: int = 5) -> str:
     return shown + (f" and {len(values) - most} more" if len(values) > most else "")
 
 
+def resembling(absent: Iterable[str], columns: Iterable[str]) -> str:
+    """A sentence on the ``columns`` whose names differ from the ``absent`` ones only in case; empty if none do."""
+    wanted = {name.casefold() for name in absent}
+    alike = [name for name in columns if name.strip().casefold() in wanted]
+    return f" Names must match exactly, so rename {listed(alike)}." if alike else ""
+
+
 def plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
@@ -110,6 +117,12 @@ def as_array(values: Any, name: str) -> NDArray[Any]:
     return np.asarray(values, dtype=object) if array.dtype.kind == "U" else array
 
 
+def name_of_column(values: Any) -> str | None:
+    """Of an input that came from a table."""
+    name = getattr(values, "name", None)
+    return name if isinstance(name, str) and name else None
+
+
 def has_names(X: Any) -> bool:
     """Whole numbers are names too, unless they are the 0, 1, ... that pandas gives unnamed columns."""
     if _library(X) or _is_records(X):
@@ -169,7 +182,7 @@ def require_complete(series: pd.Series, name: str) -> None:
         raise InputError(
             Setting(name),
             f" is missing in {missing.sum()} of {len(series)} rows (first at position {missing.argmax()}). Fill these "
-            "in, or drop the rows yourself: that choice can bias the rule, so it is not made for you.",
+            "in from the records, or drop the rows yourself: that can bias the rule, so it is not done for you.",
         )
 
 
@@ -190,11 +203,16 @@ def as_decimals(values: NDArray[np.float64]) -> NDArray[np.float64]:
         return np.where(is_rounded & (decimals.astype(np.float32) == single), decimals, values)
 
 
+def as_decimal(value: Any) -> Any:
+    """The same for one label, which need not be a number."""
+    return float(as_decimals(np.array([value], np.float64))[0]) if isinstance(value, float | np.floating) else value
+
+
 def as_numbers(series: pd.Series, name: str) -> NDArray[np.float64]:
     """Complete, finite numbers."""
     require_complete(series, name)
     if series.dtype.kind in "mMc":
-        raise InputError(Setting(name), f" has type {series.dtype}. Convert it to real numbers, such as days.")
+        raise InputError(Setting(name), f" has type {series.dtype}. It must hold numbers, such as a duration in days.")
     numbers = series if series.dtype.kind in "biuf" else pd.to_numeric(series.astype(object), errors="coerce")
     if numbers.isna().any():
         raise InputError(
@@ -202,9 +220,7 @@ def as_numbers(series: pd.Series, name: str) -> NDArray[np.float64]:
         )
     array = numbers.to_numpy(dtype=np.float64, copy=True)
     if not np.isfinite(array).all():
-        raise InputError(
-            Setting(name), f" is infinite in {np.isinf(array).sum()} rows. Replace these with finite values."
-        )
+        raise InputError(Setting(name), f" is infinite in {np.isinf(array).sum()} rows. Correct them from the records.")
     return as_decimals(array)
 
 

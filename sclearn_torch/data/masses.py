@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sclearn_torch.runtime.group import Group
-from sclearn_torch.runtime.messages import Message, Setting
 
 # A mass holds at least this share and this many of the rows, and so many times those at each of the next values.
 _LEAST_SHARE = 0.03
@@ -29,17 +27,6 @@ class Mass(NamedTuple):
     share: float
     spike: float
     is_floor: bool
-
-    def message(self, tau: float, name: str) -> Message:
-        """For a quantile that sits on the mass."""
-        rest = 1 - self.share
-        informative = round(1 - rest / 2 if self.is_floor else rest / 2, 1 - math.floor(math.log10(rest / 2)))
-        return Message(
-            f"The {tau:g}-quantile of {name} sits on the mass at {self.value:g}, which holds {self.share:.1%} of "
-            f"patients, so it cannot tell rules apart. ",
-            Setting("tau", informative),
-            " is informative, and so is the mean.",
-        )
 
 
 def find_masses(ordered: NDArray[np.float64], group: Group) -> list[Mass]:

@@ -62,9 +62,10 @@ def read_outcome(
         raise InputError(
             Setting("y"),
             f" is missing in {n_rows - n_seen:.0f} of {n_rows:.0f} rows (first at position {(~seen).argmax()}). "
-            "Dropping them can bias the result. Pass ",
+            "Dropping them can bias the result. If a blank means that the patient died, or had no event, fill in the "
+            "value that says so. Only if these outcomes are unknown, pass ",
             Setting("missing_outcome", "model"),
-            " to allow for them.",
+            ".",
         )
     if not n_seen:
         raise InputError(Setting("y"), " is missing in every row. Check the outcome column.")
@@ -141,9 +142,9 @@ def _numbers_and_labels(series: pd.Series) -> tuple[NDArray[np.float64], list[An
     if series.dtype.kind == "O" and pd.to_numeric(series.astype(object), errors="coerce").isna().all():
         raise InputError(
             Setting("y"),
-            f" holds categories with no order ({listed(series.unique())}). Pass numbers, or ",
+            f" holds categories with no order ({listed(series.unique())}). Give their order, with ",
             Remedy.ORDER_CATEGORIES,
-            ".",
+            ", and say whether higher is better.",
         )
     return as_numbers(series, "y"), None
 

@@ -18,7 +18,6 @@ from sclearn_torch.data.events import Causes
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.data.masses import Mass
 from sclearn_torch.runtime.messages import InputError, Setting
-from sclearn_torch.runtime.reporting import warn
 
 KINDS = ("auto", "continuous", "count", "ordinal", "binary")
 MISSING_OUTCOMES = ("error", "model")
@@ -121,8 +120,3 @@ class Outcome:
 
 def _short_hash(values: NDArray[np.float64]) -> str:
     return hashlib.sha256(values[:_FINGERPRINTED_ROWS].tobytes()).hexdigest()[:12]
-
-
-def warn_of_mass(outcome: Outcome, tau: float, quantile: float) -> None:
-    if (mass := outcome.mass_at(quantile)) is not None:
-        warn(mass.message(tau, outcome.name or "y"))

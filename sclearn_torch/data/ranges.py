@@ -45,10 +45,10 @@ class Range(NamedTuple):
         return cls(round(math.floor(low / unit) * unit, digits), round(math.ceil(high / unit) * unit, digits))
 
 
-def strangeness(
+def far_outside(
     values: NDArray[np.float64], known: Range | None, transform: Transform | None, mean: float, scale: float
-) -> str | None:
-    """What is odd about ``values``, none of them missing, if anything. ``mean`` and ``scale`` follow the transform."""
+) -> NDArray[np.bool_]:
+    """Which ``values``, none of them missing, suggest other units or a code. ``mean`` and ``scale`` are transformed."""
     if transform is not None and transform.kind == "limit":
         known = Range(transform.first, transform.second)
         transform = None
@@ -70,8 +70,4 @@ def strangeness(
         outside = (scaled < low - scale) | (scaled > high + scale)
         shrunk = 0 < scaled.std() * _SHRUNK < scale < abs(scaled.mean() - mean)
         far = np.ones_like(far) if shrunk else outside & (outside.mean() > 0.5)
-    if not far.any():
-        return None
-    fitted = f"around {mean:.4g}" if known is None else f"{known.low:.6g} to {known.high:.6g}"
-    where = f"{far.sum()} of {len(values)} rows, such as {values[far][0]:.6g}"
-    return f"lies far outside what was fitted ({fitted}) in {where}"
+    return far

@@ -1,44 +1,34 @@
-"""From a study as the user gave it to a cohort, with every check on the way."""
+"""From a study as the user gave it to a cohort. Only what cannot be read is refused here; see ``checks``."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from sclearn_torch.data.arms import check_propensity, encode_arms, known_propensity, learn_arms
-from sclearn_torch.data.clusters import groups_per_arm, read_clusters, repeated_rows, with_design_effects
+from sclearn_torch.data.arms import encode_arms, known_propensity, learn_arms
+from sclearn_torch.data.clusters import groups_per_arm, read_clusters, with_design_effects
 from sclearn_torch.data.cohort import Cohort, Stage
-from sclearn_torch.data.columns import could_be_mended, learn_column
 from sclearn_torch.data.costs import read_costs
 from sclearn_torch.data.encoder import Encoder
-from sclearn_torch.data.events import Coding, warn_if_reversed
+from sclearn_torch.data.events import Coding
 from sclearn_torch.data.inputs import as_frame, as_series, has_names
-from sclearn_torch.data.leaks import PROBED_ROWS, check_columns, is_suspect
 from sclearn_torch.data.outcome_types import read_outcome
 from sclearn_torch.data.outcomes import Support
+from sclearn_torch.data.repeats import WHOLE_ROWS, Repeats, repeated_rows
 from sclearn_torch.data.roles import Roles, read_contraindications, read_rule_columns, ruled_out_arms
 from sclearn_torch.data.study import Study, check_length
 from sclearn_torch.data.survivors import timing_of, with_starts, with_survivors
 from sclearn_torch.data.tails import Tails
 from sclearn_torch.runtime.group import Group
-from sclearn_torch.runtime.messages import InputError, Remedy, Setting
-from sclearn_torch.runtime.reporting import muted, warn
+from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.rows import Rows
 
 MIN_ROWS_PER_ARM = 5
-
-
-@dataclass(frozen=True)
-class Guards:
-    """Look for signs that the table is not what the user thinks. Repeated rows may also be made into groups."""
-
-    groups_repeats: bool
 
 
 def read_cohort(
@@ -52,12 +42,12 @@ def read_cohort(
     support: Support | None = None,
     tails: Tails = "compress",
     missing_outcome: str = "error",
-    guards: Guards | None = None,
+    groups_repeats: bool = False,
     roles: list[Roles] | None = None,
     coding: Coding | None = None,
     decision_times: Any = None,
 ) -> Cohort:
-    """Without ``guards`` only what cannot be read is refused. ``roles`` has an entry per stage."""
+    """With ``groups_repeats``, rows that plainly repeat are made into groups. ``roles`` has an entry per stage."""
     group = group or Group()
     study = study.with_weight()[0]
     frames = [as_frame(history, study.name("X", t)) for t, history in enumerate(study.histories)]
@@ -78,13 +68,15 @@ def read_cohort(
         stages = with_starts(stages, frames, times)
     cohort = Cohort(stages, read_outcome(y, kind, study.event, group, device, support, missing_outcome, coding), rows)
     _require_outcomes(cohort, study, min_rows)
-    labels = None if study.groups is None else as_series(study.groups, "groups", n_rows)
-    if guards is not None:
-        _warn_of_counts(weights, group)
-        warn_if_reversed(study.event if coding.censored is None else None)
-        labels = _repeats(cohort, guards) if labels is None else labels
-        _check_columns(cohort, study, frames, grouped=labels is not None)
-    return cohort if labels is None else _clustered(cohort, study, labels)
+    if study.groups is not None:
+        return _clustered(cohort, study, as_series(study.groups, "groups", n_rows))
+    first = stages[0]
+    labels = repeated_rows(first.x, first.arm, cohort.outcome, group) if isinstance(first.index, slice) else None
+    if labels is None:
+        return cohort
+    (n_sets,) = group.add(labels.nunique())
+    cohort = replace(cohort, repeats=Repeats(int(n_sets), are_whole_rows=labels.name == WHOLE_ROWS))
+    return _clustered(cohort, study, labels) if groups_repeats else cohort
 
 
 def _require_outcomes(cohort: Cohort, study: Study, min_rows: int) -> None:
@@ -93,69 +85,8 @@ def _require_outcomes(cohort: Cohort, study: Study, min_rows: int) -> None:
         if min(counts) < min_rows:
             raise ValueError(
                 f"Arm {stage.arms.tolist()[int(np.argmin(counts))]!r} of {study.name('treatment', t)} has an outcome "
-                f"in {min(counts)} rows and needs at least {min_rows}. Merge it with another arm, or leave it out."
+                f"in {min(counts)} rows and needs at least {min_rows}. Leave its patients out."
             )
-
-
-def _warn_of_counts(weights: NDArray[np.float64], group: Group) -> None:
-    whole, least, most = zip(*group.gather(((weights % 1 == 0).all(), weights.min(), weights.max())), strict=True)
-    if all(whole) and max(most) > max(2, min(least)):
-        warn(
-            Setting("sample_weight"),
-            " holds whole numbers. They are read as sampling weights, so each row counts as one patient. If they "
-            "are counts of patients, repeat each row instead: table.loc[table.index.repeat(counts)].",
-        )
-
-
-def _check_columns(cohort: Cohort, study: Study, frames: list[pd.DataFrame], *, grouped: bool) -> None:
-    for t, frame in enumerate(frames):
-        index, outcomes, arm = _probed(cohort, t)
-        check_columns(frame.iloc[index], outcomes, arm, study.name("treatment", t), cohort.rows.group, grouped=grouped)
-
-
-def possible_covariates(cohort: Cohort, t: int, frame: pd.DataFrame) -> list[str]:
-    """The columns that vary, and are no identifier, free text, or copy of the outcome or the arm."""
-    index, outcomes, arm = _probed(cohort, t)
-    names = []
-    for name in frame:
-        try:
-            with muted(UserWarning):
-                varies = bool(learn_column(frame[name], name, "keep", Group()).features)
-        except ValueError:
-            varies = could_be_mended(frame[name].iloc[index])
-        if varies and not is_suspect(frame[name].iloc[index], outcomes, arm):
-            names.append(name)
-    return names
-
-
-def _probed(cohort: Cohort, t: int) -> tuple[Any, dict[str, NDArray[np.float64]], NDArray[np.int64]]:
-    """Evenly spaced rows of a stage, since a table is often sorted by arm or outcome; their outcomes; their arms."""
-    stage = cohort.stages[t]
-    outcome = cohort.outcome
-    probed = slice(None, None, max(len(stage.arm) // PROBED_ROWS, 1))
-    index = probed if isinstance(stage.index, slice) else stage.index[probed].cpu().numpy()
-    values = {"y": outcome.y} if outcome.event is None else {"y": outcome.y, "event": outcome.event.double()}
-    if outcome.causes is not None and len(outcome.causes.labels) > 1:
-        values["status"] = outcome.causes.status.double()
-        values["cause"] = outcome.causes.among(outcome.causes.of_interest).double()
-    if outcome.seen is not None:
-        values = {name: column.masked_fill(~outcome.seen, np.nan) for name, column in values.items()}
-    outcomes = {name: column.cpu().numpy()[index] for name, column in values.items()}
-    return index, outcomes, stage.arm[probed].cpu().numpy()
-
-
-def _repeats(cohort: Cohort, guards: Guards) -> pd.Series | None:
-    first = cohort.stages[0]
-    labels = repeated_rows(first.x, first.arm, first.rows) if isinstance(first.index, slice) else None
-    if labels is not None:
-        effect = "Each set of identical rows is treated as one group" if guards.groups_repeats else "They count apart"
-        warn(
-            "Rows repeat: many have identical covariates, as visits of the same patient or members of a cluster "
-            f"do. {effect}. Pass ",
-            Remedy.NAME_GROUPS,
-            " to say which rows belong together.",
-        )
-    return labels if guards.groups_repeats else None
 
 
 def _clustered(cohort: Cohort, study: Study, labels: pd.Series) -> Cohort:
@@ -171,10 +102,10 @@ def _clustered(cohort: Cohort, study: Study, labels: pd.Series) -> Cohort:
         if min(counts) < 2:
             raise ValueError(
                 f"Arm {stage.arms.tolist()[int(np.argmin(counts))]!r} of {study.name('treatment', t)} was given in one "
-                "of the groups only, so its effect cannot be told from that group's. Merge it, or leave it out."
+                "of the groups only, so its effect cannot be told from that group's. Leave its patients out."
             )
         stages.append(replace(stage, rows=own))
-    return Cohort(stages, outcome, rows)
+    return replace(cohort, stages=stages, rows=rows)
 
 
 def _read_stage(
@@ -199,8 +130,8 @@ def _read_stage(
     if t > 0 and treatment.isna().any():
         raise InputError(
             Setting(name),
-            f" is missing in {treatment.isna().sum()} rows. If these patients were not randomised again, mark those "
-            "who were with eligible=[None, mask].",
+            f" is missing in {treatment.isna().sum()} rows. If these patients never faced that decision, mark those "
+            "who did with eligible=[None, mask]. If they had no treatment then, give that a label as an arm.",
         )
     arms = learn_arms(treatment, name, min_rows, group)
     codes = encode_arms(treatment, arms, name)
@@ -212,8 +143,6 @@ def _read_stage(
     if propensity is not None:
         may_be_zero = ruled_out & (codes[:, None] != np.arange(len(arms)))
         chances = known_propensity(propensity, arms, may_be_zero, study.name("propensity", t))
-        if study.groups is None:  # The test is for patients who were assigned one by one.
-            check_propensity(chances, codes, arms, study.name("propensity", t), rows)
         known = torch.from_numpy(chances).to(device)
     rule_columns = read_rule_columns(roles.rule_columns, frame)
     costs = read_costs(roles.treatment_cost, arms.tolist(), table, device)

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 
 from sclearn_torch.data.inputs import listed, plain
 from sclearn_torch.runtime.group import Group
-from sclearn_torch.runtime.messages import ColumnName, InputError, Remedy, Setting
+from sclearn_torch.runtime.messages import ColumnName, InputError, Setting
 
-# How a table may spell true and false, in any case.
+# How a table may spell true and false, in any case. REDCap exports a tick box as Checked or Unchecked.
 _SPELLINGS = {
-    **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y"], True),
-    **dict.fromkeys(["0", "0.0", "false", "f", "no", "n"], False),
+    **dict.fromkeys(["1", "1.0", "true", "t", "yes", "y", "checked"], True),
+    **dict.fromkeys(["0", "0.0", "false", "f", "no", "n", "unchecked"], False),
 }
 _SHOWN_COLUMNS = 20
 
@@ -118,9 +118,7 @@ def true_or_missing(column: pd.Series, name: str) -> NDArray[np.bool_]:
         raise InputError(
             ColumnName(name),
             f" rules an arm out, so it must be true or false (1 or 0, yes or no), but holds {listed(unclear)}. Recode "
-            "these, or ",
-            Remedy.LEAVE_MISSING,
-            ".",
+            "each of these as true where the arm must not be given, and as false where it may.",
         )
     # A missing value has the code -1, and so takes the last entry.
     return np.array([*(_SPELLINGS[text] for text in texts), True])[codes]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,38 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sclearn_torch.data.arms import MAX_ARMS
+from sclearn_torch.data.events import key_of
 from sclearn_torch.data.inputs import as_flags, as_frame, as_numbers, as_series, check_indexes, n_rows_of, take_rows
+from sclearn_torch.data.repeats import patient_column
 from sclearn_torch.data.roles import Roles, names_by_stage, ruled_out_by_stage
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.messages import InputError, Remedy, Setting
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a file says of a study beyond the arguments of ``fit``.
+
+    Attributes
+    ----------
+    patients : Series or None
+        Each row's patient, under the name of the identifying column.
+    value_labels : list or None
+        Pairs of a code of the outcome and the file's label for it.
+    selection : str
+        In words, which of the file's rows these are; empty for all.
+    event_name, status_labels
+        The column of statuses; and where ``event`` holds flags, what that column has for "0" and for "1".
+    """
+
+    patients: pd.Series | None = None
+    value_labels: list[list[Any]] | None = None
+    selection: str = ""
+    event_name: str | None = None
+    status_labels: dict[str, Any] = field(default_factory=dict)
+
+    def as_in_file(self, statuses: list[Any]) -> list[Any]:
+        return [self.status_labels.get(key_of(status), status) for status in statuses]
 
 
 @dataclass(frozen=True)
@@ -30,6 +58,7 @@ class Study:
     sample_weight: Any = None
     groups: Any = None
     staged: bool = False
+    source: Source = field(default_factory=Source)
 
     @classmethod
     def single(
@@ -69,6 +98,14 @@ class Study:
         """Before any check: zero where ``y`` has no length."""
         return n_rows_of(self.y) or 0
 
+    def patients(self) -> pd.Series | None:
+        """Each row's patient: as the file gave them, or from an index or a column of X that is named like that."""
+        if self.source.patients is not None:
+            return self.source.patients
+        frame = as_frame(self.histories[0], self.name("X", 0))
+        tables = [frame.index.to_frame(index=False), frame] if any(frame.index.names) else [frame]
+        return next((table[name] for table in tables if (name := patient_column(table))), None)
+
     def column_names(self) -> list[list[str]]:
         return [list(as_frame(X, self.name("X", t)).columns) for t, X in enumerate(self.histories)]
 
@@ -107,7 +144,8 @@ class Study:
             name: [cut(value) for value in getattr(self, name)]
             for name in ("histories", "treatments", "propensities", "eligible")
         }
-        return replace(self, **{name: cut(value) for name, value in self._shared().items()}, **lists)
+        source = replace(self.source, patients=cut(self.source.patients))
+        return replace(self, **{name: cut(value) for name, value in self._shared().items()}, **lists, source=source)
 
     def _shared(self) -> dict[str, Any]:
         return {"y": self.y, "event": self.event, "sample_weight": self.sample_weight, "groups": self.groups}

@@ -58,7 +58,7 @@ def with_starts(stages: list[Stage], frames: list[pd.DataFrame], times: list[Dec
     everyones = np.full((len(stages), len(frames[0])), np.nan)
     timed = []
     for stage, frame, time, starts in zip(stages, frames, times, everyones, strict=True):
-        index = stage.index if isinstance(stage.index, slice) else stage.index.cpu().numpy()
+        index = stage.positions
         starts[index] = times_in(frame.iloc[index], time)
         timed.append(replace(stage, decision_time=time, start=torch.from_numpy(starts[index]).to(stage.arm.device)))
     check_order(list(everyones))

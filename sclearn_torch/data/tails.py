@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sclearn_torch.runtime.display import number
 from sclearn_torch.runtime.group import Group
-from sclearn_torch.runtime.messages import ColumnName
-from sclearn_torch.runtime.reporting import warn
 
-# "keep" only warns; "limit" pulls wild values in; "compress" also puts a very skewed column on a log-like scale.
+# "keep" changes nothing; "limit" pulls wild values in; "compress" also puts a very skewed column on a log-like scale.
 Tails = Literal["keep", "limit", "compress"]
 # The body of a column lies between the outer two of these quantiles.
 _BODY = np.array([0.1, 0.5, 0.9])
@@ -48,22 +45,32 @@ class Transform:
         return name if self.kind == "limit" else f"asinh(({name} - {self.first:.4g}) / {self.second:.4g})"
 
 
+class Outliers(NamedTuple):
+    """So many values lie beyond the limits ``low`` and ``high``, far enough to double the standard deviation."""
+
+    n_values: int
+    low: float
+    high: float
+
+
 def mean_and_deviation(values: NDArray[np.float64], group: Group) -> tuple[float, float]:
     count, total = group.add(len(values), float(values.sum()))
     mean = total / max(count, 1)
     return mean, math.sqrt(group.add(float(np.square(values - mean).sum()))[0] / max(count - 1, 1))
 
 
-def learn_transform(values: NDArray[np.float64], name: str, tails: Tails, group: Group) -> Transform | None:
-    """``values`` has none missing. An ordinary column gets None."""
+def learn_transform(
+    values: NDArray[np.float64], tails: Tails, group: Group
+) -> tuple[Transform | None, Outliers | None]:
+    """``values`` has none missing. An ordinary column has neither a transform nor outliers."""
     (count,) = group.add(len(values))
     if count < _LEAST_VALUES:
-        return None
+        return None, None
     ordered = np.sort(values[:: max(int(count) // _SORTED_VALUES, 1)])
     low, middle, high = group.quantiles(ordered, _BODY).tolist()
     short, long = sorted((middle - low, high - middle))
     if tails == "compress" and 0 < _SKEWED * short < long:
-        return Transform("compress", middle, short / 2)
+        return Transform("compress", middle, short / 2), None
     limit = Transform("limit", low - _FENCE * (high - low), high + _FENCE * (high - low))
     if low == middle < high or low < middle == high:
         # Half the rows or more share a value, such as no earnings, so the tail is judged against the others alone.
@@ -71,7 +78,7 @@ def learn_transform(values: NDArray[np.float64], name: str, tails: Tails, group:
         rest = np.sort(sign * (ordered - middle))
         typical, large = group.quantiles(rest[rest > 0], _BODY[1:]).tolist()
         if tails == "compress" and large > 2 * typical:
-            return Transform("compress", middle, typical / 2)
+            return Transform("compress", middle, typical / 2), None
         reach = large * max((large / typical) ** _FENCE, 1 + _FENCE)
         limit = Transform("limit", middle - reach, middle + reach)
     (n_wild,) = group.add(int(((values < limit.first) | (values > limit.second)).sum()))
@@ -80,13 +87,5 @@ def learn_transform(values: NDArray[np.float64], name: str, tails: Tails, group:
         or not n_wild
         or mean_and_deviation(values, group)[1] < 2 * mean_and_deviation(limit(values), group)[1]
     ):
-        return None
-    effect = "swamp the rest" if tails == "keep" else "count as those limits"
-    low = number(float(limit.first))
-    high = number(float(limit.second))
-    warn(
-        ColumnName(name),
-        f" has {n_wild:.0f} values far outside {low} to {high}, which {effect}. If they "
-        "are codes for missing, make them missing; if they are real, consider a logarithm.",
-    )
-    return None if tails == "keep" else limit
+        return None, None
+    return None if tails == "keep" else limit, Outliers(int(n_wild), limit.first, limit.second)

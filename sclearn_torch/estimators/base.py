@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
+from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +13,15 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
+from sclearn_torch.checks.study import read_and_check
 from sclearn_torch.classification.decision import winners
 from sclearn_torch.data.cohort import Cohort
+from sclearn_torch.data.direction import check_direction, is_stated
 from sclearn_torch.data.events import Coding
 from sclearn_torch.data.inputs import check_choice
 from sclearn_torch.data.outcomes import KINDS, MISSING_OUTCOMES
-from sclearn_torch.data.reading import Guards, read_cohort
+from sclearn_torch.data.overview import Aim, overview_of
+from sclearn_torch.data.reading import read_cohort
 from sclearn_torch.data.study import Study
 from sclearn_torch.data.tails import Tails
 from sclearn_torch.estimators.routing import ROUTED, cut_like, without_treatment
@@ -30,11 +34,11 @@ from sclearn_torch.rules.outlook import TAUS, outlook, prognosis_of
 from sclearn_torch.rules.prognosis import Prognosis
 from sclearn_torch.rules.summary import Summary
 from sclearn_torch.runtime.devices import double_device, own_settings
+from sclearn_torch.runtime.findings import Finding, as_table
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import reporting
 from sclearn_torch.runtime.seeds import read_seed
-from sclearn_torch.scores.settings import warn_of_idle_models
 
 if TYPE_CHECKING:
     from sklearn.utils import Tags
@@ -75,8 +79,13 @@ class Learner(RuleHolder):
         """One row per step of the search."""
         return pd.DataFrame(self._result.history)
 
+    @property
+    def checks_(self) -> pd.DataFrame:
+        """What the checks found in the fit, the serious first: severity, check, column, rows and message."""
+        return as_table(self._result.findings)
+
     def summary(self) -> Summary:
-        """The rule, the share on each arm, the models chosen, overlap and warnings; for terminal and notebook."""
+        """What was read, the rule, the share on each arm, the models chosen, overlap and warnings."""
         return Summary(type(self).__name__, self._result, getattr(self, "smoothing", "linear"))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -97,45 +106,47 @@ class Learner(RuleHolder):
         groups_repeats: bool = False,
     ) -> Cohort:
         check_choice("outcome", self.outcome, (*KINDS, "survival") if study.event is not None else KINDS)
-        check_choice("greater_is_better", self.greater_is_better, (True, False))
+        check_direction(self.greater_is_better)
         check_choice("missing_outcome", self.missing_outcome, MISSING_OUTCOMES)
         seed = (group or Group()).gather(read_seed(self.random_state))[0]
         named = [getattr(self, name, None) for name in ("rule_columns", "ruled_out", "treatment_cost")]
-        cohort = read_cohort(
-            study,
-            self.outcome,
-            double_device(device),
-            seed,
-            group,
+        read = partial(
+            read_cohort,
+            kind=self.outcome,
+            device=double_device(device),
+            seed=seed,
+            group=group,
             tails=tails,
             missing_outcome=self.missing_outcome,
-            guards=Guards(groups_repeats),
+            groups_repeats=groups_repeats,
             roles=study.roles(*named, group=group),
             coding=Coding(getattr(self, "censored", None), getattr(self, "cause", None)),
             decision_times=getattr(self, "decision_times", None),
         )
-        warn_of_idle_models(self.get_params(deep=False), cohort)
-        return cohort
+        return read_and_check(study, read, self.get_params(deep=False), group or Group())
 
     def _conclude(
         self,
+        study: Study,
         cohort: Cohort,
         tau: float,
         quantile: float,
         rules: list[Rule],
         history: list[dict[str, Any]],
-        notes: list[str],
+        findings: list[Finding],
     ) -> Fit:
         outcome = cohort.outcome
         described = quantile, outcome.ordinary(quantile), outcome.kind, outcome.support, cohort.rows.total
         received = np.sum(rules[0].overlap[0], axis=1)
+        threshold, horizon = (getattr(self, name, None) for name in ("threshold", "horizon"))
+        aim = Aim(tau, bool(self.greater_is_better), threshold, self._seeks_mean, horizon)
         return Fit(
             rules,
             tau,
             bool(self.greater_is_better),
             *described,
             history,
-            list(notes),
+            list(findings),
             outcome.fingerprint,
             outcome_name=outcome.name,
             labels=outcome.labels,
@@ -143,6 +154,8 @@ class Learner(RuleHolder):
             n_events=cohort.events_per_arm(),
             events_by_cause=cohort.events_by_cause(),
             n_groups=cohort.rows.n_clusters,
+            overview=overview_of(cohort, study, aim),
+            is_direction_stated=is_stated(self.greater_is_better),
         )
 
     def _stage(self, stage: Any) -> int:
@@ -176,12 +189,12 @@ class Learner(RuleHolder):
 
     def _outlook(self, X: Any, taus: Any) -> pd.DataFrame:
         self._require_outlook()
-        with own_settings(), reporting(progress=False, shared=True):
+        with own_settings(), reporting(progress=False):
             return outlook(self._result, X, taus)
 
     def _explanation(self, X: Any, stage: int) -> Explanation:
         rule = self._result.rules[stage]
-        with own_settings(), reporting(progress=False, shared=True):
+        with own_settings(), reporting(progress=False):
             return Explanation.of(rule, rule.select(X))
 
     def _score(self, study: Study) -> float:
@@ -231,10 +244,11 @@ class SingleStageLearner(Learner):
         groups : shape (n,), optional
             Labels of rows that belong together, such as a site that was randomised whole or one patient's visits.
         """
+        return self._fit_to(Study.single(X, y, treatment, cut_like(y, propensity), event, sample_weight, groups))
+
+    def _fit_to(self, study: Study) -> Any:
         with own_settings():
-            self._fit = self._fit_study(
-                Study.single(X, y, treatment, cut_like(y, propensity), event, sample_weight, groups)
-            )
+            self._fit = self._fit_study(study)
         return self
 
     def predict(self, X: Any) -> NDArray[Any]:
@@ -260,7 +274,8 @@ class SingleStageLearner(Learner):
         DataFrame
             A row per patient and arm, with ``recommended``, ``supported``, the ``chance`` of doing better than the
             rule's threshold (``attrs["chance"]`` puts that in words), and the quantiles ``q0.1`` and so on. An arm
-            that is ruled out or unsupported has no numbers. A time beyond follow-up is "later than ...".
+            that is ruled out or unsupported has no numbers. A time beyond follow-up is "later than ...". ``note``
+            names any of the patient's values that are missing, outside the fitted range or of an unseen category.
         """
         return self._outlook(X, taus)
 

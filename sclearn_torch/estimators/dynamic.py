@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from torch import nn
 
+from sclearn_torch.data.direction import ASSUMED_TRUE
 from sclearn_torch.data.study import Study
 from sclearn_torch.estimators.successive import PublishedVariant
 from sclearn_torch.rules.outlook import TAUS
@@ -36,7 +37,7 @@ class DynamicSCLearner(PublishedVariant):
         kernel: str | nn.Module = "gaussian",
         *,
         outcome: str = "auto",
-        greater_is_better: bool = True,
+        greater_is_better: bool = ASSUMED_TRUE,
         device: Any = "auto",
         random_state: Any = 0,
         algorithm: str = "adaptive",

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
+from sclearn_torch.data.direction import ASSUMED_TRUE
 from sclearn_torch.estimators.base import SingleStageLearner
 from sclearn_torch.estimators.successive import SuccessiveLearner
 from sclearn_torch.search.algorithms import Algorithm
@@ -45,7 +46,7 @@ class MeanLearner(SuccessiveLearner, SingleStageLearner):
         penalty: str | None = None,
         memory_budget: float = 1.25,
         outcome: str = "auto",
-        greater_is_better: bool = True,
+        greater_is_better: bool = ASSUMED_TRUE,
         device: Any = "auto",
         random_state: Any = 0,
         outcome_model: Any = None,

@@ -7,8 +7,10 @@ from typing import Any
 import scipy.optimize
 import torch
 
+from sclearn_torch.checks.positivity import clipped_weights
+from sclearn_torch.checks.search import quantile_on_a_mass
+from sclearn_torch.data.direction import ASSUMED_TRUE
 from sclearn_torch.data.inputs import check_tau
-from sclearn_torch.data.outcomes import warn_of_mass
 from sclearn_torch.data.study import Study
 from sclearn_torch.estimators.base import SingleStageLearner
 from sclearn_torch.nuisance.model import FittedLaw, LinearIndex
@@ -17,7 +19,7 @@ from sclearn_torch.rules.plug_in import PlugInDecision
 from sclearn_torch.rules.prognosis import Prognosis
 from sclearn_torch.runtime.devices import double_device, resolve_device
 from sclearn_torch.runtime.messages import InputError, Setting
-from sclearn_torch.runtime.reporting import reporting
+from sclearn_torch.runtime.reporting import record, reporting
 from sclearn_torch.scores.outcomes import lower_share
 from sclearn_torch.scores.scorer import Scorer
 from sclearn_torch.scores.settings import read_models
@@ -36,7 +38,7 @@ class QIQLearner(SingleStageLearner):
         tau: float = 0.5,
         *,
         outcome: str = "auto",
-        greater_is_better: bool = True,
+        greater_is_better: bool = ASSUMED_TRUE,
         device: Any = "auto",
         random_state: Any = 0,
         smoothing: str = "linear",
@@ -52,9 +54,10 @@ class QIQLearner(SingleStageLearner):
         sign = 1.0 if self.greater_is_better else -1.0
         if study.event is not None:
             raise InputError(Setting("event"), " (a censored outcome) is not supported by QIQLearner. Use SCLearner.")
-        with reporting(progress=False) as notes:
+        with reporting(progress=False) as findings:
             cohort = self._read(study, resolve_device(self.device, study.n_rows))
             scorer = Scorer(cohort, read_models(self.get_params(), False, "linear"))
+            record(clipped_weights(scorer))
             history: list[dict[str, Any]] = []
 
             def excess(threshold: float) -> float:
@@ -67,7 +70,7 @@ class QIQLearner(SingleStageLearner):
                 quantile = history[-1]["threshold"]
             else:
                 quantile = scipy.optimize.brentq(excess, low, high, xtol=1e-9 * (high - low))
-            warn_of_mass(cohort.outcome, tau, quantile)
+            record(quantile_on_a_mass(cohort.outcome.mass_at(quantile), tau, cohort.outcome.name))
             thresholds = [quantile]
             weights = [sign]
             if cohort.outcome.support is not None:
@@ -79,5 +82,5 @@ class QIQLearner(SingleStageLearner):
             assert isinstance(model, FittedLaw) and isinstance(model.index, LinearIndex)
             decision = PlugInDecision(model.law, model.index, model.shared, thresholds, weights)
             rule = Rule.of(stage, scorer.weights[0], decision, "outcome model", stage.x, stage.rows, scorer.describe(0))
-            fit = self._conclude(cohort, tau, quantile, [rule], history, notes)
+            fit = self._conclude(study, cohort, tau, quantile, [rule], history, findings)
             return fit.with_prognosis(Prognosis.of(scorer), cohort)

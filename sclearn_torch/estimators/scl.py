@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import nn
 
+from sclearn_torch.data.direction import ASSUMED_TRUE
 from sclearn_torch.data.study import Study
 from sclearn_torch.estimators.base import SingleStageLearner
 from sclearn_torch.estimators.successive import PublishedVariant
@@ -24,7 +25,7 @@ class SCLearner(PublishedVariant, SingleStageLearner):
     outcome : "auto", "continuous", "count", "ordinal" or "binary"
         ``outcome_`` records the choice. Passing ``event`` to ``fit`` makes it survival.
     greater_is_better : bool
-        False minimises the quantile.
+        False minimises the quantile. Left at its default, an outcome that is named like a bad one draws a warning.
     device : "auto", "cpu", "cuda" or "mps"
     random_state : int, NumPy generator or None
     algorithm : "adaptive" or "published"
@@ -89,7 +90,7 @@ class SCLearner(PublishedVariant, SingleStageLearner):
         kernel: str | nn.Module = "gaussian",
         *,
         outcome: str = "auto",
-        greater_is_better: bool = True,
+        greater_is_better: bool = ASSUMED_TRUE,
         device: Any = "auto",
         random_state: Any = 0,
         algorithm: str = "adaptive",

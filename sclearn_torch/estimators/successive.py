@@ -12,23 +12,27 @@ import numpy as np
 import torch
 from sklearn.base import clone
 
+from sclearn_torch.checks.leaks import COPY_OF_OUTCOME, DERIVED_FROM_ARM
+from sclearn_torch.checks.positivity import clipped_weights, gaps_in_fit
+from sclearn_torch.checks.search import narrowed_tables
+from sclearn_torch.checks.settings import idle_budget
 from sclearn_torch.classification.hinge import HingeRules
 from sclearn_torch.classification.interface import RuleClass
 from sclearn_torch.data.cohort import Cohort
-from sclearn_torch.data.costs import check_budget, greatest_cost, is_within, warn_if_idle
+from sclearn_torch.data.costs import check_budget, greatest_cost, is_within
 from sclearn_torch.data.inputs import check_choice, check_tau
 from sclearn_torch.data.study import Study
 from sclearn_torch.estimators.base import Learner
 from sclearn_torch.estimators.settings import read_algorithm, read_hinge_rules, read_range, wants_processes
-from sclearn_torch.estimators.support_notes import warn_of_support
 from sclearn_torch.nuisance.wide import MAX_RULE_FEATURES, summarised
 from sclearn_torch.rules.fitted import STATED, Fit, Rule, as_stated, column_importance
 from sclearn_torch.rules.prognosis import Prognosis
 from sclearn_torch.runtime.devices import CPU, FLOAT64_BYTES, GIB, own_settings, resolve_device
+from sclearn_torch.runtime.findings import Finding
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.memory import available_bytes
 from sclearn_torch.runtime.messages import InputError, MemoryShortError, Setting
-from sclearn_torch.runtime.reporting import reporting
+from sclearn_torch.runtime.reporting import record, reporting
 from sclearn_torch.scores.scorer import Scorer, chosen
 from sclearn_torch.scores.settings import Models, read_models
 from sclearn_torch.search.algorithms import Algorithm
@@ -121,13 +125,14 @@ class SuccessiveLearner(Learner):
         from sclearn_torch.search.trainer import step_runner
 
         with (
-            reporting(bool(settings["progress"]) and group.rank == 0) as notes,
+            reporting(bool(settings["progress"]) and group.rank == 0) as findings,
             step_runner(device, group, settings["trainer_options"] or {}) as runner,
         ):
             tails = algorithm.linear_tails if settings.get("kernel") == "linear" else algorithm.tails
             cohort = self._read(study, device, group, tails, algorithm.groups_repeats)
             if algorithm.summarises_wide_tables:
                 cohort = summarised(cohort, most_read=self._most_features)
+                record(narrowed_tables(cohort, self._most_features))
             rules = rule_class(cohort)
             first = cohort.stages[0]
             for variant in (each for each in variants if each.get("strict", True)):  # A sweep has checked its own.
@@ -135,11 +140,12 @@ class SuccessiveLearner(Learner):
             _require_memory(cohort, rules, models, device, algorithm.memory_remedy)
             signature = _signature(cohort, variants) if runner.may_checkpoint or runner.resumed else ""
             search = Search(Scorer(cohort, models), rules, algorithm, runner, signature)
-            fits = [self._solve(search, variant, notes) for variant in variants]
+            record(clipped_weights(search.scorer))
+            fits = [self._solve(study, search, variant, findings) for variant in variants]
             prognosis = Prognosis.of(search.scorer)
             return [fit.with_prognosis(prognosis, cohort) for fit in fits]
 
-    def _solve(self, search: Search, settings: dict[str, Any], notes: list[str]) -> Fit:
+    def _solve(self, study: Study, search: Search, settings: dict[str, Any], findings: list[Finding]) -> Fit:
         cohort = search.scorer.cohort
         budget = _budget(search, settings)
         objective = self._objective(settings, search.algorithm, budget)
@@ -148,11 +154,12 @@ class SuccessiveLearner(Learner):
             assert isinstance(search.rules, HingeRules)
             found = search.solve(objective, replace(search.rules, subsets=subsets))
         if budget is not None:
-            budget.warn_if_unspent(found.solved)
+            budget.check_spending(found.solved)
         arms = search.arms(found.solved)
-        warn_of_support(search.scorer, arms)
+        not_covariates = {each.column for each in findings if each.check in (COPY_OF_OUTCOME, DERIVED_FROM_ARM)}
+        record(gaps_in_fit(search.scorer, arms, not_covariates))
         stages = [_rule(search, found, t) for t in range(len(cohort.stages))]
-        fit = self._conclude(cohort, settings["tau"], found.quantile, stages, found.history, notes)
+        fit = self._conclude(study, cohort, settings["tau"], found.quantile, stages, found.history, findings)
         fit = replace(fit, mean=found.mean, floor=settings.get("floor"), budget=settings.get("budget"))
         fit = replace(fit, chance=found.chance, **{name: as_stated(settings.get(name)) for name in STATED})
         if (costs := cohort.stages[0].costs) is None:
@@ -180,7 +187,7 @@ def _budget(search: Search, settings: dict[str, Any]) -> Budget | None:
     if limit is None or stage.costs is None:
         return None
     if strict:
-        warn_if_idle(limit, stage.costs, stage.rows)
+        record(idle_budget(limit, stage))
     return None if is_within(greatest_cost(stage.costs, stage.rows), limit) else Budget(search, float(limit), strict)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from sclearn_torch.classification.interface import RuleClass
 from sclearn_torch.classification.trees.classifier import TreeRules
 from sclearn_torch.data.cohort import Cohort
+from sclearn_torch.data.direction import ASSUMED_TRUE
 from sclearn_torch.estimators.base import SingleStageLearner
 from sclearn_torch.estimators.settings import wants_processes
 from sclearn_torch.estimators.successive import SuccessiveLearner
@@ -59,7 +60,7 @@ class TreeLearner(SuccessiveLearner, SingleStageLearner):
         treatment_cost: Mapping[Any, float | str] | None = None,
         budget: float | None = None,
         outcome: str = "auto",
-        greater_is_better: bool = True,
+        greater_is_better: bool = ASSUMED_TRUE,
         device: Any = "auto",
         random_state: Any = 0,
         outcome_model: Any = None,

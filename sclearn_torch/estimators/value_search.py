@@ -16,21 +16,23 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from sclearn_torch.checks.positivity import small_propensities, small_response_chances
+from sclearn_torch.checks.search import quantile_on_a_mass
 from sclearn_torch.classification.decision import Decision
 from sclearn_torch.classification.features import LinearFeatures
 from sclearn_torch.classification.loss import Loss
 from sclearn_torch.classification.solver import Solver
 from sclearn_torch.classification.whitening import Whitened
 from sclearn_torch.data.cohort import Cohort, Stage
+from sclearn_torch.data.direction import ASSUMED_TRUE
 from sclearn_torch.data.inputs import check_choice, check_tau
-from sclearn_torch.data.outcomes import warn_of_mass
 from sclearn_torch.data.study import Study
 from sclearn_torch.estimators.base import SingleStageLearner
 from sclearn_torch.rules.fitted import Fit, Rule
 from sclearn_torch.runtime.devices import FLOAT32_BYTES, blocks, double_device, host, resolve_device
 from sclearn_torch.runtime.memory import available_bytes
 from sclearn_torch.runtime.messages import InputError, MemoryShortError, Setting
-from sclearn_torch.runtime.reporting import reporting, tick
+from sclearn_torch.runtime.reporting import record, reporting, tick
 from sclearn_torch.scores.outcomes import smoothed_root
 from sclearn_torch.scores.response import ResponseWeights, with_outcomes
 from sclearn_torch.scores.settings import read_models
@@ -67,7 +69,7 @@ class ValueSearchLearner(SingleStageLearner):
         *,
         method: str = "dr",
         outcome: str = "auto",
-        greater_is_better: bool = True,
+        greater_is_better: bool = ASSUMED_TRUE,
         device: Any = "auto",
         random_state: Any = 0,
         smoothing: str | None = "linear",
@@ -93,7 +95,7 @@ class ValueSearchLearner(SingleStageLearner):
             raise InputError(
                 Setting("event"), " (a censored outcome) is not supported by ValueSearchLearner. Use SCLearner."
             )
-        with reporting(settings["progress"]) as notes:
+        with reporting(settings["progress"]) as findings:
             cohort = self._read(study, double_device(resolve_device(self.device, study.n_rows)))
             stage = cohort.stages[0]
             if stage.n_arms > 2:
@@ -105,10 +107,12 @@ class ValueSearchLearner(SingleStageLearner):
                 raise MemoryShortError("X has too many rows for ValueSearchLearner to hold in memory. Use SCLearner.")
             models = read_models(settings, False, "linear")
             weights = Weights(stage, models)
+            record(small_propensities(weights, stage, models))
             inverse = weights.inverse
             described = {"propensity": weights.description}
             if cohort.outcome.seen is not None:
                 response = ResponseWeights(cohort, models.response, models.min_propensity, "linear")
+                record(small_response_chances(response.n_clipped, cohort, models.min_propensity))
                 inverse = inverse * response.inverse[:, None]
                 described["response"] = response.description
             objective = _Objective(cohort, inverse, tau, settings["method"] == "dr", settings["smoothing"])
@@ -116,9 +120,9 @@ class ValueSearchLearner(SingleStageLearner):
             point = stage.x.new_tensor(best)
             decision = Decision(LinearFeatures(list(range(stage.x.shape[1]))), point[1:, None], point[:1])
             described["outcome"] = "linear quantile regressions" if settings["method"] == "dr" else "none"
-            warn_of_mass(cohort.outcome, tau, history[-1]["threshold"])
+            record(quantile_on_a_mass(cohort.outcome.mass_at(history[-1]["threshold"]), tau, cohort.outcome.name))
             rule = Rule.of(stage, weights, decision, "linear", stage.x, stage.rows, described)
-            return self._conclude(cohort, tau, history[-1]["threshold"], [rule], history, notes)
+            return self._conclude(study, cohort, tau, history[-1]["threshold"], [rule], history, findings)
 
     def _evolve(
         self, objective: _Objective, stage: Stage, settings: dict[str, Any]

@@ -12,12 +12,14 @@ from typing import Any, NamedTuple
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
+from sclearn_torch.checks.evaluation import columns_differ_from_fit
+from sclearn_torch.checks.new_patients import select
 from sclearn_torch.data.inputs import as_frame, has_names, listed
 from sclearn_torch.data.roles import Roles, column_names, names_by_stage
 from sclearn_torch.data.study import Study
 from sclearn_torch.evaluation.wrappers import fit_of, learner_of, transformed, unsearched
-from sclearn_torch.runtime.messages import InputError, Message, Remedy, Setting
-from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.messages import InputError, Setting
+from sclearn_torch.runtime.reporting import record
 
 _SHOWN_COLUMNS = 12
 
@@ -49,18 +51,10 @@ def for_copies(model: Any, study: Study, adjust_for: Any, roles: list[Roles]) ->
         frame = as_frame(X, study.name("X", t))
         fitted = _fitted_names(model, t) if is_like_fit and has_names(X) else None
         beyond_fit = [name for name in frame if name not in fitted] if fitted and set(fitted) <= set(frame) else []
-        if fitted and study.propensities[t] is None and (absent := [name for name in fitted if name not in frame]):
-            warn(
-                f"The model was fitted with {listed(absent, _SHOWN_COLUMNS)}, which X lacks and so is not adjusted for."
-            )
+        absent = [name for name in fitted or [] if name not in frame and study.propensities[t] is None]
+        newly_read = beyond_fit if adjust_for is None and roles[t].rule_columns is None else []
+        record(columns_differ_from_fit(absent, newly_read))
         if adjust_for is None:
-            if beyond_fit and roles[t].rule_columns is None:
-                warn(
-                    f"The model was fitted without {listed(beyond_fit, _SHOWN_COLUMNS)}, but its copies read all "
-                    "of X. To adjust for a column that the rule must not read, name it in ",
-                    Setting("adjust_for"),
-                    "; else drop it.",
-                )
             tables.append(_tables(X, None, []))
             continue
         needed = _named_by(roles[t], frame) if isinstance(unsearched(model), type(learner_of(model))) else []
@@ -86,22 +80,11 @@ def with_lookup_table(roles: Roles, rule: Any, X: Any, own: Any, y: Any, t: int)
     fit = fit_of(rule)
     inner = transformed(rule, own, y)
     if fit is not None and not (fit.rules[t].encoder.named and has_names(inner)):
-        inner = fit.rules[t].fitted_on.select(inner)
+        inner = select(fit.rules[t].fitted_on, inner)
     inner = as_frame(inner).reset_index(drop=True)
     outer = as_frame(X).reset_index(drop=True)
     table = pd.concat([inner, outer.drop(columns=inner.columns, errors="ignore")], axis=1)
     return replace(roles, rule_columns=None, table=table)
-
-
-def unused_note(names: list[str]) -> Message:
-    """What goes beside the verdict, and into the warning."""
-    return Message(
-        f"Not adjusted for: {listed(names, _SHOWN_COLUMNS)}. A confounder among these would bias the result. Name in ",
-        Setting("adjust_for"),
-        " those that were measured before treatment, and ",
-        Remedy.DROP_OTHERS,
-        ".",
-    )
 
 
 def further_columns(columns: list[list[str]], adjust_for: Any) -> list[list[str]]:
@@ -155,16 +138,16 @@ def _fitted_columns(rule: Any, study: Study, t: int) -> Any:
     fitted = fit.rules[t]
     if names is None or not has_names(X):
         if study.propensities[t] is None and frame.shape[1] != len(fitted.fitted_on.columns):
-            fitted.fitted_on.select(X)  # Refuses it.
+            fitted.fitted_on.match(X)  # Refuses it.
         return None
     absent = [name for name in names if name not in frame and name not in fitted.encoder.names]
     if absent and study.propensities[t] is None:
         raise ValueError(
             f"X lacks columns that the fit adjusted for: {listed(absent, _SHOWN_COLUMNS)}. Without them the result "
-            "could be confounded. Add them, or to do without, evaluate the array model.predict(X)."
+            "could be confounded. Add them."
         )
     present = [column for column in fitted.fitted_on.columns if column.name not in absent]
-    return replace(fitted.fitted_on, columns=present).select(X)
+    return select(replace(fitted.fitted_on, columns=present), X)
 
 
 def _cost_columns(roles: Roles) -> list[str]:

@@ -9,6 +9,7 @@ from typing import Any
 
 from sklearn.base import clone
 
+from sclearn_torch.checks.evaluation import fitted_to_these_patients
 from sclearn_torch.data.study import Study
 from sclearn_torch.evaluation.advice import as_given, recommend
 from sclearn_torch.evaluation.case import Case, Options, study_of
@@ -22,15 +23,16 @@ from sclearn_torch.rules.fitted import STATED
 from sclearn_torch.rules.holder import RuleHolder
 from sclearn_torch.rules.names import RULE
 from sclearn_torch.runtime.devices import own_settings
-from sclearn_torch.runtime.messages import InputError, Remedy, Setting
-from sclearn_torch.runtime.reporting import reporting, warn
+from sclearn_torch.runtime.messages import InputError, Setting
+from sclearn_torch.runtime.reporting import record, reporting
 
+_N_FOLDS = 5
+_STABILITY_REPEATS = 3
 _DATA = ("propensity", "event", "sample_weight", "eligible", "groups")
 # The settings in which the copies follow the evaluation's options.
 _SHARED = ("tau", "greater_is_better", "missing_outcome", "treatment_cost", "budget", "ruled_out", *STATED)
 
 
-@own_settings()
 def evaluate(
     rule: Any,
     X: Any,
@@ -92,20 +94,20 @@ def evaluate(
     given = locals()
     options = Options(**{name: given[name] for name in Options.__dataclass_fields__})
     study = study_of(rule, X, y, treatment, {name: given[name] for name in _DATA})
-    with reporting(progress=False) as notes:
-        case = Case.of(rule, study, options)
-        is_in_sample = case.fit is not None and case.cohort.outcome.has_fingerprint(case.fit.fingerprint)
-        if is_in_sample:
-            warn(
-                "The rule was fitted to these very patients, so its value is optimistic. ",
-                Remedy.CROSS_EVALUATE,
-                " instead.",
-            )
-        arms = recommend(rule, case) if hasattr(rule, "predict") else as_given(rule, study, case)
-        return judge(case, arms, notes, [] if is_in_sample else forecast(rule, case))
+    return evaluate_study(rule, study, options)
 
 
 @own_settings()
+def evaluate_study(rule: Any, study: Study, options: Options) -> Evaluation:
+    with reporting(progress=False) as findings:
+        case = Case.of(rule, study, options)
+        is_in_sample = case.fit is not None and case.cohort.outcome.has_fingerprint(case.fit.fingerprint)
+        if is_in_sample:
+            record(fitted_to_these_patients())
+        arms = recommend(rule, case) if hasattr(rule, "predict") else as_given(rule, study, case)
+        return judge(case, arms, findings, [] if is_in_sample else forecast(rule, case))
+
+
 def cross_evaluate(
     model: Any,
     X: Any,
@@ -117,8 +119,8 @@ def cross_evaluate(
     sample_weight: Any = None,
     eligible: Any = None,
     groups: Any = None,
-    n_folds: int = 5,
-    stability_repeats: int = 3,
+    n_folds: int = _N_FOLDS,
+    stability_repeats: int = _STABILITY_REPEATS,
     n_jobs: int | None = None,
     **options: Any,
 ) -> Evaluation:
@@ -145,14 +147,26 @@ def cross_evaluate(
             Setting("stability_repeats"), f" must be a whole number of at least 0, not {stability_repeats!r}."
         )
     study = study_of(model, X, y, treatment, {name: given[name] for name in _DATA})
-    with reporting(progress=getattr(learner_of(model), "progress", True)) as notes:
-        template, case = for_refitting(model, study, Options.of("cross_evaluate", options))
+    return cross_evaluate_study(model, study, Options.of("cross_evaluate", options), n_folds, stability_repeats, n_jobs)
+
+
+@own_settings()
+def cross_evaluate_study(
+    model: Any,
+    study: Study,
+    options: Options,
+    n_folds: int = _N_FOLDS,
+    stability_repeats: int = _STABILITY_REPEATS,
+    n_jobs: int | None = None,
+) -> Evaluation:
+    with reporting(progress=getattr(learner_of(model), "progress", True)) as findings:
+        template, case = for_refitting(model, study, options)
         folds = Folds(case, n_folds, partial(fitted_copy, template), n_jobs)
         forecasts: list[Forecast] = []
         (refits,) = folds.out_of_fold(lambda copy, is_unseen: forecasts.extend(forecast(copy, case, is_unseen)))
         stability = folds.stability(stability_repeats)
         refitting = {"n_folds": n_folds, "stability_repeats": stability_repeats}
-        result = judge(case, refits.rule, notes, forecasts, refits, refitting)
+        result = judge(case, refits.rule, findings, forecasts, refits, refitting)
     shown = replace(result._context, fit=fit_of(model))
     return replace(result, stability=stability, _context=shown)
 

@@ -24,15 +24,15 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from sclearn_torch.checks.positivity import imbalance
 from sclearn_torch.data.cohort import Stage
-from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.reporting import record
 from sclearn_torch.runtime.rows import Rows
 
 # The customary bound on a negligible standardised difference.
 NEGLIGIBLE = 0.1
 # The chance, over all columns, that sampling error alone takes one clearly beyond that bound.
 _FALSE_ALARMS = 0.05
-_SHOWN_COLUMNS = 5
 BEFORE = "before"
 AFTER = "after"
 SUPPORTED = "after, where supported"
@@ -62,7 +62,7 @@ def balance_of(stage: Stage, inverse: Tensor, unsupported: Tensor, where: str = 
         excesses[name] = (np.abs(by_pair[:, 1]) - critical * by_pair[:, -1]).max()
     table = pd.DataFrame.from_dict(differences, orient="index", columns=[BEFORE, AFTER, SUPPORTED], dtype=float)
     table = table.rename_axis("covariate") if unsupported.any() else table.iloc[:, :2].rename_axis("covariate")
-    _warn_if_unbalanced(table.loc[[name for name, excess in excesses.items() if excess > NEGLIGIBLE], AFTER], where)
+    record(imbalance(table.loc[[name for name, excess in excesses.items() if excess > NEGLIGIBLE], AFTER], where))
 
     usable = weighted * ~stage.ruled_out
     effective = usable.sum(dim=0) ** 2 / usable.square().sum(dim=0).clamp(min=torch.finfo(usable.dtype).tiny)
@@ -109,16 +109,3 @@ def _covariates(stage: Stage) -> Iterator[tuple[str, Tensor]]:
             yield column.name if kind == "number" else f"{column.name} = {level}", values
         if is_missing is not None:
             yield f"{column.name} missing", is_missing
-
-
-def _warn_if_unbalanced(differences: pd.Series, where: str) -> None:
-    if differences.empty:
-        return
-    worst = differences.abs().nlargest(_SHOWN_COLUMNS)
-    named = ", ".join(f"{name!r} ({size:.2f})" for name, size in worst.items())
-    more = f" and {len(differences) - len(worst)} more" if len(differences) > len(worst) else ""
-    warn(
-        f"Weighting leaves the arms{where} unbalanced in {named}{more}, in standardised differences. The estimates "
-        "then lean on the outcome model. Keep only patients who could have had every arm, or try another "
-        "propensity_model."
-    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -11,17 +11,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from sclearn_torch.checks import unadjusted
+from sclearn_torch.checks.positivity import clipped_weights
+from sclearn_torch.checks.recoding import are_plain_flags, statuses_differ_from_fit
+from sclearn_torch.checks.study import read_and_check
 from sclearn_torch.data.cohort import Cohort
 from sclearn_torch.data.columns import MAX_DECLARED_LEVELS
 from sclearn_torch.data.costs import check_budget
+from sclearn_torch.data.direction import ASSUMED_TRUE, check_direction
 from sclearn_torch.data.events import Coding
-from sclearn_torch.data.inputs import as_frame, as_series, check_choice, check_tau
+from sclearn_torch.data.inputs import as_frame, as_series, check_choice, check_tau, name_of_column
 from sclearn_torch.data.outcomes import KINDS, MISSING_OUTCOMES
-from sclearn_torch.data.reading import Guards, possible_covariates, read_cohort
+from sclearn_torch.data.overview import Aim, Overview, overview_of
+from sclearn_torch.data.reading import read_cohort
 from sclearn_torch.data.study import Study
 from sclearn_torch.evaluation import adjustment
 from sclearn_torch.evaluation.curves import Curves
-from sclearn_torch.evaluation.event_coding import are_plain_flags, warn_if_recoded
 from sclearn_torch.evaluation.measures.mean import Mean
 from sclearn_torch.evaluation.measures.quantile import Quantile
 from sclearn_torch.evaluation.measures.threshold import Short
@@ -31,11 +36,12 @@ from sclearn_torch.rules.fitted import STATED, Fit
 from sclearn_torch.rules.holder import RuleHolder
 from sclearn_torch.rules.outcome_words import OutcomeWords
 from sclearn_torch.runtime.devices import CPU
+from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.messages import InputError, Remedy, Setting
-from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.reporting import record
 from sclearn_torch.runtime.seeds import read_seed
 from sclearn_torch.scores.scorer import Scorer
-from sclearn_torch.scores.settings import read_models, warn_of_idle_models
+from sclearn_torch.scores.settings import read_models
 from sclearn_torch.scores.threshold import cut_at
 
 METHODS = {"dr": "doubly robust", "ipw": "inverse-weighted"}
@@ -94,7 +100,7 @@ class Case:
     """``study`` and ``cohort`` are without the rows of weight zero; ``kept`` are the others, unless they are all.
 
     ``study`` has the model's own columns, and ``cohort`` those that are adjusted for. ``unused`` names the others that
-    could be confounders. ``given`` is the rule or model as the user passed it.
+    could be confounders. ``given`` is the rule or model as the user passed it, and ``whole_study`` the data.
     """
 
     study: Study
@@ -105,6 +111,7 @@ class Case:
     fit: Fit | None
     unused: list[str]
     given: Any
+    whole_study: Study
 
     @classmethod
     def of(cls, rule: Any, study: Study, options: Options, copy_of: Any = None) -> Case:
@@ -122,30 +129,33 @@ class Case:
             tables = adjustment.for_copies(copy_of, weighty, options.adjust_for, roles)
         for t, X in enumerate(weighty.histories):
             roles[t] = adjustment.with_lookup_table(roles[t], rule, X, tables[t].own, weighty.y, t)
-        cohort = read_cohort(
-            replace(weighty, histories=[each.adjusted for each in tables]),
-            str(options.outcome),
-            CPU,
-            read_seed(options.random_state),
+        read = partial(
+            read_cohort,
+            kind=str(options.outcome),
+            device=CPU,
+            seed=read_seed(options.random_state),
             min_rows=2,
             support=fit.support if fit is not None and fit.outcome == options.outcome else None,
             missing_outcome=str(options.missing_outcome),
-            guards=Guards(groups_repeats=True),
+            groups_repeats=True,
             roles=roles,
             coding=Coding(options.censored, options.cause),
             decision_times=options.decision_times,
         )
+        source = replace(weighty.source, patients=weighty.patients())
+        labelled = fit_of(copy_of) or fit
+        if source.value_labels is None and labelled and name_of_column(study.y) in (None, labelled.outcome_name):
+            source = replace(source, value_labels=labelled.value_labels)
+        adjusted = replace(weighty, histories=[each.adjusted for each in tables], source=source)
+        cohort = read_and_check(adjusted, read, vars(options), Group())
         if fit is None or options.budget != fit.budget:  # On new patients a fitted rule's costs may come out higher.
             first = cohort.stages[0]
             check_budget(options.budget, first.costs, first.arms.tolist(), first.rows)
-        warn_of_idle_models(vars(options), cohort)
-        if unused := _possible_confounders(cohort, weighty, tables):
-            warn(adjustment.unused_note(unused))
+        unused = _check_unused_columns(cohort, weighty, [each.unused for each in tables])
         by = None if options.by is None else _levels(options.by, study, kept)
-        own = replace(weighty, histories=[each.own for each in tables])
-        return cls(
-            own, cohort, kept, replace(options, by=by), learner, fit, unused, rule if copy_of is None else copy_of
-        )
+        own = replace(weighty, histories=[each.own for each in tables], source=source)
+        given = rule if copy_of is None else copy_of
+        return cls(own, cohort, kept, replace(options, by=by), learner, fit, unused, given, study)
 
     @property
     def seeks_mean(self) -> bool:
@@ -157,6 +167,12 @@ class Case:
     @property
     def seeks_quantile(self) -> bool:
         return self.options.threshold is None and not self.seeks_mean
+
+    @property
+    def overview(self) -> Overview:
+        options = self.options
+        aim = Aim(options.tau, bool(options.greater_is_better), options.threshold, self.seeks_mean, options.horizon)
+        return overview_of(self.cohort, self.whole_study, aim)
 
     @property
     def mean(self) -> Mean:
@@ -184,7 +200,7 @@ class Case:
             kind=outcome.kind,
             support=outcome.support,
             labels=outcome.labels,
-            value_labels=fit.value_labels if fit and outcome.name in (None, fit.outcome_name) else None,
+            value_labels=self.study.source.value_labels,
             greater_is_better=bool(self.options.greater_is_better),
             causes=tuple(causes.names(causes.of_interest)) if causes is not None and causes.competing else (),
         )
@@ -210,6 +226,7 @@ class Case:
         columns = [stage.encoder.names for stage in cohort.stages]
         asked_for = [name for names in adjustment.further_columns(columns, options.adjust_for) for name in names]
         scorer = Scorer(summarised(cohort, asked_for), models, only_judges=True)
+        record(clipped_weights(scorer))
         return Curves(scorer, options.method == "ipw", estimated, options.confidence)
 
 
@@ -224,7 +241,7 @@ def _settled(
     defaults = {
         **dict.fromkeys(STATED),
         "tau": _REPORTED_TAU,
-        "greater_is_better": True,
+        "greater_is_better": ASSUMED_TRUE,
         "outcome": "auto",
         "missing_outcome": "error",
     }
@@ -234,13 +251,13 @@ def _settled(
     if fit is None:
         inherited.update({name: getattr(learner, name, None) for name in ("treatment_cost", "budget", "ruled_out")})
     else:
-        inherited.update(_limits_of(fit))
-    warn_if_recoded(study.event, fit or earlier, options.censored, options.cause)
+        inherited.update(_limits_of(fit), greater_is_better=fit.direction)
+    record(statuses_differ_from_fit(study.event, fit or earlier, options.censored, options.cause))
     if are_plain_flags(study.event, fit or earlier):
         inherited["censored"] = None
     options = replace(options, **{name: value for name, value in inherited.items() if getattr(options, name) is None})
     check_choice("method", options.method, tuple(METHODS))
-    check_choice("greater_is_better", options.greater_is_better, (True, False))
+    check_direction(options.greater_is_better)
     check_choice("missing_outcome", options.missing_outcome, MISSING_OUTCOMES)
     if options.outcome == "survival" and study.event is None:
         raise InputError(
@@ -254,7 +271,7 @@ def _settled(
         raise InputError(
             Setting("confidence"), f" must lie strictly between 0 and 1, such as 0.95, not {options.confidence!r}."
         )
-    return replace(options, tau=check_tau(options.tau), greater_is_better=bool(options.greater_is_better))
+    return replace(options, tau=check_tau(options.tau))
 
 
 def _limits_of(fit: Fit) -> dict[str, Any]:
@@ -271,18 +288,16 @@ def _limits_of(fit: Fit) -> dict[str, Any]:
     return limits
 
 
-def _possible_confounders(cohort: Cohort, study: Study, tables: list[adjustment.Tables]) -> list[str]:
-    """Unused columns that could be covariates, at the stages whose propensity is estimated."""
-    names = []
-    for t, stage in enumerate(cohort.stages):
-        unused = tables[t].unused
-        if stage.propensity is None and len(unused.columns):
-            given = {"groups": study.groups, "sample_weight": study.sample_weight}
-            others = [as_series(values, name, len(unused)) for name, values in given.items() if values is not None]
-            for name in possible_covariates(cohort, t, unused):
-                if not any(map(as_series(unused[name], name, len(unused)).equals, others)):
-                    names.append(name)
-    return list(dict.fromkeys(names))
+def _check_unused_columns(cohort: Cohort, study: Study, unused: list[pd.DataFrame]) -> list[str]:
+    """Returns those that could be confounders, which are those of the stages whose propensity is estimated."""
+    confounders = []
+    for t, names in enumerate(unadjusted.unused_columns(cohort, study, unused)):
+        if cohort.stages[t].propensity is None:
+            confounders += [name for name in names if name not in confounders]
+        else:
+            record(unadjusted.columns_predict_lost_outcomes(cohort, t, unused[t][names]))
+    record(unadjusted.possible_confounders(confounders))
+    return confounders
 
 
 def _levels(by: Any, study: Study, kept: NDArray[np.intp] | None) -> pd.Series:

@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from sclearn_torch.checks.evaluation import few_followers
 from sclearn_torch.evaluation.curves import Curves, Policy
 from sclearn_torch.evaluation.intervals import Interval
 from sclearn_torch.evaluation.measures.base import Measure
@@ -22,14 +23,12 @@ from sclearn_torch.evaluation.rivals import cost_of, lottery, same_policy
 from sclearn_torch.rules.names import LOTTERY, RULE
 from sclearn_torch.runtime.devices import weighted_counts
 from sclearn_torch.runtime.messages import InputError, Setting
-from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.reporting import record
 from sclearn_torch.runtime.threads import over_blocks
 from sclearn_torch.scores.follow_up import too_short
 from sclearn_torch.scores.scorer import Values
 
 _CURVE_LEVELS = np.linspace(0.01, 0.99, 41)
-# With fewer patients whose care matched a policy, its interval is rough.
-_FEW_FOLLOWERS = 20
 # With fewer patients or groups, nothing can be said. A subgroup, whose models fit others, needs more patients.
 _LEAST_FOLLOWERS = 2
 _LEAST_IN_SUBGROUP = 5
@@ -69,8 +68,9 @@ class Comparison:
                     Setting("method", "ipw"),
                     " cannot value it. Use method='dr'.",
                 )
-            if count < _FEW_FOLLOWERS and self.policies[name] is not None:
-                warn(f"Only {count} patients' care matched '{name}', so its interval is rough. Evaluate on more rows.")
+        record(
+            few_followers({name: count for name, count in self.followers.items() if self.policies[name] is not None})
+        )
         if beyond := [name for name in needed if math.isinf(self.interval(quantile, name).value)]:
             end = float(self.curves.points[-1])
             survival = max(self.curves.survival(end, self.policies[name]) for name in beyond)

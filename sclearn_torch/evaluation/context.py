@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from sclearn_torch.data.overview import Overview
 from sclearn_torch.evaluation.admissible import Admissible
 from sclearn_torch.evaluation.balance import Balance
 from sclearn_torch.evaluation.intervals import Interval
 from sclearn_torch.evaluation.measures.choice import Measures
 from sclearn_torch.rules.fitted import Fit
+from sclearn_torch.runtime.findings import Finding
 
 
 class Overlap(NamedTuple):
@@ -52,10 +54,10 @@ class Context:
         As in ``Lineup`` and ``Case``.
     fit : Fit or None
         The model's, if it has one. ``refitted`` says that copies were judged in its place.
-    caveat : str
-        Goes with a verdict of no gain.
-    remarks, assumed, warnings : list of str
-        On the results, on missing outcomes, and from the evaluation.
+    remarks, assumed : list of str
+        On the results, and on missing outcomes.
+    findings : list of Finding
+        The serious first.
     trade, causes
         With competing causes: the words for a rule that trades one for another, and the table of each.
     """
@@ -74,9 +76,10 @@ class Context:
     settings: dict[str, str]
     fit: Fit | None
     refitted: bool
-    caveat: str
+    overview: Overview
+    is_direction_stated: bool
     remarks: list[str]
     assumed: list[str]
-    warnings: list[str]
+    findings: list[Finding]
     trade: str = ""
     causes: pd.DataFrame | None = None

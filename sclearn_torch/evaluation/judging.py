@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from sclearn_torch.data.costs import warn_if_idle
+from sclearn_torch.checks.evaluation import over_budget, trade_between_causes
+from sclearn_torch.checks.positivity import gaps, short_follow_up
+from sclearn_torch.checks.search import quantile_on_a_mass
+from sclearn_torch.checks.settings import idle_budget
+from sclearn_torch.data.direction import is_stated
 from sclearn_torch.data.events import name_of
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.evaluation.admissible import Admissible
@@ -28,17 +31,16 @@ from sclearn_torch.evaluation.rivals import Lineup, same_policy
 from sclearn_torch.evaluation.sensitivity import Histograms, Sensitivity
 from sclearn_torch.evaluation.verdict import as_gain
 from sclearn_torch.rules.names import LOTTERY, RULE
-from sclearn_torch.rules.summary import events_note, missing_note
+from sclearn_torch.rules.summary import missing_note
 from sclearn_torch.runtime.display import number
-from sclearn_torch.runtime.messages import Setting
-from sclearn_torch.runtime.reporting import warn
-from sclearn_torch.support.experience import SupportWarning, gaps_in_words
+from sclearn_torch.runtime.findings import Finding, serious_first
+from sclearn_torch.runtime.reporting import record
 
 
 def judge(
     case: Case,
     rule: list[Tensor],
-    notes: list[str],
+    findings: list[Finding],
     forecasts: list[Forecast],
     refits: Refits | None = None,
     refitting: dict[str, Any] | None = None,
@@ -49,15 +51,17 @@ def judge(
     cohort = case.cohort
     curves = case.curves()
     curves.refits = refits
-    _note_gaps(case, curves)
+    _check_gaps(case, curves)
     lineup = Lineup.of(curves, rule, with_lottery=options.budget is not None)
     comparison = Comparison(curves, lineup.policies)
     knowable = [name for name in lineup.policies if name not in lineup.unknowable]
     measures, by_cause = settle_measures(case, comparison, knowable)
     table = comparison.table(measures)
     admissible = Admissible.of(comparison, lineup.unknowable, case.floored, options.budget, case.floor)
-    caveat = _warn_of_quantile(case, comparison, float(table.at[RULE, "value"]))
-    _warn_of_spending(case, admissible, table)
+    _check_the_quantile(case, comparison, float(table.at[RULE, "value"]))
+    record(idle_budget(options.budget, cohort.stages[0]))
+    if admissible.over_budget:
+        record(over_budget(float(table.at[RULE, "cost"]), options.budget))
 
     levels = [] if options.by is None else options.by.cat.categories
     parts = {level: comparison.within((options.by == level).to_numpy(copy=True)) for level in levels}
@@ -77,8 +81,9 @@ def judge(
     rule_wins = admissible.has_the_rule and all(gain.low > 0 for gain in gains)
     advised = [RULE] if standings is None or rule_wins else [standings.best, RULE]
     trade = "" if by_cause is None else by_cause.trade_in_words(comparison, advised, admissible.rivals, names)
-    if trade:
-        warn(trade)
+    record(trade_between_causes(trade))
+    overview = case.overview
+    ranked = ranking(curves, forecasts)
     context = Context(
         measures=measures,
         admissible=admissible,
@@ -94,10 +99,11 @@ def judge(
         settings=_settings(case, refitting or {}),
         fit=case.fit,
         refitted=refitting is not None,
-        caveat=caveat,
+        overview=overview,
+        is_direction_stated=is_stated(options.greater_is_better),
         remarks=[*_outcome_remarks(case, curves), *_limit_remarks(case, comparison, table, admissible)],
-        assumed=_missing_outcomes(case),
-        warnings=list(notes),
+        assumed=[] if cohort.outcome.seen is None else [missing_note(overview.arms, overview.missing, overview.rows)],
+        findings=serious_first(findings),
         trade=trade,
         causes=None if by_cause is None else by_cause.table(comparison),
     )
@@ -109,11 +115,11 @@ def judge(
         confidence=options.confidence,
         method=METHODS[options.method] + ("" if refitting is None else f", refitted in {refitting['n_folds']} folds"),
         n_rows=cohort.rows.total,
-        notes=(*context.remarks, *context.assumed, *(f"Warning: {note}" for note in notes)),
+        notes=(*context.remarks, *context.assumed, *(f"Warning: {each.message}" for each in findings)),
         _context=context,
         subgroups=subgroups,
         _sensitivity=sensitivity,
-        ranking=ranking(curves, forecasts),
+        ranking=ranked,
     )
 
 
@@ -159,35 +165,23 @@ def _standings(
     return Standings(best, {name: comparison.contrast(measure, best, name) for name in others}, by_level)
 
 
-def _note_gaps(case: Case, curves: Curves) -> None:
+def _check_gaps(case: Case, curves: Curves) -> None:
     for t, weights in enumerate(curves.scorer.weights):
-        if gaps := [*weights.experience.known, *remember_gaps(case, curves, t)]:
-            consequence = "Where a row of the table gives it to them, its limits allow for any outcome."
-            warn(f"{gaps_in_words(gaps, case.cohort, t)} {consequence}", category=SupportWarning)
+        found = [*weights.experience.known, *remember_gaps(case, curves, t)]
+        record(
+            gaps(found, case.cohort, t, "Where a row of the table gives it to them, its limits allow for any outcome.")
+        )
 
 
-def _warn_of_quantile(case: Case, comparison: Comparison, value: float) -> str:
-    """Returns what a verdict of no gain should add."""
+def _check_the_quantile(case: Case, comparison: Comparison, value: float) -> None:
     outcome = case.cohort.outcome
     if outcome.event is not None:
         is_open_ended = case.seeks_mean and case.options.horizon is None
-        time = value if is_open_ended else _time_that_matters(case, comparison)
-        comparison.curves.scorer.exact.warn_if_thin(time)
-    mass = outcome.mass_at(value) if case.seeks_quantile else None
-    if mass is None:
-        return ""
-    warn(caveat := mass.message(case.options.tau, outcome.name or "y"))
-    return caveat
-
-
-def _warn_of_spending(case: Case, admissible: Admissible, table: pd.DataFrame) -> None:
-    costs = case.cohort.stages[0].costs
-    budget = case.options.budget
-    if costs is not None and budget is not None:
-        warn_if_idle(budget, costs, case.cohort.rows)
-    if admissible.over_budget:
-        spent = number(float(table.at[RULE, "cost"]))
-        warn(f"On these patients the rule costs {spent} each, which is over ", Setting("budget", budget), ".")
+        record(
+            short_follow_up(comparison.curves.scorer, value if is_open_ended else _time_that_matters(case, comparison))
+        )
+    if case.seeks_quantile:
+        record(quantile_on_a_mass(outcome.mass_at(value), case.options.tau, outcome.name))
 
 
 def _overlap(case: Case, curves: Curves, t: int) -> Overlap:
@@ -209,11 +203,9 @@ def _overlap(case: Case, curves: Curves, t: int) -> Overlap:
 
 
 def _outcome_remarks(case: Case, curves: Curves) -> list[str]:
-    cohort = case.cohort
     outcome = case.cohort.outcome
-    if (n_events := cohort.events_per_arm()) is not None:
+    if outcome.causes is not None:
         return [
-            events_note(cohort.stages[0].arms.tolist(), n_events, cohort.seen_per_arm(0)),
             *_causes_counted(case),
             f"Means are restricted to the first {number(curves.scorer.horizon)} time units.",
         ]
@@ -230,14 +222,6 @@ def _causes_counted(case: Case) -> list[str]:
     if not case.cohort.outcome.has_competing_causes:
         return [f"Every cause counts as the event: {counts}."]
     return [f"Events: {counts}. A patient who has another cause first counts as free of the cause of interest."]
-
-
-def _missing_outcomes(case: Case) -> list[str]:
-    if case.cohort.outcome.seen is None:
-        return []
-    first = case.cohort.stages[0]
-    sizes = first.received.sum(dim=0).tolist()
-    return [missing_note(first.arms.tolist(), np.subtract(sizes, case.cohort.seen_per_arm(0)).tolist(), sizes)]
 
 
 def _limit_remarks(case: Case, comparison: Comparison, table: pd.DataFrame, admissible: Admissible) -> list[str]:

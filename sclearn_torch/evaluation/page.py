@@ -20,8 +20,9 @@ from sclearn_torch.evaluation.context import Context, Overlap
 from sclearn_torch.evaluation.wording import Wording
 from sclearn_torch.rules.scale import Scale
 from sclearn_torch.rules.summary import formula
-from sclearn_torch.runtime.display import as_html
-from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.display import as_html, labelled
+from sclearn_torch.runtime.findings import note
+from sclearn_torch.runtime.reporting import record
 from sclearn_torch.runtime.version import __version__
 
 _STYLE = """
@@ -60,34 +61,36 @@ def render(
 ) -> str:
     context = wording.context
     drawable = find_spec("matplotlib") is not None
-    warnings = list(context.warnings)
-    if context.fit is not None:
-        warnings += [f"When the rule was fitted: {note}" for note in context.fit.warnings if note not in warnings]
     if not drawable:
-        warn("The report has no plots, which need the 'plot' extra: pip install matplotlib")
+        record([note("no plots", "The report has no plots, which need the 'plot' extra: pip install matplotlib")])
+    findings = wording.verdict.other_findings
     sections = {
         "Results": _parts([f"{title}.", *wording.tables(), _how_to_read(wording), *remarks]),
         "Subgroups": [] if subgroups is None else _parts(wording.subgroups(subgroups)),
         "Hidden confounding": _parts(bounds),
-        "The rule": _rule(context, drawable),
+        "The rule": [*_rule(context, drawable), *_findings_in_fit(context)],
         "Plots": _plots(wording, curves, subgroups) if drawable else [],
         "Does the ranking hold?": [] if ranking is None else _ranking(ranking, drawable),
         "Overlap": [part for t in range(len(context.stages)) for part in _overlap(context, t, drawable)],
         "Balance": [part for t in range(len(context.stages)) for part in _balance(context, t, drawable)],
         "Assumptions": _parts([*_assumptions(context), *context.assumed]),
-        "Warnings": [f'<div class="warning">{as_html(note)}</div>' for note in warnings] or _parts(["None."]),
+        "Notes": _parts([finding.message for finding in findings if not finding.is_serious]),
         "To repeat this": [_settings(context)],
     }
     aim = "highest" if wording.measure.sign > 0 else "lowest"
     heading = html.escape(f"Which way of treating gives the {aim} {wording.measure.subject}?")
-    pointer = as_html("Read the warnings below before relying on this.") if warnings else ""
+    warnings = [
+        f'<div class="warning">{as_html(labelled(finding))}</div>' for finding in findings if finding.is_serious
+    ]
     body = "\n".join(f"<h2>{name}</h2>\n" + "\n".join(parts) for name, parts in sections.items() if parts)
     return (
         f'<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
         f'<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{heading}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{heading}</h1>\n"
-        f'<div class="verdict{" helps" * wording.verdict.helps}">{as_html(str(wording.verdict))}{pointer}</div>\n'
+        f'<div class="read">{"".join(_parts(wording.what_was_read()))}</div>\n'
+        f'<div class="verdict{" helps" * wording.verdict.helps}">{as_html(str(wording.verdict))}</div>\n'
+        f"{''.join(warnings if context.findings else [as_html('No warnings.')])}\n"
         f"{body}\n</body>\n</html>\n"
     )
 
@@ -134,6 +137,15 @@ def _rule(context: Context, drawable: bool) -> list[str]:
 
             parts.append(_picture("The tree as a diagram", partial(draw_tree, rule=rule)))
     return parts
+
+
+def _findings_in_fit(context: Context) -> list[str]:
+    """They cannot change the verdict, which values the rule as it is. The evaluation's own checks are not repeated."""
+    shown = {(finding.check, finding.column) for finding in context.findings}
+    texts = {finding.message for finding in context.findings}
+    findings = [] if context.fit is None else context.fit.findings
+    others = [each for each in findings if (each.check, each.column) not in shown and each.message not in texts]
+    return _parts([f"When the rule was fitted: {finding.message}" for finding in others])
 
 
 def _plots(wording: Wording, curves: pd.DataFrame, subgroups: pd.DataFrame | None) -> list[str]:

@@ -16,6 +16,7 @@ from sklearn.pipeline import Pipeline
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from sclearn_torch.checks.evaluation import stability_not_measured
 from sclearn_torch.classification.decision import winners
 from sclearn_torch.data.clusters import MIN_GROUPS, groups_per_arm
 from sclearn_torch.data.inputs import take_rows
@@ -27,9 +28,8 @@ from sclearn_torch.evaluation.curves import Refits
 from sclearn_torch.evaluation.wrappers import is_search
 from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.runtime.jobs import in_jobs, read_n_jobs
-from sclearn_torch.runtime.messages import InputError, Setting
-from sclearn_torch.runtime.reporting import muted, refitting, tick, warn
-from sclearn_torch.support.experience import SupportWarning
+from sclearn_torch.runtime.messages import InputError, Message, Setting
+from sclearn_torch.runtime.reporting import muted, record, refitting, tick
 
 
 def _leanings(model: Any, case: Case, t: int) -> Tensor:
@@ -105,7 +105,7 @@ class Folds:
         jobs = in_jobs(self._fit, parts, min(self._n_jobs, len(trainings)))
         for job, training in zip(jobs, trainings, strict=True):
             try:
-                with refitting(), muted(SupportWarning):  # The evaluation names the gaps of all the rows together.
+                with refitting():
                     models = job.result()
             except InputError as error:
                 part = f" This arose in a copy that was fitted to {training.sum():,} of the {len(training):,} rows."
@@ -145,8 +145,8 @@ class Folds:
         """
         for unit, needed, count in self._supplies if repeats else []:
             if count < 2 * needed + 2:
-                warn(
-                    f"Stability was not measured: that needs {2 * needed + 2} {unit} in every arm, and one has {count}."
+                record(
+                    stability_not_measured(f": that needs {2 * needed + 2} {unit} in every arm, and one has {count}.")
                 )
                 return None
         if not repeats:
@@ -159,7 +159,7 @@ class Folds:
         try:
             copies = [models[0] for models in self._copies(halves)]
         except InputError as error:
-            warn("Stability was not measured. ", error.message)
+            record(stability_not_measured(Message(". ", error.message)))
             return None
         agreement = []
         for (first, second), (seen, also_seen) in zip(pairwise(copies), pairwise(halves), strict=True):

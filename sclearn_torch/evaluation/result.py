@@ -18,8 +18,9 @@ from sclearn_torch.evaluation.measures.base import Measure
 from sclearn_torch.evaluation.page import render
 from sclearn_torch.evaluation.sensitivity import Sensitivity
 from sclearn_torch.evaluation.wording import Wording
-from sclearn_torch.runtime.display import Report
+from sclearn_torch.runtime.display import Report, labelled
 from sclearn_torch.runtime.files import write_atomically
+from sclearn_torch.runtime.findings import Finding, as_table
 from sclearn_torch.runtime.messages import InputError, Setting
 
 
@@ -94,6 +95,11 @@ class Evaluation(Report):
     def verdict(self) -> str:
         """What to do and by how much it wins, and then whether personalising adds to that."""
         return str(self._wording.verdict)
+
+    @property
+    def checks(self) -> pd.DataFrame:
+        """What the checks found, the serious first: severity, check, column, rows and message."""
+        return as_table(self._context.findings)
 
     @property
     def causes(self) -> pd.DataFrame | None:
@@ -206,7 +212,12 @@ class Evaluation(Report):
         wording = self._wording
         subgroups = [] if self.subgroups is None else wording.subgroups(self.subgroups)
         title = wording.title(self.n_rows, self.method)
-        return [title, self.verdict, *wording.tables(), *subgroups, *self._remarks(), *self._context.assumed]
+        results = [self.verdict, *wording.tables(), *subgroups]
+        return [title, *wording.what_was_read(), *results, *self._remarks(), *self._context.assumed]
 
-    def _warnings(self) -> list[str]:
-        return self._context.warnings
+    def _findings(self) -> list[Finding]:
+        return self._context.findings
+
+    def _closing(self) -> list[str]:
+        others = self._wording.verdict.other_findings
+        return list(map(labelled, others)) if self._findings() else super()._closing()

@@ -12,6 +12,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
+from sclearn_torch.checks.evaluation import far_over_budget_in_sweep, trade_between_causes
 from sclearn_torch.data.costs import check_budget, greatest_cost
 from sclearn_torch.data.study import Study
 from sclearn_torch.evaluation.admissible import Admissible
@@ -26,9 +27,8 @@ from sclearn_torch.evaluation.rivals import lottery
 from sclearn_torch.evaluation.wrappers import is_search, learner_of
 from sclearn_torch.rules.names import LOTTERY, RULE
 from sclearn_torch.runtime.devices import own_settings
-from sclearn_torch.runtime.display import number
 from sclearn_torch.runtime.messages import InputError, Setting
-from sclearn_torch.runtime.reporting import refitting, reporting, warn
+from sclearn_torch.runtime.reporting import record, refitting, reporting
 
 _DATA = ("propensity", "event", "sample_weight", "groups")
 # Budgets by default, as shares of the way from the cheapest arm to the dearest; and the number of floors.
@@ -180,13 +180,13 @@ def _sweep(
         rows.append(table.iloc[0].to_dict())
         if by_cause is not None and setting == "budget":
             names = {LOTTERY: "the lottery"}
-            if trade := by_cause.trade_in_words(comparison, [RULE], [LOTTERY], names):
-                warn("At ", Setting("budget", value), f": {trade}")
+            trade = by_cause.trade_in_words(comparison, [RULE], [LOTTERY], names)
+            record(trade_between_causes(trade, "At ", Setting("budget", value), ": "))
         if setting == "budget":
             differences = table.loc[LOTTERY, table.columns.str.contains("difference")]
             rows[-1].update(differences, lottery=table.at[LOTTERY, "value"])
             if Admissible.of(comparison, [], measures.quantile, value, None).far_over_budget:
-                warn("At ", Setting("budget", value), f" the rule costs {number(rows[-1]['cost'])}, which is far more.")
+                record(far_over_budget_in_sweep(rows[-1]["cost"], value))
     table = pd.DataFrame(rows, index=pd.Index(values, name=setting, dtype=None if setting == "budget" else object))
     table.attrs.update(
         tau=case.options.tau,

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import pandas as pd
 
-from sclearn_torch.evaluation.adjustment import unused_note
+from sclearn_torch.checks import unadjusted
+from sclearn_torch.data.inputs import listed
 from sclearn_torch.evaluation.context import Context
 from sclearn_torch.evaluation.intervals import Interval
 from sclearn_torch.evaluation.measures.base import Measure
 from sclearn_torch.rules.names import LOTTERY, RULE, WHERE_SUPPORTED
 from sclearn_torch.runtime.display import number, percent
+from sclearn_torch.runtime.findings import Finding
 
 _NO_GAIN = "These data show no gain from personalising"
 
@@ -47,10 +49,22 @@ class Verdict:
 
     def __str__(self) -> str:
         sentences = [self._for_the_rule()] if self.helps else [self._for_a_rival(), self._against_the_rule()]
-        sentences += [self._gloss(), "" if self.helps else self.context.caveat, self.context.trade]
+        sentences += [self._gloss(), self.context.trade]
         sentences += [*self._limits(), *self._support()]
-        sentences.append(unused_note(self.context.unused) if self.context.unused else "")
+        sentences += [unadjusted.in_words(self.context.unused) if self.context.unused else "", self._caution()]
         return " ".join(filter(None, sentences))
+
+    @property
+    def other_findings(self) -> list[Finding]:
+        """All but any that the verdict gives in full."""
+        return [finding for finding in self.context.findings if finding.message != self.context.trade]
+
+    def _caution(self) -> str:
+        columns: dict[str, list[str]] = {}
+        for finding in (finding for finding in self.other_findings if finding.is_serious):
+            columns.setdefault(finding.check, []).extend([] if finding.column is None else [finding.column])
+        named = [f"{check} ({listed(dict.fromkeys(names))})" if names else check for check, names in columns.items()]
+        return f"Read the warnings before relying on this: {'; '.join(named)}." if named else ""
 
     def _named(self, policy: str) -> str:
         return f"a {policy}" if policy == LOTTERY else self.context.names[policy]

@@ -14,6 +14,7 @@ from sclearn_torch.evaluation.context import Context
 from sclearn_torch.evaluation.measures.base import Measure
 from sclearn_torch.evaluation.verdict import Verdict
 from sclearn_torch.rules.names import OBSERVED, RULE
+from sclearn_torch.rules.overview_text import what_was_read
 from sclearn_torch.runtime.display import number, percent
 
 Part: TypeAlias = str | pd.DataFrame
@@ -41,7 +42,15 @@ class Wording:
         groups = f" in {self.context.n_groups:,} groups" if self.context.n_groups else ""
         return (
             f"The {self.measure.subject} ({'higher' if self.measure.sign > 0 else 'lower'} is better) on {n_rows:,} "
-            f"patients{groups}: {method}, with {self.confidence:.0%} intervals and the share given each arm"
+            f"{self.context.overview.unit}{groups}: {method}, with {self.confidence:.0%} intervals and the share given "
+            "each arm"
+        )
+
+    def what_was_read(self) -> list[Part]:
+        context = self.context
+        outcome = context.measures.quantile.outcome
+        return what_was_read(
+            context.overview, outcome, context.n_groups, is_direction_stated=context.is_direction_stated
         )
 
     def tables(self) -> list[pd.DataFrame]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,7 @@ from sclearn_torch.runtime.messages import ColumnName, InputError
 MISSING = ("", "NA", "NaN", "nan", ".")
 # What a quoted "NA" is turned into before parsing, which forgets quotes. The second character is for private use.
 QUOTED_NA = "NA\uf8f0"
-# Set among a table's attrs where its categories are only a way of holding text.
-FROM_TEXT = "from text"
+_LEADING_ZERO = re.compile(r"\n0\d")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -29,6 +29,27 @@ def as_typed(cells: pd.Series) -> pd.Series:
     if pd.api.types.infer_dtype(cells, skipna=False) == "string" and QUOTED_NA in "".join(cells.to_numpy()):
         return cells.str.replace(QUOTED_NA, "NA")
     return cells
+
+
+def plain_numbers(cells: pd.Series, decimal: str | None, missing: Collection[str]) -> pd.Series | None:
+    """Cells of text as numbers, or None if any needs the care of ``parse_column``. Numbers take far less memory."""
+    is_present = ~cells.isin([*MISSING, QUOTED_NA, *missing]).to_numpy()
+    present = cells.to_numpy()[is_present]
+    text = "\n".join(["", *present])
+    if text.encode().translate(None, f"0123456789+-eE\n{decimal or ''}".encode()) or _LEADING_ZERO.search(text):
+        return None
+    numbers = np.full(len(cells), np.nan)
+    try:
+        numbers[is_present] = [cell.replace(",", ".") for cell in present] if decimal == "," else present
+    except ValueError:
+        return None
+    return pd.Series(numbers, cells.index)
+
+
+def with_whole_numbers(column: pd.Series) -> pd.Series:
+    """As integers, if it holds nothing else."""
+    is_whole = column.dtype.kind == "f" and (column == column.round()).all() and column.abs().max() < 2**53
+    return column.astype(np.int64) if is_whole else column
 
 
 class StrayCellError(ValueError):
@@ -45,8 +66,7 @@ def parse_column(cells: pd.Series, decimal: str | None, missing: tuple[str, ...]
 
     ``decimal`` matters only for text. A quoted "NA" is missing among numbers, and itself among text.
     """
-    declared = isinstance(cells.dtype, pd.CategoricalDtype) and not cells.attrs.get(FROM_TEXT)
-    if declared or cells.dtype.kind != "O":
+    if isinstance(cells.dtype, pd.CategoricalDtype) or cells.dtype.kind != "O":
         cells = cells.mask(is_marked(cells, missing)) if missing else cells
         return cells.astype("category") if categorical else cells
     codes, uniques = pd.factorize(cells)
@@ -71,9 +91,7 @@ def parse_column(cells: pd.Series, decimal: str | None, missing: tuple[str, ...]
         cells.index,
         name=cells.name,
     )
-    column = column if numbers is None and is_text.all() else column.infer_objects()
-    if column.dtype.kind == "f" and column.notna().all() and (column == column.round()).all():
-        column = column.astype(np.int64) if column.abs().max() < 2**53 else column
+    column = with_whole_numbers(column if numbers is None and is_text.all() else column.infer_objects())
     return column.astype("category") if categorical else column
 
 

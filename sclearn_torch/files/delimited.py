@@ -1,11 +1,10 @@
-"""Delimited text: its dialect from the first rows, then the whole by pandas' parser."""
+"""Delimited text: its dialect from the first rows, then the whole by pandas' parser, which only cuts it into cells."""
 
 from __future__ import annotations
 
 import csv
 import io
 import re
-import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
@@ -16,8 +15,18 @@ import numpy as np
 import pandas as pd
 
 from sclearn_torch.data.columns import IDENTIFIER
-from sclearn_torch.files.cells import FROM_TEXT, MISSING, QUOTED_NA
-from sclearn_torch.files.header import PROBED_ROWS, ROW_NAMES, find_header, header_again, is_filled, unnamed_cell
+from sclearn_torch.data.repeats import PATIENT
+from sclearn_torch.files.cells import QUOTED_NA, plain_numbers, with_whole_numbers
+from sclearn_torch.files.header import (
+    MOST_REMARKS,
+    PROBED_ROWS,
+    ROW_NAMES,
+    ends_in_a_remark,
+    find_header,
+    header_again,
+    is_filled,
+    unnamed_cell,
+)
 from sclearn_torch.files.records import NEWLINE, Records, records
 
 # A space comes last: it counts only where it splits this many times as many rows alike as anything else.
@@ -26,8 +35,9 @@ _SPACE_LEAD = 1.5
 # The dialect is judged from at most this many rows, and from no more than hold this many cells.
 _SAMPLED_ROWS = 2000
 _SAMPLED_CELLS = 100_000
+# Cells are held as text for so many at a time.
+_CHUNK_CELLS = 1_000_000
 _DECISIVE = r"[-+]?(0M\d+|\d*M(\d\d?|\d{4,})|\d{4,}M\d+)"
-_NUMBER = r"[-+]?(\d+M?\d*|M\d+)([eE][-+]?\d+)?"
 _DECLARED = re.compile(rb'"?sep=([\t -~])"?\n')  # Excel's way of naming the separator.
 
 
@@ -39,6 +49,10 @@ class Wanted:
     identifiers: Collection[str] = ()
     only: Collection[str] | None = None
     missing: Collection[str] = ()
+
+    def needs(self, name: str) -> bool:
+        """A column that identifies patients is always read, so that their rows can be counted."""
+        return self.only is None or name in self.only or bool(PATIENT.fullmatch(name))
 
 
 class Delimited:
@@ -61,7 +75,7 @@ class Delimited:
             self.names[0] = ROW_NAMES
         self._n_named = max(j for j, name in enumerate(self.names) if name) + 1
         self.names += [""] * (Counter(map(len, self.sample)).most_common(1)[0][0] - len(self.names))
-        self._zero_padded: set[int] = set()
+        self.lines_with_remarks: set[int] = set()
 
     def _records(self) -> Iterator[Records]:
         return records(self._pieces(), self.separator, self.source)
@@ -94,7 +108,7 @@ class Delimited:
     def decimal_mark(self, wanted: Wanted) -> str | None:
         """A number such as 0,5 or 12.75 settles it for the file, unless it is an identifier; 1,234 could be either."""
         ignored = {*wanted.identifiers, *filter(IDENTIFIER.search, self.names)}
-        used = [j for j, name in enumerate(self.names) if name not in ignored and name in (wanted.only or (name,))]
+        used = [j for j, name in enumerate(self.names) if name not in ignored and wanted.needs(name)]
         text = "\n".join(chain.from_iterable(map(self._column, used)))
         seen = [mark for mark in ".," if re.search(f"(?m)^{_DECISIVE.replace('M', f'[{mark}]')}$", text)]
         if len(seen) == 1:
@@ -103,48 +117,47 @@ class Delimited:
 
     def read(self, decimal: str | None, wanted: Wanted) -> pd.DataFrame:
         """Columns of plain numbers as numbers, and all others as the text that stands in the file."""
-        used = [j for j, name in enumerate(self.names) if not (j and name) or name in (wanted.only or (name,))]
-        marks = [*MISSING, *wanted.missing]
-        cell = "|".join([_NUMBER.replace("M", f"[{decimal or '.'}]"), *map(re.escape, marks)])
-        unusual = re.compile(rf"(?m)^(?!({cell})$)|^0\d")
-        verbatim = {*wanted.verbatim, *wanted.identifiers, ""}
-        numeric = [j for j in used if self.names[j] not in verbatim and not unusual.search("\n".join(self._column(j)))]
-        frame = self._parse(used, numeric, decimal, marks)
-
-        def is_doubtful(j: int) -> bool:
-            """Later rows may hold what the first did not: text, a code, or a mark that could be either."""
-            if frame[j].dtype.kind not in "if" or j in self._zero_padded:
-                return True
-            return decimal is None and bool((frame[j].dropna() % 1).any())
-
-        if doubtful := list(filter(is_doubtful, numeric)):
-            frame[doubtful] = self._parse(doubtful, [], decimal, marks)
+        used = [j for j, name in enumerate(self.names) if not (j and name) or wanted.needs(name)]
+        verbatim = {*wanted.verbatim, *wanted.identifiers, *filter(PATIENT.fullmatch, self.names), ""}
+        parts: dict[int, list[pd.Series]] = {j: [] for j in used}
+        for chunk in self._as_text(used):
+            for j, own in parts.items():
+                numbers = None if self.names[j] in verbatim else plain_numbers(chunk[j], decimal, wanted.missing)
+                own.append(chunk[j].copy() if numbers is None else numbers)
+        # A column that is numbers in only some chunks is needed as text in all.
+        mixed = [j for j, own in parts.items() if len({part.dtype for part in own}) > 1]
+        columns = {j: with_whole_numbers(pd.concat(parts.pop(j))) for j in used}
+        if mixed:
+            columns.update(pd.concat(self._as_text(mixed)).items())
         for j in (j for j in used if not self.names[j]):
-            if (filled := frame[j].map(is_filled).to_numpy(dtype=bool)).any():
-                raise unnamed_cell(self.source, self.line_of_row(int(filled.argmax())), j)
+            filled = np.flatnonzero(columns[j].str.strip() != "")
+            for row in filled[: MOST_REMARKS + 1].tolist():
+                self._pass_over_remark(*self._record_of_row(row), j)
         named = sorted({self.names[j]: j for j in used if self.names[j]}.values())
-        frame = frame if named == used else frame[named]
-        frame.columns = pd.Index([self.names[j] for j in named])
-        frame.attrs[FROM_TEXT] = True
-        return frame
+        return pd.DataFrame({self.names[j]: columns[j] for j in named}, copy=False)
 
-    def _parse(self, used: list[int], numeric: list[int], decimal: str | None, marks: list[str]) -> pd.DataFrame:
-        # Text that repeats is held as categories, which takes less time and memory.
-        repeats = {j: 2 * len(set(self._column(j))) < len(self.sample) for j in set(used) - set(numeric)}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # Such a column is read again as text.
-            return pd.read_csv(
-                _Stream(self._body()),
-                sep=self.separator,
-                names=range(len(self.names)),
-                usecols=used,
-                dtype={j: "category" if often else object for j, often in repeats.items()},
-                na_values=dict.fromkeys(numeric, (*marks, QUOTED_NA)),
-                keep_default_na=False,
-                skipinitialspace=self.separator != " ",
-                skip_blank_lines=False,
-                decimal="." if decimal in (None, self.separator) else decimal,
-            )
+    def _as_text(self, used: list[int]) -> Iterator[pd.DataFrame]:
+        """Nothing is left for pandas to infer, since what it infers changes between its releases."""
+        with pd.read_csv(
+            _Stream(self._body()),
+            sep=self.separator,
+            names=range(len(self.names)),
+            usecols=used,
+            dtype=object,
+            na_filter=False,
+            skipinitialspace=self.separator != " ",
+            skip_blank_lines=False,
+            chunksize=max(_CHUNK_CELLS // len(used), _SAMPLED_ROWS),
+        ) as chunks:
+            yield from chunks
+
+    def _pass_over_remark(self, part: Records, record: int, position: int) -> None:
+        """The cell at ``position`` has no header, which is an error unless it is a remark beside the table."""
+        line = part.line_of(record)
+        self.lines_with_remarks.add(line)
+        is_remark = position >= self._n_named and ends_in_a_remark(part.cells(record), self._n_named, self.sample)
+        if not is_remark or len(self.lines_with_remarks) > MOST_REMARKS:
+            raise unnamed_cell(self.source, min(self.lines_with_remarks) if is_remark else line, position)
 
     def _parts(self) -> Iterator[tuple[Records, int]]:
         """Each with its first record that lies below the header."""
@@ -168,7 +181,6 @@ class Delimited:
                     f"{part.raw(record).count(NEWLINE)} more lines, which look like rows. If it is a ditto mark or "
                     "stands for inches, take it out or write the value in full."
                 )
-            self._zero_padded |= part.zero_padded()
             irregular = np.flatnonzero((widths != len(self.names)) | part.may_be_blank())
             for record in irregular[irregular >= first].tolist():
                 kept += [part.text[starts[first] : starts[record]], self._mended(part, record)]
@@ -186,12 +198,15 @@ class Delimited:
                 f"{self._n_named}. Complete the row, or delete it if it is a note or a total."
             )
         if extra := [j for j in range(width, len(cells)) if is_filled(cells[j])]:
-            raise unnamed_cell(self.source, part.line_of(record), extra[0])
+            self._pass_over_remark(part, record, extra[0])
         return part.raw(record) + self.separator.encode() * (width - len(cells)) + b"\n"
 
-    def line_of_row(self, row: int) -> int:
+    def _record_of_row(self, row: int) -> tuple[Records, int]:
         every = ((part, j) for part, first in self._parts() for j in range(first, len(part.last_cells)))
-        part, record = next(islice((pair for pair in every if any(map(is_filled, pair[0].cells(pair[1])))), row, None))
+        return next(islice((pair for pair in every if any(map(is_filled, pair[0].cells(pair[1])))), row, None))
+
+    def line_of_row(self, row: int) -> int:
+        part, record = self._record_of_row(row)
         return part.line_of(record)
 
 

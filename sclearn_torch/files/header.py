@@ -1,4 +1,4 @@
-"""Where a table's header stands, and whether its last row is a total."""
+"""Where a table's header stands, and what may stand beside the table."""
 
 from __future__ import annotations
 
@@ -11,15 +11,14 @@ import numpy as np
 import pandas as pd
 
 from sclearn_torch.data.inputs import listed
-from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.files.cells import MISSING
 
 PROBED_ROWS = 200
 # What pandas calls a first column without a name, which is where it and R write row names.
 ROW_NAMES = "Unnamed: 0"
 _UPPER_QUARTILE = 0.75
-_TOTAL = re.compile(r"(?i)\s*((grand|sub) ?)?(totals?|sum|mean|average|gesamt|summe|totale?)\s*:?\s*")
-# Totals are often rounded for show.
-_TOTAL_ROUNDING = 1e-3
+# Text to the right of the table in more rows than this is a column without a name.
+MOST_REMARKS = 10
 
 
 def is_filled(cell: Any) -> bool:
@@ -59,20 +58,31 @@ def header_again(source: str, line: int) -> ValueError:
     return ValueError(f"{source}, line {line}: the header stands there again. Delete that row.")
 
 
-def check_last_row(cells: pd.DataFrame, source: str) -> None:
-    """Refuse a row of totals, which would be taken for a patient."""
-    if len(cells) < 3:
-        return
-    labelled = adding_up = 0
-    for (_, column), last in zip(cells.items(), cells.iloc[-1].tolist(), strict=True):
-        if isinstance(last, str) and _TOTAL.fullmatch(last):
-            labelled += (column == last).sum() == 1
-        elif isinstance(last, int | float | np.number) and last > 0:
-            above = pd.to_numeric(column.iloc[:-1], errors="coerce")
-            # Flags and small counts add up by chance.
-            if 0 <= above.min() < above.max() < last and (len(cells) > PROBED_ROWS or last > 2 * len(cells)):
-                adding_up += abs(above.sum() - last) <= _TOTAL_ROUNDING * last
-    if adding_up > 1 or (adding_up and labelled):
-        raise ValueError(f"The last row of {source} holds the totals of the others, and is no patient. Delete it.")
-    if labelled or (adding_up and len(cells) > PROBED_ROWS):
-        warn(f"The last row of {source} looks like a total, and was read as a patient. If it is a total, delete it.")
+def ends_in_a_remark(row: list[str], n_named: int, others: list[list[str]]) -> bool:
+    """Whether the cells to the right of the table are a remark, and not the end of a row that a separator has shifted.
+
+    In a shifted row some number or category stands in a column where the ``others`` have nothing like it.
+    """
+
+    def is_number(cell: str) -> bool:
+        return bool(re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell))
+
+    def column(position: int) -> list[str]:
+        return [
+            cell
+            for other in others
+            if other != row and (cell := "".join(other[position : position + 1]).strip()) not in MISSING
+        ]
+
+    def is_in_place(cell: str, known: list[str]) -> bool:
+        if all(map(is_number, known)):
+            return is_number(cell)
+        return cell in known or 2 * len(set(known)) > len(known)
+
+    cells = [cell.strip() for cell in row]
+    extra = [cell for cell in cells[n_named:] if cell]
+    if any(is_number(cell) or cell in MISSING or cell in column(n_named - 1) for cell in extra):
+        return False
+    return any(cells[:n_named]) and all(
+        cell in MISSING or is_in_place(cell, column(j)) for j, cell in enumerate(cells[:n_named])
+    )

@@ -1,6 +1,6 @@
 """Delimited text cut into records and cells by position alone, for the checks that pandas' parser does not make.
 
-It pads a short row without a word, reads 007 as 7, and has no limit on a cell.
+It pads a short row without a word, and has no limit on a cell.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from sclearn_torch.files.limits import MAX_CELL_BYTES, MAX_LINE_BYTES, check_width
 
-NEWLINE, QUOTE, SPACE, _ZERO, _NINE = b'\n" 09'
+NEWLINE, QUOTE, SPACE = b'\n" '
 
 
 class Records(NamedTuple):
@@ -63,19 +63,6 @@ class Records(NamedTuple):
             if widths[0] >= width > 2 and np.mean(widths[1:] == width) > 0.5:
                 return record
         return None
-
-    def zero_padded(self) -> set[int]:
-        """The columns in which some cell starts like 007."""
-        data = np.frombuffer(self.text, np.uint8)
-        starts = np.append(0, self.ends[:-1] + 1)
-        if b'"0' in self.text or b" 0" in self.text:
-            starts += np.isin(data[starts], [QUOTE, SPACE])
-        cells = np.flatnonzero(data[starts] == _ZERO)
-        following = data[starts[cells] + 1]
-        cells = cells[(following >= _ZERO) & (following <= _NINE)]
-        return set(
-            np.unique(cells - np.append(0, self.last_cells + 1)[np.searchsorted(self.last_cells, cells)]).tolist()
-        )
 
 
 def records(pieces: Iterable[bytes], separator: str, source: str) -> Iterator[Records]:

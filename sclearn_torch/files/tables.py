@@ -18,19 +18,27 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from sclearn_torch.data.inputs import listed
+from sclearn_torch.checks.files import (
+    labelled_codes_among_numbers,
+    last_row_is_a_total,
+    remarks_beside_the_table,
+    shown_as_percentages,
+)
+from sclearn_torch.data.inputs import listed, resembling
 from sclearn_torch.data.marks import is_marked
 from sclearn_torch.files.cells import StrayCellError, as_typed, parse_column
 from sclearn_torch.files.delimited import Delimited, Wanted
-from sclearn_torch.files.header import check_last_row, repeated_names
+from sclearn_torch.files.header import repeated_names
 from sclearn_torch.files.limits import check_width
 from sclearn_torch.files.text import utf8_pieces
 from sclearn_torch.files.workbooks import LayoutError, read_workbook
 from sclearn_torch.runtime.display import exact
 from sclearn_torch.runtime.messages import ColumnName, InputError
-from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.reporting import record
 
 STANDARD_INPUT = "-"
 # By suffix: the package that reads it, the extra that installs that, and pyreadstat's function.
@@ -61,7 +69,8 @@ _SHOWN_COLUMNS = 30
 class Table:
     """``cells`` has the columns that were read, of all ``columns``. ``decimal`` is None where the file leaves it open.
 
-    By column: the ``labels`` of its values, any ``faults`` that make it unusable, and ``cautions`` if it is used.
+    By column: the ``labels`` of its values, and any ``faults`` that make it unusable. ``percentages`` are the columns
+    that a workbook shows as such. If only some of the file's rows are here, ``selection`` says which.
     """
 
     cells: pd.DataFrame
@@ -70,15 +79,20 @@ class Table:
     decimal: str | None
     labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     faults: dict[str, str] = field(default_factory=dict)
-    cautions: dict[str, str] = field(default_factory=dict)
+    percentages: Collection[str] = ()
     line_of_row: Callable[[int], int] | None = None
+    selection: str = ""
+
+    def take(self, rows: NDArray[np.intp], selection: str) -> Table:
+        lines = self.line_of_row
+        cells = self.cells.iloc[rows].reset_index(drop=True)
+        return replace(self, cells=cells, line_of_row=lines and (lambda row: lines(rows[row])), selection=selection)
 
     def require(self, names: Iterable[str]) -> None:
         names = list(names)
         if absent := [name for name in names if name not in self.cells.columns]:
-            raise ValueError(
-                f"{self.source} has no column {listed(absent)}. It has {listed(self.columns, _SHOWN_COLUMNS)}."
-            )
+            held = f"It has {listed(self.columns, _SHOWN_COLUMNS)}.{resembling(absent, self.columns)}"
+            raise ValueError(f"{self.source} has no column {listed(absent)}. {held}")
 
     def as_typed(self, name: str) -> pd.Series:
         self._check(name)
@@ -117,13 +131,12 @@ class Table:
         columns = {}
         for name in names:
             self._check(name)
-            if name in self.cautions:
-                warn(ColumnName(name), f" {self.cautions[name]}")
+            if name in self.percentages:
+                record(shown_as_percentages(name))
             try:
                 columns[name] = parse_column(self.cells[name], self.decimal, missing, name in categorical)
             except StrayCellError as stray:
                 raise self._naming_the_place(stray, name) from None
-            columns[name].attrs = {}
             if name in self.labels:
                 columns[name] = self._labelled(columns[name], missing, name in categorical, name in numeric)
         return pd.DataFrame(columns, copy=False)
@@ -131,7 +144,11 @@ class Table:
     def _naming_the_place(self, stray: StrayCellError, name: str) -> InputError:
         cells = self.cells[name].astype(str).str.normalize("NFC").str.strip()
         row = int((cells == stray.text).argmax())
-        place = f"in row {row + 1} below the header" if self.line_of_row is None else f"on line {self.line_of_row(row)}"
+        place = (
+            f"in row {row + 1} {'of those selected' if self.selection else 'below the header'}"
+            if self.line_of_row is None
+            else f"on line {self.line_of_row(row)}"
+        )
         return InputError(
             ColumnName(name),
             f" holds numbers with a decimal {'comma' if stray.decimal == ',' else 'point'}, but {listed([stray.text])} "
@@ -147,17 +164,7 @@ class Table:
         labels = labels.mask(gone)
         if not numeric and (categorical or labels.count() == codes.count()):
             return labels.fillna(codes.map(exact, na_action="ignore")).astype("category")
-        # Labels on the ends of a scale are usual. One beyond a gap is a code for something else.
-        plain = codes[labels.isna()].dropna()
-        marked = codes[labels.notna()]
-        if len(plain) and codes.dtype.kind in "if" and (odd := ~marked.between(plain.min() - 1, plain.max() + 1)).any():
-            code = marked[odd].iloc[0]
-            label = labels.dropna()[odd].iloc[0]
-            warn(
-                ColumnName(codes.name),
-                f" is read as numbers, also the {odd.sum()} that are labelled, such as {exact(code)} for "
-                f"{listed([label])}. If that means missing, add --missing {exact(code)}.",
-            )
+        record(labelled_codes_among_numbers(codes, labels))
         return codes
 
 
@@ -192,7 +199,7 @@ def read_table(
                 shutil.copyfileobj(pipe, file)
             table = _read_text(copy, "standard input" if piped else str(path), encoding, decimal, wanted)
         table = replace(table, line_of_row=None)
-    check_last_row(table.cells, table.source)
+    record(last_row_is_a_total(table.cells, table.source))
     return table
 
 
@@ -209,6 +216,7 @@ def _read_text(path: Path, source: str, encoding: str | None, decimal: str | Non
     decimal = decimal or text.decimal_mark(wanted)
     try:
         cells = text.read(decimal, wanted)
+        record(remarks_beside_the_table(list(text.lines_with_remarks), source))
         names = list(dict.fromkeys(filter(None, text.names)))
         return Table(cells, names, source, decimal, faults=repeated_names(text.names), line_of_row=text.line_of_row)
     except pd.errors.ParserError as error:
@@ -229,7 +237,7 @@ def _read_binary(path: Path, sheet: str | None, decimal: str | None) -> Table:
         elif function := _EXTRAS[suffix][2]:
             cells, details["labels"] = _read_labelled(library, function, path)
         else:
-            cells, details["faults"], details["cautions"] = read_workbook(library, path, sheet)
+            cells, details["faults"], details["percentages"] = read_workbook(library, path, sheet)
     except (LayoutError, MemoryError):
         raise
     except Exception as error:  # Each library has its own classes for a damaged file.

@@ -9,19 +9,27 @@ from typing import Any
 
 import pandas as pd
 
+from sclearn_torch.checks.files import remarks_beside_the_table
 from sclearn_torch.data.inputs import listed
-from sclearn_torch.files.header import ROW_NAMES, find_header, header_again, is_filled, repeated_names, unnamed_cell
+from sclearn_torch.files.header import (
+    MOST_REMARKS,
+    ROW_NAMES,
+    find_header,
+    header_again,
+    is_filled,
+    repeated_names,
+    unnamed_cell,
+)
 from sclearn_torch.files.limits import MAX_WORKBOOK_BYTES, MAX_WORKBOOK_CELLS
+from sclearn_torch.runtime.reporting import record
 
 
 class LayoutError(ValueError):
     """The file is sound, but what it holds is no single table."""
 
 
-def read_workbook(
-    openpyxl: ModuleType, path: Path, sheet: str | None
-) -> tuple[pd.DataFrame, dict[str, str], dict[str, str]]:
-    """The cells; and by column, what makes it unusable and what deserves a warning if it is used."""
+def read_workbook(openpyxl: ModuleType, path: Path, sheet: str | None) -> tuple[pd.DataFrame, dict[str, str], set[str]]:
+    """The cells; by column, what makes it unusable; and the columns that are shown as percentages."""
     page = _choose_sheet(openpyxl, path, sheet)
     rows = {cells[0].row: cells for cells in page.iter_rows()}
     values = {number: [_shown(cell) for cell in cells] for number, cells in rows.items()}
@@ -50,8 +58,7 @@ def read_workbook(
     percents = {
         c.column - 1 for n in body for c in rows[n] if "%" in c.number_format and isinstance(c.value, int | float)
     }
-    cautions = {names[j]: "is shown as percentages and read as fractions: 43% is 0.43." for j in percents}
-    return frame.loc[:, ~frame.columns.duplicated()], {**faults, **repeated_names(names)}, cautions
+    return frame.loc[:, ~frame.columns.duplicated()], {**faults, **repeated_names(names)}, {names[j] for j in percents}
 
 
 def _is_unset(cell: Any) -> bool:
@@ -86,9 +93,18 @@ def _shown(cell: Any) -> Any:
 
 
 def _named(body: pd.DataFrame, names: list[str], source: str) -> pd.DataFrame:
+    """``body`` is indexed by the sheet's row numbers. A few cells to the right of the table are remarks."""
+    n_named = max(j for j, name in enumerate(names) if name) + 1
+    with_remarks = set()
     for position in (j for j, name in enumerate(names) if not name):
         filled = body[position].map(is_filled)
-        if filled.any() and position:
+        if position >= n_named and filled.sum() <= min(MOST_REMARKS, len(body) / 2):
+            with_remarks |= set(body.index[filled])
+        elif filled.any() and position:
             raise unnamed_cell(source, filled.idxmax(), position)
-        names[position] = ROW_NAMES if filled.any() else ""
-    return body.set_axis(names, axis=1).drop(columns="", errors="ignore").reset_index(drop=True)
+        elif filled.any():
+            names[position] = ROW_NAMES
+    record(remarks_beside_the_table(list(with_remarks), source))
+    named = body.set_axis(names, axis=1).drop(columns="", errors="ignore")
+    only_remarks = [line for line in with_remarks if not any(map(is_filled, named.loc[line]))]
+    return named.drop(index=only_remarks).reset_index(drop=True)

@@ -25,8 +25,9 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
+from sclearn_torch.runtime.findings import note
 from sclearn_torch.runtime.group import Group
-from sclearn_torch.runtime.reporting import tick, warn
+from sclearn_torch.runtime.reporting import record, tick
 
 _MAX_STEPS = 200
 _MAX_TUNING_STEPS = 20
@@ -94,7 +95,8 @@ def maximise(likelihood: Likelihood, theta: Tensor, precision: Tensor, group: Gr
             return theta
         theta, current = moved
     if gain > max(_UNCONVERGED_GAIN, tolerance):
-        warn("A nuisance model did not converge. Look for extreme values in X and y.", category=ConvergenceWarning)
+        problem = "A nuisance model did not converge. Look for extreme values in X and y."
+        record([note("a nuisance model did not converge", problem, category=ConvergenceWarning, is_about_fitting=True)])
     return theta
 
 

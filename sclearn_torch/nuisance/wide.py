@@ -30,13 +30,10 @@ import torch
 from torch import Tensor
 
 from sclearn_torch.data.cohort import Cohort, Stage, Summaries, Wide
-from sclearn_torch.data.inputs import listed
 from sclearn_torch.nuisance.basis import arm_codes, interactions
 from sclearn_torch.nuisance.ridge import Ridge, held_out_ridge
 from sclearn_torch.nuisance.screening import LIMIT, chi_square, is_borne_out, least_squares, normal_scores, residual
 from sclearn_torch.runtime.devices import CPU, blocks
-from sclearn_torch.runtime.messages import Setting
-from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.runtime.rows import Rows
 
 # Tables with more features than this are summarised: the models' cost grows with the cube of their number.
@@ -91,21 +88,11 @@ def _summarised(stage: Stage, signals: Tensor, kept: Collection[str], most_read:
     of_arm, of_level, of_effect = _summaries(stage, stage.x[:, dominant], signals)
     leading = [name for name in names if name in ranked]
     of_outcome = Summaries(*(torch.cat(pair, dim=-1) for pair in zip(of_level, of_effect, strict=True)))
-    stage = replace(stage, wide=Wide(stage.encoder, leading, of_arm, of_outcome))
+    stage = replace(stage, wide=Wide(stage.encoder, leading, of_arm, of_outcome, ranked))
 
     shows_effect = len(of_effect.offset) > 0
     if most_read is None or stage.rule_columns is not None or (shows_effect and stage.x.shape[1] <= most_read):
         return stage
-    reason = (
-        "this rule cannot read so many" if shows_effect else "too little could be learned of their part in the effect"
-    )
-    warn(
-        f"X is too wide to model whole, so the rule reads only the {len(leading)} of its {len(names):,} columns with "
-        f"the clearest link to outcome or arm: {listed(ranked)}. The others are adjusted for, but {reason}. To choose "
-        "for yourself, name the columns in ",
-        Setting("rule_columns"),
-        ".",
-    )
     return stage.narrowed
 
 

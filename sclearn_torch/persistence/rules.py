@@ -17,12 +17,14 @@ from torch import Tensor, nn
 
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.outcomes import Support
-from sclearn_torch.persistence import container, decisions, prognosis
+from sclearn_torch.data.overview import Overview
+from sclearn_torch.persistence import container, decisions, findings, prognosis
 from sclearn_torch.persistence.parts import describe_columns, describe_gap, fields_of, rebuild_column, rebuild_gap
-from sclearn_torch.rules.fitted import Fit, Rule
+from sclearn_torch.rules.fitted import Fit, Rule, unclassified
+from sclearn_torch.runtime.findings import Finding
 from sclearn_torch.support.restrictions import Restrictions
 
-_FIT = ("tau", "greater_is_better", "quantile", "ordinary_quantile", "outcome", "n_rows", "history", "warnings")
+_FIT = ("tau", "greater_is_better", "quantile", "ordinary_quantile", "outcome", "n_rows", "history")
 # Added by version 2. A file of version 1 has none of them, nor ranges or marks for missing, and opens without.
 _FIT_2 = ("outcome_name", "labels", "n_missing", "n_groups", "costs", "budget", "mean", "floor")
 _RULE = ("arms", "kind", "shares", "importance", "models", "overlap", "propensity_range", "n_clipped")
@@ -31,6 +33,12 @@ _FIT_3 = ("n_events", "value_labels", "censored_as")
 _RESTRICTIONS = ("contraindications", "second_choices", "first_shares")
 # Added by version 4, with each stage's "slices" and the "prognosis".
 _FIT_4 = ("chance", "events_by_cause", "threshold", "horizon", "cause", "censored", "decision_times")
+# Added by version 6, with the "overview", and with "findings" in place of "warnings".
+_FIT_6 = ("is_direction_stated", "identifiers")
+_OVERVIEW = (
+    *("arms", "rows", "missing", "events", "competing", "censored"),
+    *("statistic", "at", "crude", "statuses", "event_name", "patients", "has_repeats", "selection"),
+)
 
 
 def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, Any], fit: Fit) -> None:
@@ -55,10 +63,12 @@ def save_rule(path: str | os.PathLike[str], estimator: str, settings: dict[str, 
     document = {
         "estimator": estimator,
         "settings": {name: _setting(name, value) for name, value in settings.items()},
-        **fields_of(fit, _FIT + _FIT_2 + _FIT_3 + _FIT_4),
+        **fields_of(fit, _FIT + _FIT_2 + _FIT_3 + _FIT_4 + _FIT_6),
         "support": fit.support and fields_of(fit.support, ("values", "step")),
         "fingerprint": fit.fingerprint,
         "spent": fit.spent,
+        "findings": [findings.describe(finding) for finding in fit.findings],
+        "overview": fit.overview and fields_of(fit.overview, _OVERVIEW),
         "stages": stages,
         "prognosis": fit.prognosis and prognosis.describe(fit.prognosis, fit.rules[-1], tensors),
     }
@@ -81,12 +91,26 @@ def rebuild_rule(
         support=document["support"] and Support(**document["support"]),
         fingerprint=document["fingerprint"],
         spent=_spent(document),
+        findings=_findings(document),
+        overview=_overview(document["overview"]) if document.get("overview") else None,
         **{name: document[name] for name in _FIT},
-        **{name: document[name] for name in _FIT_2 + _FIT_3 + _FIT_4 if name in document},
+        **{name: document[name] for name in _FIT_2 + _FIT_3 + _FIT_4 + _FIT_6 if name in document},
     )
+    if settings["greater_is_better"] is True and fit.greater_is_better:
+        settings["greater_is_better"] = fit.direction
     if entry := document.get("prognosis"):
         fit = replace(fit, prognosis=prognosis.rebuild(entry, fit, tensors))
     return document["estimator"], settings, fit
+
+
+def _findings(document: dict[str, Any]) -> list[Finding]:
+    if "findings" not in document:
+        return unclassified(document["warnings"])
+    return [findings.rebuild(entry) for entry in document["findings"]]
+
+
+def _overview(entry: dict[str, Any]) -> Overview:
+    return Overview(**{**entry, "arms": [_label(arm) for arm in entry["arms"]]})
 
 
 def _rule(stage: dict[str, Any], prefix: str, tensors: dict[str, Tensor], module: nn.Module | None) -> Rule:
@@ -145,6 +169,8 @@ def _label(value: Any) -> Any:
 
 def _setting(name: str, value: Any) -> Any:
     """A setting as JSON. A model of the user's becomes a note, which a refit refuses instead of ignoring."""
+    if name == "greater_is_better":
+        return bool(value)
     if value is None or isinstance(value, str | Real):
         return value
     if isinstance(value, torch.device):

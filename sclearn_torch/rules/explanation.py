@@ -20,13 +20,16 @@ from sclearn_torch.rules.shapley import shapley
 from sclearn_torch.rules.tree_text import branches
 from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.runtime.display import number
-from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.findings import note
+from sclearn_torch.runtime.reporting import record
 from sclearn_torch.support.regions import inside
 
 BASELINE = "baseline"
 PATH = "path"
-# A reason has at least this share of all that speaks for the advice.
+# A reason has at least this share of all that speaks for the advice, and of the decision function's usual size.
 _WORTH_NAMING = 0.05
+# So many patients are drawn from the background to find the usual size of the decision function.
+_TYPICAL_PATIENTS = 500
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,8 @@ class Explanation:
         """See ``SCLearner.explain``."""
         rule = self.rule
         if len(rule.first_choices) == 1:
-            warn(f"No column decides: in the data that it was fitted to, {self.one_arm_in_words}.")
+            problem = f"No column decides: in the data that it was fitted to, {self.one_arm_in_words}."
+            record([note("the rule is a single arm", problem)])
         sign = 2.0 * self.advice - 1 if len(rule.arms) == 2 else np.ones(len(self.advice))
         table = pd.DataFrame(self.parts * sign[:, None] + 0.0, self.frame.index, rule.encoder.names)
         table = table.reindex(columns=rule.fitted_on.names, fill_value=0.0)
@@ -117,16 +121,26 @@ class Explanation:
         if isinstance(self.rule.decision, TreeDecision):
             return [[path] for path in self.paths()]
         in_favour = self.parts.clip(min=0)
-        is_named = in_favour > _WORTH_NAMING * in_favour.sum(axis=1, keepdims=True)
+        is_named = in_favour > _WORTH_NAMING * in_favour.sum(axis=1, keepdims=True).clip(min=self._usual_size())
         leading = np.argsort(-in_favour, axis=1, kind="stable")[:, :most]
-        otherwise = self.one_arm_in_words if self.is_one_arm else "it is the advice for a typical patient"
+        otherwise = self.one_arm_in_words if self.is_one_arm else "the default for any patient"
         found = []
         for row, columns in enumerate(leading):
             if self.barred_by[row].any():
                 found.append([self._bar_in_words(row)])
             else:
-                found.append([self.value_in_words(row, k) for k in columns if is_named[row, k]] or [otherwise])
+                no_reason = otherwise if self.is_one_arm or self.baseline[row] >= 0 else "a close call"
+                found.append([self.value_in_words(row, k) for k in columns if is_named[row, k]] or [no_reason])
         return found
+
+    def _usual_size(self) -> float:
+        """The mean distance between the best and the worst arm's decision values, over the background's patients."""
+        generator = torch.Generator(CPU).manual_seed(0)
+        x = self.x.new_zeros(_TYPICAL_PATIENTS, self.x.shape[1])
+        for column in margins_of_columns(self.rule.encoder, self.rule.slices):
+            x[:, column.features] = column.values[column.shares.multinomial(len(x), True, generator=generator)]
+        values = _by_arm(margins_of(self.rule.decision, x))
+        return float((values.amax(dim=1) - values.amin(dim=1)).mean())
 
     def value_in_words(self, row: int, column: int) -> str:
         value = self.frame.iat[row, column]

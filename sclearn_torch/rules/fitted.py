@@ -13,20 +13,24 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from sclearn_torch.checks.new_patients import inspect, select, unlike_in_fit
 from sclearn_torch.classification.decision import Decision, gradient_energy, margins_of, redirected, winners
 from sclearn_torch.classification.features import LinearFeatures
 from sclearn_torch.classification.trees.decision import Node, TreeDecision
 from sclearn_torch.data.arms import label_array
 from sclearn_torch.data.cohort import Cohort, Stage
+from sclearn_torch.data.direction import ASSUMED_TRUE
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.events import as_list, key_of, name_of
 from sclearn_torch.data.inputs import has_names, plain
 from sclearn_torch.data.outcomes import Support
+from sclearn_torch.data.overview import Overview
 from sclearn_torch.rules.background import Slices, slices_of
 from sclearn_torch.rules.outcome_words import OutcomeWords
 from sclearn_torch.rules.prognosis import Prognosis
 from sclearn_torch.runtime.devices import CPU, host, own_settings
-from sclearn_torch.runtime.reporting import reporting
+from sclearn_torch.runtime.findings import Finding, serious
+from sclearn_torch.runtime.reporting import record, reporting
 from sclearn_torch.runtime.rows import Rows
 from sclearn_torch.scores.scorer import chosen
 from sclearn_torch.scores.weights import Weights
@@ -141,8 +145,8 @@ class Rule:
         if self.covariates is not None and not by_name:
             X = pd.DataFrame(X if any(map(np.ndim, X.values())) else [X]) if isinstance(X, Mapping) else X
             if np.shape(X)[-1:] == (len(self.covariates.columns),):
-                return self.covariates.select(X)[self.encoder.names]
-        return self.encoder.select(X)
+                return select(self.covariates, X)[self.encoder.names]
+        return select(self.encoder, X)
 
     @property
     def labels(self) -> NDArray[Any]:
@@ -167,16 +171,16 @@ class Rule:
         """Unless ``checked``, the rows are not real patients, and values unlike those in fit draw no warning."""
         device = device_for(len(frame))
         decision = self.decision if device == CPU else copy.deepcopy(self.decision).to(device)
-        with reporting(progress=False, shared=True), own_settings():
+        with reporting(progress=False), own_settings():
             is_one_block = len(frame) <= _ROWS_AT_ONCE
             if checked and not is_one_block:
-                self.encoder.check(frame)
+                record(*(unlike_in_fit(*each) for each in self.encoder.readings(frame)))
             ruled_out = None if self.restrictions is None else self.restrictions.ruled_out(frame)
             found = []
             for start in range(0, len(frame), _ROWS_AT_ONCE):
                 block = slice(start, start + _ROWS_AT_ONCE)
                 x = (
-                    self.encoder.encode(frame, checked=checked)
+                    self.encoder.encode(frame, inspect if checked else None)
                     if is_one_block
                     else self.encoder.encode(frame.iloc[block])
                 )
@@ -225,6 +229,11 @@ def column_importance(decision: nn.Module, x: Tensor, rows: Rows, encoder: Encod
     return size / (size.sum() or 1.0)
 
 
+def unclassified(warnings: list[str]) -> list[Finding]:
+    """Earlier releases kept no severity, and any of their warnings may have been serious."""
+    return [serious("warning of an earlier release", text) for text in warnings]
+
+
 @dataclass(frozen=True)
 class Fit:
     """``fingerprint`` is a hash of the training outcomes, by which ``evaluate`` recognises them."""
@@ -238,7 +247,7 @@ class Fit:
     support: Support | None
     n_rows: int
     history: list[dict[str, Any]]
-    warnings: list[str]
+    findings: list[Finding]
     fingerprint: str
     outcome_name: str | None = None
     # Patients per arm whose outcome was missing, at the first stage; and the number of groups.
@@ -271,6 +280,26 @@ class Fit:
     cause: Any = None
     censored: Any = None
     decision_times: list[Any] | None = None
+    # What was read. A rule from before format 6 has none.
+    overview: Overview | None = None
+    is_direction_stated: bool = False
+    # On the command line: the columns that --id named.
+    identifiers: list[str] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from release 0.5.0 or earlier has only the texts of its warnings."""
+        if "warnings" in state:
+            state["findings"] = unclassified(state.pop("warnings"))
+        vars(self).update(state)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [finding.message for finding in self.findings]
+
+    @property
+    def direction(self) -> bool:
+        """``greater_is_better`` as the user gave it, or left it."""
+        return self.greater_is_better if self.is_direction_stated or not self.greater_is_better else ASSUMED_TRUE
 
     def with_prognosis(self, prognosis: Prognosis, cohort: Cohort) -> Fit:
         cut = prognosis.cut_for(self.quantile, cohort, is_quantile=self.chance is None)

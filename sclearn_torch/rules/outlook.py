@@ -12,6 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from sclearn_torch.checks import new_patients
 from sclearn_torch.classification.decision import winners
 from sclearn_torch.data.decision_times import times_in
 from sclearn_torch.data.events import as_list
@@ -25,6 +26,7 @@ from sclearn_torch.runtime.display import exact, number
 from sclearn_torch.runtime.messages import ColumnName, InputError, Setting
 
 TAUS = (0.1, 0.5, 0.9)
+NOTE = "note"
 # About as many numbers as a model works with for each patient, for the size of a block.
 _WIDTH = 256
 
@@ -70,7 +72,7 @@ def select(fit: Fit, X: Any) -> pd.DataFrame:
     """The columns that an outlook needs: all that were adjusted for."""
     encoder = prognosis_of(fit).encoder
     try:
-        return encoder.select(X)
+        return new_patients.select(encoder, X)
     except ValueError as error:
         if fit.rules[-1].covariates is None or (isinstance(error, InputError) and error.column not in encoder.names):
             raise
@@ -89,7 +91,7 @@ def in_blocks(fit: Fit, frame: pd.DataFrame) -> Iterator[Patients]:
     ruled_out = torch.zeros(len(frame), len(rule.arms), dtype=torch.bool, device=CPU)
     if rule.restrictions is not None:
         ruled_out = rule.restrictions.ruled_out(frame)
-    x = prognosis.encoder.encode(frame, checked=True)
+    x = prognosis.encoder.encode(frame, new_patients.inspect)
     start = _decision_times(prognosis, frame)
     for block in blocks(len(x), _WIDTH, CPU):
         distributions = prognosis.distributions(x[block], start[block])
@@ -163,6 +165,7 @@ def outlook(fit: Fit, X: Any, taus: Any) -> pd.DataFrame:
     columns = {"recommended": arms == advice.repeat(len(rule.arms)), "supported": is_supported, "chance": chance}
     for tau, values in zip(levels, quantiles.T, strict=True):
         columns[f"q{tau:.7g}"] = _in_own_terms(fit, np.where(is_supported, values, np.nan))
+    columns[NOTE] = new_patients.notes_on_rows(prognosis.encoder, frame, rule.flags).repeat(len(rule.arms))
     rows = frame.index.to_flat_index().repeat(len(rule.arms))
     name = "row" if frame.index.name in (None, "arm") else frame.index.name
     index = pd.MultiIndex.from_arrays([rows, rule.labels[arms]], names=[name, "arm"])

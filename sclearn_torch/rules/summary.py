@@ -13,9 +13,11 @@ from sclearn_torch.data.inputs import listed
 from sclearn_torch.rules.fitted import Fit, Rule
 from sclearn_torch.rules.outcome_words import OutcomeWords
 from sclearn_torch.rules.outlook import chance_in_words
+from sclearn_torch.rules.overview_text import what_was_read
 from sclearn_torch.rules.restriction_text import exception_lines
 from sclearn_torch.rules.tree_text import tree_text
 from sclearn_torch.runtime.display import Report, Verbatim, number, percent
+from sclearn_torch.runtime.findings import Finding
 from sclearn_torch.scores.outcomes import lower_share
 
 _MOST_ROWS = 12
@@ -33,8 +35,10 @@ class Summary(Report):
     def _parts(self) -> list[str | pd.DataFrame]:
         fit = self._fit
         groups = f" in {fit.n_groups:,} groups" if fit.n_groups else ""
+        unit = "patients" if fit.overview is None else fit.overview.unit
         parts: list[str | pd.DataFrame] = [
-            f"{self._estimator}: {self._aim()}, {fit.n_rows:,} patients{groups}",
+            f"{self._estimator}: {self._aim()}, {fit.n_rows:,} {unit}{groups}",
+            *self._what_was_read(),
             f"In-sample {self._estimate()}. This is optimistic; evaluate or cross_evaluate gives an honest figure, "
             "and says whether personalising helps.",
         ]
@@ -48,17 +52,27 @@ class Summary(Report):
         for t, rule in enumerate(fit.rules):
             parts += _describe(rule, f"Stage {t} rule" if len(fit.rules) > 1 else "Rule")
         if fit.n_missing is not None:
-            parts.append(
-                missing_note(fit.rules[0].arms, fit.n_missing, np.sum(fit.rules[0].overlap[0], axis=1).tolist())
-            )
-        if fit.n_events is not None:
-            known = np.sum(fit.rules[0].overlap[0], axis=1) - np.array(fit.n_missing or 0)
-            parts.append(events_note(fit.rules[0].arms, fit.n_events, known.tolist()))
-            parts += causes_in_words(fit.rules[0].arms, fit.events_by_cause or [], self._outcome)
-        return parts
+            parts.append(missing_note(fit.rules[0].arms, fit.n_missing, self._sizes))
+        return parts + causes_in_words(fit.rules[0].arms, fit.events_by_cause or [], self._outcome)
 
-    def _warnings(self) -> list[str]:
-        return self._fit.warnings
+    @property
+    def _sizes(self) -> list[int]:
+        return np.sum(self._fit.rules[0].overlap[0], axis=1).tolist()
+
+    def _what_was_read(self) -> list[str | pd.DataFrame]:
+        """A rule from before format 6 has kept only its numbers of events."""
+        fit = self._fit
+        if fit.overview is not None:
+            return what_was_read(fit.overview, self._outcome, fit.n_groups, is_direction_stated=fit.is_direction_stated)
+        if fit.n_events is None:
+            return []
+        counts = zip(fit.rules[0].arms, fit.n_events, np.subtract(self._sizes, fit.n_missing or 0), strict=True)
+        return [
+            " ".join(f"On {arm}: {seen:,} events and {size - seen:,} censored times." for arm, seen, size in counts)
+        ]
+
+    def _findings(self) -> list[Finding]:
+        return self._fit.findings
 
     def _aim(self) -> str:
         fit = self._fit
@@ -118,11 +132,6 @@ def missing_note(arms: list[Any], n_missing: list[int], sizes: list[int]) -> str
         f"Outcomes are missing for {counts}. They are assumed missing at random: given covariates and arm, being "
         "missing says nothing of the outcome. The data cannot check this."
     )
-
-
-def events_note(arms: list[Any], n_events: list[int], sizes: list[int]) -> str:
-    counts = zip(arms, n_events, sizes, strict=True)
-    return " ".join(f"On {arm}: {seen:,} events and {size - seen:,} censored times." for arm, seen, size in counts)
 
 
 def causes_in_words(arms: list[Any], events: list[list[Any]], outcome: OutcomeWords) -> list[str | pd.DataFrame]:

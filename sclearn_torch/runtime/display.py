@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sclearn_torch.runtime.findings import Finding, serious_first
+
 _LINE = 100
 
 
@@ -24,11 +26,11 @@ class Report:
     def _parts(self) -> list[str | pd.DataFrame]:
         raise NotImplementedError
 
-    def _warnings(self) -> list[str]:
+    def _findings(self) -> list[Finding]:
         raise NotImplementedError
 
     def _closing(self) -> list[str]:
-        return [f"Warning: {warning}" for warning in self._warnings()] or ["No warnings."]
+        return [labelled(finding) for finding in serious_first(self._findings())] or ["No warnings."]
 
     def __repr__(self) -> str:
         return as_text([*self._parts(), *self._closing()])
@@ -39,6 +41,10 @@ class Report:
         # The classes keep a notebook from reading dollar signs in a label as mathematics.
         heading = f"<p><strong>{html.escape(str(title))}</strong></p>"
         return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{"".join(map(as_html, rest))}</div>'
+
+
+def labelled(finding: Finding) -> str:
+    return f"{'Warning' if finding.is_serious else 'Note'}: {finding.message}"
 
 
 def rounded_down(value: float) -> str:

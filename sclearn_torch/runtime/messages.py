@@ -35,8 +35,9 @@ class ColumnName:
 
 
 class Remedy(StrEnum):
-    """What to do, where that is done in another way on the command line."""
+    """What to do, or where to look, in words that the command line replaces with its own."""
 
+    OF_X = " of X"
     DROP_IT = "Drop it"
     DROP_OTHERS = "drop the others from X"
     LEAVE_MISSING = "leave them missing"
@@ -45,6 +46,12 @@ class Remedy(StrEnum):
     CROSS_EVALUATE = "Use cross_evaluate"
     NAME_ARMS = "pass a dict from arm to probability"
     NAME_GROUPS = "groups="
+    CHANGE_PROPENSITY_MODEL = ", or try another propensity_model"
+    REPEAT_ROWS = ": table.loc[table.index.repeat(counts)]"
+    SELECT_ROWS = "keep only the rows of one"
+    SUBTRACT_DATES = "Pass the time since the start of follow-up, such as (end - start).dt.days"
+    LOWER_IS_BETTER = "greater_is_better=False"
+    HIGHER_IS_BETTER = "greater_is_better=True"
     NAME_EVENT = "event="
     REVERSE_EVENT = "set censored=1; if not, set censored=0"
     SAVE_MEMORY = "lower memory_budget, or allow the job more memory"
@@ -86,6 +93,10 @@ class InputError(_WithMessage, ValueError):
 
 class StudyWarning(_WithMessage, UserWarning):
     """The result may not be what the user thinks."""
+
+
+class SupportWarning(StudyWarning):
+    """A positivity violation: some patients had almost no chance of an arm, or of being followed."""
 
 
 class MemoryShortError(_WithMessage, MemoryError):

@@ -1,21 +1,21 @@
-"""Warnings that the summary remembers, and the one progress bar of a fit."""
+"""Collect the findings of a call and give them as errors and warnings; and the one progress bar of a fit."""
 
 from __future__ import annotations
 
 import sys
 import traceback
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from tqdm import tqdm
 
+from sclearn_torch.runtime.findings import Finding, Severity
 from sclearn_torch.runtime.memory import naming_a_remedy
-from sclearn_torch.runtime.messages import Message, Part, StudyWarning
+from sclearn_torch.runtime.messages import InputError
 
 QUIET_SECONDS = 3.0
 
@@ -23,22 +23,15 @@ QUIET_SECONDS = 3.0
 @dataclass
 class _Report:
     bar: tqdm | None
-    notes: list[str] = field(default_factory=list)
-    kinds: set[Hashable] = field(default_factory=set)
-
-
-class _Warning(NamedTuple):
-    message: Message
-    category: type[Warning]
-    kind: Hashable
+    findings: list[Finding]
 
 
 @dataclass
 class Aside:
-    """Work in another thread or process, whose warnings the caller gives later. If abandoned, it ends at a ``tick``."""
+    """Work in another thread or process, whose findings the caller gives later. If abandoned, it ends at a ``tick``."""
 
     is_abandoned: bool = False
-    _warnings: list[_Warning] = field(default_factory=list)
+    _findings: list[Finding] = field(default_factory=list)
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
@@ -49,21 +42,20 @@ class Aside:
             _aside.reset(token)
 
     def deliver(self) -> None:
-        for warning in self._warnings:
-            _give(warning)
+        record(self._findings)
 
 
 _aside: ContextVar[Aside | None] = ContextVar("sclearn_torch_aside", default=None)
 _current: ContextVar[_Report | None] = ContextVar("sclearn_torch_report", default=None)
-_around_copies: ContextVar[_Report | None] = ContextVar("sclearn_torch_around_copies", default=None)
+_is_refitting: ContextVar[bool] = ContextVar("sclearn_torch_is_refitting", default=False)
 _muted: ContextVar[tuple[type[Warning], ...]] = ContextVar("sclearn_torch_muted", default=())
 
 
 @contextmanager
-def reporting(progress: bool, *, shared: bool = False) -> Iterator[list[str]]:
-    """Collect the warnings given inside. With ``progress``, a bar appears once the work has proved long.
+def reporting(progress: bool) -> Iterator[list[Finding]]:
+    """Collect the findings that are recorded inside. One call within another adds to the outer call's findings.
 
-    If ``shared``, the warnings belong to any report that is already being collected.
+    With ``progress``, a bar appears once the work has proved long.
     """
     layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} steps [{elapsed}]"
     bar = (
@@ -72,11 +64,11 @@ def reporting(progress: bool, *, shared: bool = False) -> Iterator[list[str]]:
         else None
     )
     outer = _current.get()
-    report = _Report(bar, outer.notes if shared and outer is not None else [])
+    report = _Report(bar, [] if outer is None else outer.findings)
     token = _current.set(report)
     try:
         with naming_a_remedy():
-            yield report.notes
+            yield report.findings
         tick("fitted", remaining=0)
     finally:
         _current.reset(token)
@@ -96,36 +88,40 @@ def muted(category: type[Warning]) -> Iterator[None]:
 
 @contextmanager
 def refitting() -> Iterator[None]:
-    """Copies of a model would each repeat a warning, so the report around them takes only the first of each kind."""
-    token = _around_copies.set(_current.get())
+    """For work on folds. What it finds in a fold's rows is dropped, since the checks have seen all rows together.
+
+    Of the findings about fitting, which every fold would repeat, the first of each kind is kept.
+    """
+    token = _is_refitting.set(True)
     try:
         yield
     finally:
-        _around_copies.reset(token)
+        _is_refitting.reset(token)
 
 
-def warn(*parts: Part, category: type[Warning] = StudyWarning) -> None:
-    """Warn, once per fit. Warnings are of one kind if they come from one line and name the same column and setting."""
-    message = Message(*parts)
-    caller = sys._getframe(1)
-    _give(_Warning(message, category, (caller.f_code.co_filename, caller.f_lineno, message.column, message.setting)))
+def record(*checks: Iterable[Finding]) -> None:
+    """Raise the first finding that stops the call. If there is none, warn of each finding once."""
+    findings = [finding for check in checks for finding in check]
+    for finding in findings:
+        if finding.severity == Severity.STOP:
+            raise InputError(finding.message)
+    for finding in findings:
+        if not issubclass(finding.category, _muted.get()):
+            _warn(finding)
 
 
-def _give(warning: _Warning) -> None:
-    message, category, kind = warning
-    if issubclass(category, _muted.get()):
-        return
+def _warn(finding: Finding) -> None:
     if (aside := _aside.get()) is not None:
-        aside._warnings.append(warning)
+        aside._findings.append(finding)
         return
-    around_copies = _around_copies.get()
-    report = around_copies or _current.get()
-    if report is not None:
-        if message in report.notes or (around_copies is not None and kind in report.kinds):
-            return
-        report.notes.append(message)
-        report.kinds.add(kind)
-    warnings.warn(category(message), stacklevel=_depth_of_caller())
+    report = _current.get()
+    known = [] if report is None else report.findings
+    if any(each.message == finding.message for each in known):
+        return
+    if _is_refitting.get() and (not finding.is_about_fitting or any(each.kind == finding.kind for each in known)):
+        return
+    known.append(finding)
+    warnings.warn(finding.category(finding.message), stacklevel=_depth_of_caller())
 
 
 def _depth_of_caller() -> int:

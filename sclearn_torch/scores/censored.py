@@ -51,8 +51,8 @@ class OfTimes(Exceedance):
         """Shaped like J: how many patients each one's event of interest stands for."""
         return self.follow_up.event_weights(self.follow_up.event)
 
-    def warn_if_thin(self, threshold: float) -> None:
-        self.follow_up.warn_if_thin(threshold)
+    def hardly_followed(self, threshold: float) -> list[tuple[int, int]]:
+        return [self.follow_up.hardly_followed(threshold)]
 
 
 class Censored(OfTimes):

@@ -51,9 +51,8 @@ class CensoredStages(OfTimes):
     def describe(self, t: int) -> dict[str, str]:
         return self.segments[t].describe(t)
 
-    def warn_if_thin(self, threshold: float) -> None:
-        for segment in self.segments:
-            segment.warn_if_thin(threshold)
+    def hardly_followed(self, threshold: float) -> list[tuple[int, int]]:
+        return [segment.follow_up.hardly_followed(threshold) for segment in self.segments]
 
     def event_weights(self) -> Tensor:
         weights = self.y.new_zeros(self._n_patients, len(self.segments))

@@ -16,8 +16,6 @@ from sclearn_torch.nuisance.incidence import Clock
 from sclearn_torch.nuisance.model import FittedLaw
 from sclearn_torch.runtime.devices import host, weighted_counts
 from sclearn_torch.runtime.messages import Message, Setting
-from sclearn_torch.runtime.reporting import warn
-from sclearn_torch.support.experience import SupportWarning
 
 # Floor on the survival functions that are divided by, as in the authors' code.
 FLOOR = 0.05
@@ -30,8 +28,6 @@ _FOLLOW_UP_GRID = 512
 _MIN_CENSORED = 3
 # With fewer times of a kind for each arm, they are taken to depend on the arm alone. Covariates would make some wild.
 _TIMES_PER_ARM = 10
-# The share of patients at the floor that is worth a warning.
-_THIN = 0.05
 # When this share of all patients leave at one time, that is a fixed end of follow-up.
 _CLIFF = 0.02
 # Up to this many rows, what is worked out on the grid is kept between thresholds.
@@ -144,19 +140,14 @@ class FollowUp:
         """1 / K for the events that are ``seen`` in this stage, and else zero."""
         return (seen & ~self.moves_on) * self.inverse(slice(None), self.at_risk_until[:, None])[:, 0]
 
-    def warn_if_thin(self, threshold: float) -> None:
+    def hardly_followed(self, threshold: float) -> tuple[int, int]:
+        """How many patients have a chance at the ``FLOOR`` of being followed to that time, and of how many."""
         rows = self.stage.rows
         times = self.at(min(threshold, self.end.last_loss))
         if self.moves_on.any():  # Most patients need to be followed only until the next decision.
             times = times.minimum(self.at_risk_until[self.moves_on].median())
         (count,) = rows.group.add(int((self.inverse(slice(None), times) >= 1 / FLOOR).sum()))
-        if count > _THIN * rows.total:
-            warn(
-                f"{count:.0f} of {rows.total} patients had under a {FLOOR:.0%} chance of being followed to the "
-                "time that matters. For them the result rests on the event-time model; a lower tau, or an earlier "
-                "time, relies on it less.",
-                category=SupportWarning,
-            )
+        return int(count), rows.total
 
 
 def _stand_in_for_zero(times: Tensor, stage: Stage) -> float:

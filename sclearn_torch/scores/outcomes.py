@@ -45,8 +45,9 @@ class Exceedance(nn.Module):
         """Stage ``t``'s models other than the outcome's."""
         return {}
 
-    def warn_if_thin(self, threshold: float) -> None:
-        """If the data say little of that threshold."""
+    def hardly_followed(self, threshold: float) -> list[tuple[int, int]]:
+        """For each stage of a censored time, what ``FollowUp.hardly_followed`` gives."""
+        return []
 
     def forward(self, threshold: float) -> tuple[Tensor, Tensor]:
         """J, shape (n,), and g, shape (rows of the last stage, arms)."""

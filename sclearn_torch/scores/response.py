@@ -20,7 +20,6 @@ from sclearn_torch.data.cohort import Cohort, Stage
 from sclearn_torch.nuisance.choice import fit_flag
 from sclearn_torch.nuisance.regression import Regression
 from sclearn_torch.nuisance.screening import normal_scores
-from sclearn_torch.runtime.reporting import warn
 
 # With fewer missing outcomes than this, their chance is taken to depend on the arm alone.
 _FEW_MISSING = 10
@@ -44,11 +43,7 @@ class ResponseWeights:
         self.arm = stage.arm[:, None]
         self.description = model.description
         chance = model(0.0).gather(1, self.arm)[:, 0]
-        if n_clipped := int(stage.rows.group.sum((chance < floor).sum())):
-            warn(
-                f"{n_clipped} of {stage.rows.total} patients had a chance below min_propensity={floor:g} of having "
-                "their outcome seen. For such patients the result rests on the outcome model."
-            )
+        self.n_clipped = int(stage.rows.group.sum((chance < floor).sum()))
         self.inverse = seen / chance.clamp(min=floor)
         # The last stage's outcome model says nothing of patients who never reached it.
         self._regression = None if stage is last else Regression(with_outcomes(stage, seen), form)

@@ -9,12 +9,10 @@ from typing import Any
 
 from torch import nn
 
-from sclearn_torch.data.cohort import Cohort
 from sclearn_torch.data.events import refuse_without_event
 from sclearn_torch.data.inputs import check_choice
 from sclearn_torch.nuisance.choice import FORMS, TIME_FORMS
 from sclearn_torch.runtime.messages import InputError, Remedy, Setting
-from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.scores.outcomes import SMOOTHINGS
 from sclearn_torch.support.experience import GapShapes
 
@@ -33,18 +31,6 @@ class Models:
     gaps: GapShapes | None = None
     # The time to which a mean is restricted; None for the end of follow-up.
     horizon: float | None = None
-
-
-def warn_of_idle_models(settings: Mapping[str, Any], cohort: Cohort) -> None:
-    """Of settings that these data give nothing to do."""
-    reasons = {
-        "propensity_model": all(stage.propensity is not None for stage in cohort.stages) and "the propensity is given",
-        "response_model": cohort.outcome.seen is None and "no outcome is missing",
-        "smoothing": cohort.outcome.support is None and "the outcome is continuous",
-    }
-    for name, reason in reasons.items():
-        if reason and settings.get(name) not in (None, "linear" if name == "smoothing" else "auto"):
-            warn(Setting(name), f" has no effect, since {reason}. Leave it out.")
 
 
 def read_models(

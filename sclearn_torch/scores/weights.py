@@ -11,9 +11,8 @@ from torch import Tensor, nn
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.nuisance.choice import fit_propensity
 from sclearn_torch.runtime.devices import host
-from sclearn_torch.runtime.reporting import warn
 from sclearn_torch.scores.settings import Models
-from sclearn_torch.support.experience import Experience, SupportWarning
+from sclearn_torch.support.experience import Experience
 
 
 class Weights(nn.Module):
@@ -45,8 +44,7 @@ class Weights(nn.Module):
         self.n_clipped = int(group.sum(clipped.any(dim=1).sum()))
         thin = (self.chances < least) & (models.gaps is not None)
         self.unsupported = (self.experience.in_gap | thin) & ~stage.ruled_out
-        if count := int(group.sum((clipped & ~closed).any(dim=1).sum())):
-            _warn_of_clipping(count, stage, models, beside_gaps=count < self.n_clipped)
+        self.n_clipped_outside_gaps = int(group.sum((clipped & ~closed).any(dim=1).sum()))
 
     def extremes(self, stage: Stage) -> list[list[float]]:
         """Each arm's smallest and largest propensity."""
@@ -68,16 +66,3 @@ def with_indicators(x: Tensor, closed: Tensor, closed_shares: list[float]) -> Te
         return x
     indicators = (closed.double() - shares) / (shares * (1 - shares)).sqrt()
     return torch.cat([x, indicators[:, varies].float()], dim=1)
-
-
-def _warn_of_clipping(count: int, stage: Stage, models: Models, *, beside_gaps: bool) -> None:
-    rows = "rows, not counting those in a gap of support," if beside_gaps else "rows"
-    consequence = "the rule rests on the outcome model"
-    if models.gaps is not None and models.min_propensity <= Models.min_propensity:
-        consequence = "that arm has no support, so a rule is steered away from it and intervals are widened"
-    warn(
-        f"Poor overlap: in {count} of {stage.rows.total} {rows} an arm's propensity is below "
-        f"min_propensity={models.min_propensity:g} and was clipped. For such patients {consequence}; consider keeping "
-        "only patients who could have had every arm.",
-        category=SupportWarning,
-    )

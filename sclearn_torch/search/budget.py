@@ -17,10 +17,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from sclearn_torch.checks.search import unspent_budget
 from sclearn_torch.classification.decision import Decision, margins_of, winners
 from sclearn_torch.data.costs import is_within
 from sclearn_torch.runtime.messages import InputError, Setting
-from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.reporting import record
 from sclearn_torch.scores.scorer import Values, chosen
 from sclearn_torch.scores.ties import break_ties
 from sclearn_torch.search.limits import Limits
@@ -79,15 +80,10 @@ class Budget:
         """The best rule within the budget if ``rewards``, (n, arms), were the truth."""
         return self.limits.best_open(rewards - self._guide(rewards)(self.limit) * self.costs)
 
-    def warn_if_unspent(self, solved: Solved) -> None:
+    def check_spending(self, solved: Solved) -> None:
         report = solved.reports[0]
         if report["price"] > 0 and self.limit - report["spent"] > _UNSPENT * self._room > 0:
-            warn(
-                f"The rule spends {report['spent']:.3g} of ",
-                Setting("budget", self.limit),
-                ", because it cannot tell the next patients apart and they are too many to treat. A lottery among "
-                "them would use the rest.",
-            )
+            record(unspent_budget(report["spent"], self.limit))
 
     def step(self, problem: Problem, retune: bool) -> Solved:
         """Move the price until the rule nearly spends the budget: a margin is no ranking, to be cut anywhere."""

@@ -17,9 +17,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sclearn_torch.checks.search import floor_search_ended_early, floor_without_margin
+from sclearn_torch.checks.settings import floor_guards_the_best_off
 from sclearn_torch.runtime.display import number
 from sclearn_torch.runtime.messages import InputError, Setting
-from sclearn_torch.runtime.reporting import tick, warn
+from sclearn_torch.runtime.reporting import record, tick
 from sclearn_torch.scores.scorer import Values
 from sclearn_torch.search.budget import Budget
 from sclearn_torch.search.problem import Found, Problem, Solved
@@ -61,7 +63,8 @@ class BestMean:
 
     def solve(self, search: Search) -> Found:
         history: list[dict[str, Any]] = []
-        self._warn_if_guarding_the_best_off()
+        if self.floor is not None:
+            record(floor_guards_the_best_off(self.tau, self.sign))
         at_floor = None if self.floor is None else search.scorer.final(self._threshold(search), smoothed=False)
         quantile = BestQuantile(self.tau, self.sign, budget=self.budget)
         best = self._step(search, at_floor, 0.0, history)
@@ -73,7 +76,7 @@ class BestMean:
             high = _MOST_WEIGHT
             for remaining in reversed(range(_HALVINGS)):
                 if search.halted:
-                    warn(f"The search was ended by {search.halted}. The rule keeps the floor, but may lose some mean.")
+                    record(floor_search_ended_early(search.halted))
                     break
                 tick(remaining=remaining)
                 step = self._step(search, at_floor, (low + high) / 2, history)
@@ -85,17 +88,6 @@ class BestMean:
                 if step.room < _MARGIN + _CLOSE:
                     break
         return Found(quantile.quantile_of(search, best.solved), best.solved, history, best.mean)
-
-    def _warn_if_guarding_the_best_off(self) -> None:
-        if self.floor is not None and self.sign * (self.tau - 0.5) > 0:
-            warn(
-                "With ",
-                Setting("tau", self.tau),
-                f", where {'higher' if self.sign > 0 else 'lower'} is better, the floor guards patients in the better "
-                "half and not the worst-off. You probably mean ",
-                Setting("tau", 1 - self.tau),
-                ".",
-            )
 
     def _step(self, search: Search, at_floor: Values | None, weight: float, history: list[dict[str, Any]]) -> _Step:
         scorer = search.scorer
@@ -172,5 +164,5 @@ class BestMean:
                 and self.sign * (outcome.as_number(reached, "floor") - outcome.as_number(self.floor, "floor")) < 0
             ):
                 raise InputError(Setting("floor", self.floor), f" cannot be met: {best}. Choose a floor short of that.")
-            warn(Setting("floor", self.floor), f" holds without a margin, so it may fail on new patients: {best}.")
+            record(floor_without_margin(self.floor, best))
         return found._replace(mean=search.value(search.scorer.mean, search.arms(found.solved)))

@@ -14,9 +14,10 @@ import pytorch_lightning as pl
 from pytorch_lightning.callbacks import Checkpoint, ModelSummary, ProgressBar, Timer
 from pytorch_lightning.plugins import CheckpointIO
 
+from sclearn_torch.checks.settings import idle_trainer_options
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.runtime.messages import InputError, Setting
-from sclearn_torch.runtime.reporting import warn
+from sclearn_torch.runtime.reporting import record
 
 _PASSED_ON = (
     "logger",
@@ -68,11 +69,7 @@ def read_options(options: Mapping[str, Any]) -> Options:
     idle += [type(plugin).__name__ for plugin in plugins if not isinstance(plugin, CheckpointIO)]
     if isinstance(options.get("devices"), list | tuple):
         idle.append("the list of devices")
-    if idle:
-        warn(
-            f"In trainer_options, {listed(idle, len(idle))} cannot apply and had no effect: each step is one float32 "
-            "epoch on `device`, with a batch per stage, its own solver and no validation loop. Leave them out."
-        )
+    record(idle_trainer_options(idle))
     arguments = {
         **_QUIET,
         **{name: any(isinstance(each, kind) for each in callbacks) for name, kind in _SWITCHES.items()},

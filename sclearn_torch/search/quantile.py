@@ -10,8 +10,10 @@ from typing import Any
 import scipy.optimize
 from torch import Tensor
 
-from sclearn_torch.runtime.messages import InputError, Setting
-from sclearn_torch.runtime.reporting import tick, warn
+from sclearn_torch.checks.positivity import short_follow_up
+from sclearn_torch.checks.search import ended_early, quantile_at_an_end, quantile_on_a_mass
+from sclearn_torch.runtime.messages import InputError
+from sclearn_torch.runtime.reporting import record, tick
 from sclearn_torch.scores.follow_up import too_short
 from sclearn_torch.scores.scorer import Scorer, Scores
 from sclearn_torch.search.bisection import Axis, Bisection, outcome_range
@@ -139,12 +141,7 @@ class BestQuantile:
 
     def _best_so_far(self, search: Search, steps: list[Found]) -> Found:
         """A rule's threshold is its quantile only at the end of the search, so each is valued afresh."""
-        warn(
-            "The search for ",
-            Setting("tau", self.tau),
-            f" was ended by {search.halted} after {len(steps)} steps. The rule is the best so far, and may fall "
-            "short of the best. Allow more, or resume from a checkpoint.",
-        )
+        record(ended_early(search.halted, self.tau, len(steps)))
         nearest = sorted(steps, key=lambda step: abs(self._shortfall(step)))[:2]
         valued = [step._replace(quantile=self.quantile_of(search, step.solved)) for step in nearest]
         return max(valued, key=lambda step: self.sign * step.quantile)
@@ -157,8 +154,7 @@ class BestQuantile:
         mass = outcome.mass_at(
             bisection.axis(-math.inf if end == "low" else math.inf) if exact else bisection.threshold
         )
-        if mass is not None:
-            warn(mass.message(self.tau, outcome.name or "y"))
+        record(quantile_on_a_mass(mass, self.tau, outcome.name))
         return mass.value if mass is not None and exact else None
 
     def _check_ending(self, scorer: Scorer, bisection: Bisection, last: Found) -> None:
@@ -169,17 +165,5 @@ class BestQuantile:
         ends_above_zero = cohort.outcome.event is not None and last.solved.value > 1 - tau
         if end == "high" and ends_above_zero and ceiling <= (self.search_range or outcome_range(cohort))[1]:
             raise InputError(too_short(tau, ceiling, last.solved.value, cohort.rows.total, cohort.outcome))
-        if end is not None and self.search_range is not None:
-            warn(
-                "The search for ",
-                Setting("tau", tau),
-                f" ran into the {end} end of search_range. Widen it, or leave it out.",
-            )
-        elif end is not None and cohort.outcome.support is None:
-            warn(
-                f"The {tau:g}-quantile lies at the {end} end of the observed outcomes, where rules cannot be told "
-                "apart by it. Choose a more central tau, or ",
-                Setting("outcome", "ordinal"),
-                " if y has few values.",
-            )
-        scorer.exact.warn_if_thin(last.quantile)
+        record(quantile_at_an_end(end, tau, cohort, has_range=self.search_range is not None))
+        record(short_follow_up(scorer, last.quantile))

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from sclearn_torch.checks.positivity import short_follow_up
 from sclearn_torch.runtime.messages import InputError, Setting
-from sclearn_torch.runtime.reporting import tick
+from sclearn_torch.runtime.reporting import record, tick
 from sclearn_torch.scores.scorer import Scorer
 from sclearn_torch.scores.threshold import cut_at
 from sclearn_torch.search.budget import Budget
@@ -36,7 +37,7 @@ class BestChance:
         final = partial(scorer.final, cut, smoothed=False)
         problem = Problem(final, self.sign, {"threshold": cut}, "survival", breaks_ties=True)
         solved = (self.budget or search).step(problem, True)
-        scorer.exact.warn_if_thin(cut)
+        record(short_follow_up(scorer, cut))
         chance = float(np.clip(solved.value if self.sign > 0 else 1 - solved.value, 0, 1))
         history = [{"step": 1, "threshold": cut, "survival": solved.value, **solved.row}]
         return Found(cut, solved, history, chance=chance)

@@ -9,17 +9,13 @@ import torch
 from torch import Tensor
 
 from sclearn_torch.data.cohort import Cohort, Stage
-from sclearn_torch.runtime.messages import StudyWarning
+from sclearn_torch.runtime.messages import SupportWarning as SupportWarning  # Where earlier releases had it.
 from sclearn_torch.support.evidence import ENOUGH_RECIPIENTS, RARER
 from sclearn_torch.support.gaps import find_gaps
 from sclearn_torch.support.regions import Gap, in_gaps
 
 # The gaps that a rule can carry. One that is printed on a card has no room for a score.
 GapShapes = Literal["boxes", "boxes and scores"]
-
-
-class SupportWarning(StudyWarning):
-    """The data hold too little experience of an arm for some patients."""
 
 
 @dataclass(frozen=True)

@@ -31,10 +31,12 @@ def test_the_commands_give_the_apis_results(table, capsys):
     data = table[["marker", "age"]], table["score"], table["arm"]
     model = SCLearner(0.25).fit(*data, propensity=0.5)
     assert main([*FIT, "--propensity", "None=0.5,drug=0.5"]) == 0
-    assert str(model.summary()).removesuffix("No warnings.") in capsys.readouterr().out
+    title, read, rest = str(model.summary()).removesuffix("No warnings.").split("\n\n", 2)
+    read = read.replace(", each taken for one patient", " of 200 patients, as told by patient")
+    assert " ".join(f"{title} {read} {rest}".split()) in " ".join(capsys.readouterr().out.split())
 
     assert main(["predict", "rule", "trial.csv", "--id", "patient"]) == 0
-    expected = {"patient": table["patient"].tolist(), "recommended": model.predict(table).tolist()}
+    expected = {"patient": table["patient"].tolist(), "recommended": model.predict(table).tolist(), "note": [""] * 200}
     assert text(capsys.readouterr().out).to_dict("list") == expected
 
     assert main(["evaluate", "rule", "trial.csv", *STUDY, "-o", "value.csv"]) == 0

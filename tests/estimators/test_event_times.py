@@ -186,7 +186,7 @@ def test_every_way_of_coding_the_event_gives_one_result():
     [
         (SCLearner(0.2), NAMES, "'alive', 'death', 'relapse'. Or say which values mean censored, with censored"),
         (SCLearner(0.2), np.array([1, 2, 2]), "not 1, 2. Or say which"),
-        (SCLearner(0.2, censored="Alive"), NAMES, "censored names 'Alive', but event holds"),
+        (SCLearner(0.2, censored="alve"), NAMES, "censored names 'alve', but event holds"),
         (SCLearner(0.2, censored="alive", cause="alive"), NAMES, "cause names 'alive', but the events are"),
         (SCLearner(0.6, cause=2), np.arange(3), r"too rare.*tau=0.6.*largest tau that can be estimated is 0.[12]"),
         (ThresholdLearner(25), np.arange(3), "threshold=25 lies beyond follow-up. The latest possible is 24,"),

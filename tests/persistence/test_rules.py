@@ -111,7 +111,7 @@ def test_the_file_holds_no_patients_row(tmp_path):
         (lambda content: content[:-1], "truncated"),
         (lambda content: content[:-1] + bytes([content[-1] ^ 128]), "damaged"),
         (lambda content: content.replace(b"marker", b"marked"), "damaged"),
-        (lambda content: content.replace(b'"version":"5"', b'"version":"9"'), "format version 9.*Upgrade"),
+        (lambda content: content.replace(b'"version":"6"', b'"version":"9"'), "format version 9.*Upgrade"),
         (lambda content: safetensors.torch.save({"w": torch.ones(1)}), "not a saved rule"),
     ],
 )
@@ -242,7 +242,8 @@ def test_later_files_open_with_their_recorded_outlooks_and_explanations(version)
     for name, model in models.items():
         read = X[record[name]["reads"]]
         assert model.predict(read).tolist() == record[name]["advice"]
-        outlook = model.outlook(read).apply(lambda each: each.cat.codes if each.dtype == "category" else each)
+        outlook = model.outlook(read).drop(columns="note")
+        outlook = outlook.apply(lambda each: each.cat.codes if each.dtype == "category" else each)
         np.testing.assert_allclose(outlook.astype(float), np.array(record[name]["outlook"], float), 1e-4, 1e-4)
         np.testing.assert_allclose(model.explain(read).select_dtypes(float), record[name]["explain"], atol=1e-3)
 

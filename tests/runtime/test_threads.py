@@ -10,7 +10,8 @@ from benchmarks.tables import TABLES
 from sclearn_torch import SCLearner, cross_evaluate, evaluate
 from sclearn_torch.runtime import threads
 from sclearn_torch.runtime.devices import gram_of, own_settings
-from sclearn_torch.runtime.reporting import reporting, tick, warn
+from sclearn_torch.runtime.findings import note
+from sclearn_torch.runtime.reporting import record, reporting, tick
 from sclearn_torch.runtime.side_by_side import side_by_side
 from tests.helpers import finish, start_python
 
@@ -70,16 +71,16 @@ def test_side_by_side_warns_and_fails_as_if_in_turn():
 
     def first():
         second_has_warned.wait(5)
-        warn("first")
+        record([note("test", "first")])
 
     def second():
-        warn("second")
+        record([note("test", "second")])
         second_has_warned.set()
         raise KeyError
 
     with with_threads(2), pytest.warns(UserWarning) as caught, reporting(False) as notes, pytest.raises(KeyError):
         side_by_side(first, second, ROWS)
-    assert [str(each.message) for each in caught] == notes == ["first", "second"]
+    assert [str(each.message) for each in caught] == [each.message for each in notes] == ["first", "second"]
 
 
 def test_an_interruption_ends_the_other_model_too():

@@ -1,0 +1,141 @@
+"""Positivity: patients who had almost no chance of an arm, of having their outcome seen, or of being followed."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from functools import partial
+
+import pandas as pd
+from torch import Tensor
+
+from sclearn_torch.data.cohort import Cohort, Stage
+from sclearn_torch.runtime.findings import Findings, by_share, finding, serious
+from sclearn_torch.runtime.messages import Message, Remedy, Setting, SupportWarning
+from sclearn_torch.scores.follow_up import FLOOR
+from sclearn_torch.scores.scorer import Scorer, chosen
+from sclearn_torch.scores.settings import Models
+from sclearn_torch.scores.weights import Weights
+from sclearn_torch.support.experience import gaps_in_words
+from sclearn_torch.support.regions import Gap
+
+_found = partial(finding, category=SupportWarning)
+# The share of patients who can hardly be followed that is worth a warning.
+_THIN = 0.05
+_SHOWN_COLUMNS = 5
+
+
+def small_propensities(weights: Weights, stage: Stage, models: Models) -> Findings:
+    if not (n_clipped := weights.n_clipped_outside_gaps):
+        return
+    rows = "rows, not counting those in a gap of support," if n_clipped < weights.n_clipped else "rows"
+    consequence = "the rule rests on the outcome model"
+    if models.gaps is not None and models.min_propensity <= Models.min_propensity:
+        consequence = "that arm has no support, so a rule is steered away from it and intervals are widened"
+    yield _found(
+        by_share(n_clipped, stage.rows.total),
+        "poor overlap",
+        f"Poor overlap: in {n_clipped} of {stage.rows.total} {rows} an arm's propensity is below ",
+        Setting("min_propensity", models.min_propensity),
+        f" and was clipped. For such patients {consequence}; consider keeping "
+        "only patients who could have had every arm.",
+        rows=n_clipped,
+    )
+
+
+def small_response_chances(n_clipped: int, cohort: Cohort, floor: float) -> Findings:
+    if n_clipped:
+        yield finding(
+            by_share(n_clipped, cohort.rows.total),
+            "outcome is hardly ever seen for some patients",
+            f"{n_clipped} of {cohort.rows.total} patients had a chance below ",
+            Setting("min_propensity", floor),
+            " of having their outcome seen. For such patients the result rests on the outcome model.",
+            rows=n_clipped,
+        )
+
+
+def clipped_weights(scorer: Scorer) -> Findings:
+    for stage, weights in zip(scorer.cohort.stages, scorer.weights, strict=True):
+        yield from small_propensities(weights, stage, scorer.models)
+    if scorer.response is not None:
+        yield from small_response_chances(scorer.response.n_clipped, scorer.cohort, scorer.models.min_propensity)
+
+
+def short_follow_up(scorer: Scorer, time: float) -> Findings:
+    for count, n_rows in scorer.exact.hardly_followed(time):
+        if count > _THIN * n_rows:
+            yield serious(
+                "some patients are hardly followed for long enough",
+                f"{count} of {n_rows} patients had under a {FLOOR:.0%} chance of being followed to the time that "
+                "matters. For them the result rests on the event-time model; a lower tau, or an earlier time, relies "
+                "on it less.",
+                rows=count,
+                category=SupportWarning,
+            )
+
+
+def gaps_in_fit(scorer: Scorer, arms: list[Tensor], not_covariates: Collection[str]) -> Findings:
+    """``arms`` are those that the rule gives at each stage. Other checks have found fault with ``not_covariates``."""
+    cohort = scorer.cohort
+    for t, (stage, weights) in enumerate(zip(cohort.stages, scorer.weights, strict=True)):
+        experience = weights.experience
+        for label, ruled_out in zip(stage.arms.tolist(), stage.ruled_out.T, strict=True):
+            if _count(ruled_out, stage) == stage.rows.total:
+                problem = (
+                    f" bars {label!r} for every patient, since its column is always true or missing. Check that column."
+                )
+                yield serious("an arm is ruled out for everyone", Setting("ruled_out"), problem, rows=stage.rows.total)
+        if experience.known:
+            n_advised = _count(chosen(experience.in_known_gap, arms[t]), stage)
+            exception = f", but for {n_advised:,} who have no other arm left" if n_advised else ""
+            remedy = Message(
+                "Leave out any of these columns that was recorded after treatment. If the arm is safe for such "
+                "patients, and you are willing to assume that its effect carries over to them, pass ",
+                Setting("extrapolate", True),
+            )
+            if at_fault := [name for gap in experience.known for name in gap.columns if name in not_covariates]:
+                remedy = Message(f"The cause is the column {at_fault[0]!r}. ", Remedy.DROP_IT)
+            yield from gaps(
+                experience.known, cohort, t, f"The rule does not advise it for them{exception}. ", remedy, "."
+            )
+        if experience.other:
+            n_advised = _count(chosen(experience.in_gap & ~experience.in_known_gap, arms[t]), stage)
+            consequence = (
+                f"The rule cannot pick them out from what it may read, and advises that arm for {n_advised:,} of them. "
+                "To bar it, mark them in a column and name that in "
+            )
+            yield from gaps(experience.other, cohort, t, consequence, Setting("ruled_out"), ".")
+
+
+def gaps(found: list[Gap], cohort: Cohort, t: int, *consequence: str | Setting) -> Findings:
+    """``rows`` is the size of the largest region without overlap. However small, it changes those patients' advice."""
+    if found:
+        largest = max(found, key=lambda gap: gap.n_patients)
+        yield serious(
+            "an arm was hardly given to some kinds of patient",
+            f"{gaps_in_words(found, cohort, t)} ",
+            *consequence,
+            column=largest.columns[0] if len(largest.columns) == 1 else None,
+            rows=largest.n_patients,
+            category=SupportWarning,
+        )
+
+
+def imbalance(differences: pd.Series, where: str) -> Findings:
+    """``differences`` are those that weighting leaves clearly too large. ``where`` names the stage, if any."""
+    if differences.empty:
+        return
+    worst = differences.abs().nlargest(_SHOWN_COLUMNS)
+    named = ", ".join(f"{name!r} ({size:.2f})" for name, size in worst.items())
+    more = f" and {len(differences) - len(worst)} more" if len(differences) > len(worst) else ""
+    yield serious(
+        "weighting leaves the arms unbalanced",
+        f"Weighting leaves the arms{where} unbalanced in {named}{more}, in standardised differences. The estimates "
+        "then lean on the outcome model. Keep only patients who could have had every arm",
+        Remedy.CHANGE_PROPENSITY_MODEL,
+        ".",
+    )
+
+
+def _count(marked: Tensor, stage: Stage) -> int:
+    return int(stage.rows.group.sum(marked.sum()))

@@ -1,0 +1,94 @@
+"""How the search for a rule ended. The two solvers report their own failure to converge, which only they can see."""
+
+from __future__ import annotations
+
+import math
+
+from sclearn_torch.data.cohort import Cohort
+from sclearn_torch.data.inputs import listed
+from sclearn_torch.data.masses import Mass
+from sclearn_torch.runtime.findings import Findings, note, serious
+from sclearn_torch.runtime.messages import Setting
+
+
+def quantile_on_a_mass(mass: Mass | None, tau: float, outcome_name: str | None) -> Findings:
+    if mass is None:
+        return
+    rest = 1 - mass.share
+    informative = round(1 - rest / 2 if mass.is_floor else rest / 2, 1 - math.floor(math.log10(rest / 2)))
+    yield serious(
+        "the quantile cannot tell rules apart",
+        f"The {tau:g}-quantile of {outcome_name or 'y'} sits on the mass at {mass.value:g}, which holds "
+        f"{mass.share:.1%} of patients, so it cannot tell rules apart. ",
+        Setting("tau", informative),
+        " is informative, and so is the mean.",
+        column=outcome_name,
+    )
+
+
+def quantile_at_an_end(end: str | None, tau: float, cohort: Cohort, *, has_range: bool) -> Findings:
+    """``end`` is the one that the bisection ran into, if any."""
+    if end is not None and has_range:
+        problem = f" ran into the {end} end of search_range. Widen it, or leave it out."
+        yield serious(
+            "search_range is too narrow", "The search for ", Setting("tau", tau), problem, is_about_fitting=True
+        )
+    elif end is not None and cohort.outcome.support is None:
+        yield serious(
+            "the quantile cannot tell rules apart",
+            f"The {tau:g}-quantile lies at the {end} end of the observed outcomes, where rules cannot be told apart by "
+            "it. Choose a more central tau, or ",
+            Setting("outcome", "ordinal"),
+            " if y has few values.",
+            column=cohort.outcome.name,
+        )
+
+
+def ended_early(cause: str, tau: float, n_steps: int) -> Findings:
+    yield serious(
+        "the search was ended early",
+        "The search for ",
+        Setting("tau", tau),
+        f" was ended by {cause} after {n_steps} steps. The rule is the best so far, and may fall short of the best. "
+        "Allow more, or resume from a checkpoint.",
+        is_about_fitting=True,
+    )
+
+
+def floor_search_ended_early(cause: str) -> Findings:
+    problem = f"The search was ended by {cause}. The rule keeps the floor, but may lose some mean."
+    yield serious("the search was ended early", problem, is_about_fitting=True)
+
+
+def floor_without_margin(floor: object, best_reachable: str) -> Findings:
+    problem = f" holds without a margin, so it may fail on new patients: {best_reachable}."
+    yield serious("the floor may fail", Setting("floor", floor), problem)
+
+
+def unspent_budget(spent: float, budget: float) -> Findings:
+    yield note(
+        "budget is not used up",
+        f"The rule spends {spent:.3g} of ",
+        Setting("budget", budget),
+        ", because it cannot tell the next patients apart and they are too many to treat. A lottery among them would "
+        "use the rest.",
+    )
+
+
+def narrowed_tables(cohort: Cohort, most_features: int) -> Findings:
+    """Of a wide table, of which the rule reads only the leading columns."""
+    for stage in cohort.stages:
+        if (wide := stage.wide) is None or stage.encoder is wide.encoder:
+            continue
+        reason = "too little could be learned of their part in the effect"
+        if len(wide.encoder.owners) > most_features:
+            reason = "this rule cannot read so many"
+        yield note(
+            "the rule reads only the leading columns",
+            f"The table is too wide to model whole, so the rule reads only the {len(wide.leading)} of its "
+            f"{len(wide.encoder.columns):,} columns with the clearest link to outcome or arm: {listed(wide.ranked)}. "
+            f"The others are adjusted for, but {reason}. To choose for yourself, name the columns in ",
+            Setting("rule_columns"),
+            ".",
+            is_about_fitting=True,
+        )

@@ -1,0 +1,62 @@
+"""``--where``: the rows of a file that are to be read."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from sclearn_torch.cli.lists import equals_signs, names_in
+from sclearn_torch.data.events import key_of
+from sclearn_torch.data.inputs import listed
+from sclearn_torch.data.marks import is_marked
+from sclearn_torch.files.cells import MISSING
+from sclearn_torch.files.tables import Table
+from sclearn_torch.runtime.display import exact
+
+_SHOWN_VALUES = 12
+
+
+def _splits(condition: str) -> list[tuple[str, bool, str]]:
+    """Every way of reading it as a column, whether it is negated, and values. A column's name may hold an = itself."""
+    sides = [(condition[:at].strip(), condition[at + 1 :]) for at in equals_signs(condition)]
+    return [(left.removesuffix("!").strip(), left.endswith("!"), values) for left, values in sides]
+
+
+def columns_in(conditions: list[str]) -> set[str]:
+    """Every name of a column that they could hold."""
+    return {name for condition in conditions for name, _, _ in _splits(condition)}
+
+
+def selected(table: Table, conditions: list[str]) -> Table:
+    """The rows that meet every condition."""
+    if not conditions:
+        return table
+    is_kept = np.logical_and.reduce([_meets(table, condition) for condition in conditions])
+    which = " and ".join(conditions)
+    if not is_kept.any():
+        raise ValueError(f"No row of {table.source} has {which}. For either of two values, write --where COLUMN=A,B.")
+    words = f"These are the rows with {which}, of {len(is_kept):,} in the file."
+    return table.take(np.flatnonzero(is_kept), words)
+
+
+def _meets(table: Table, condition: str) -> pd.Series:
+    splits = _splits(condition)
+    if not splits:
+        raise ValueError(f"--where must be like PARAMCD=OS, site=Leeds,York or arm!=none, not {condition!r}.")
+    name, is_negated, values = next((split for split in splits if split[0] in table.columns), splits[0])
+    table.require([name])
+    codes, distinct = pd.factorize(table.as_typed(name))
+    cells = pd.Series([*distinct, ""], dtype=object)  # A missing cell's code, -1, takes the last entry.
+    labels = cells.map(lambda cell: table.labels.get(name, {}).get(cell, cell))
+    text = cells.map(exact).str.strip()
+    wanted = names_in([values], {*text, *labels.map(exact)})
+    matches = pd.Series(False, cells.index) if wanted else text.isin(MISSING)
+    for value in wanted:
+        is_spelt_so = (text.str.casefold() == value.casefold()) | (labels.map(key_of) == key_of(value))
+        # One spelt just so comes first: as codes, 250.1 is not 250.10.
+        own = is_spelt_so if is_spelt_so.any() else is_marked(cells, [value])
+        if not own.any():
+            held = listed(sorted(set(labels.map(exact)) - {""}), _SHOWN_VALUES)
+            raise ValueError(f"--where names {value!r}, but column {name!r} holds {held}.")
+        matches |= own
+    return (matches != is_negated).to_numpy()[codes]
