@@ -27,6 +27,16 @@ SOURCES = {
     "ACTG175.txt": "the R package speff2trial",
     "hillstrom.csv": "Kevin Hillstrom's MineThatData e-mail experiment (2008)",
     "bruhn2016.csv": "the financial-education trial of Bruhn et al. (2016)",
+    "ist.csv": "the International Stroke Trial's database (Sandercock, Niewada and Członkowska, 2011)",
+    "prostate.csv": "the R package cifmodeling",
+    "rhc.csv": "Vanderbilt's Department of Biostatistics",
+    "more/anorexia.csv": "the R package MASS",
+    "more/colon.csv": "the R package survival, with its rows for death",
+    "more/epil.csv": "the R package MASS, with its rows for the last period",
+    "more/jobcorps.parquet": "the R package causalweight",
+    "more/star.parquet": "Tennessee's class-size experiment, in kindergarten",
+    "more/veteran.csv": "the R package survival",
+    "more/welfare.parquet": "the General Social Survey's experiment on the word 'welfare'",
 }
 Cell = dict[str, Any]
 

@@ -60,7 +60,8 @@ def labelled_codes_among_numbers(codes: pd.Series, labels: pd.Series) -> Finding
             "codes are read as numbers",
             ColumnName(codes.name),
             f" is read as numbers, also the {odd.sum()} that are labelled, such as {code} for "
-            f"{listed(labels.dropna()[odd].iloc[:1])}. If that means missing, add --missing {code}.",
+            f"{listed(labels.dropna()[odd].iloc[:1])}. If that means missing, add --missing {code}, or give --missing "
+            f"the label if {code} is a true value in another column.",
             rows=odd.sum(),
         )
 

@@ -132,7 +132,10 @@ def _graded(y: pd.Series, table: Table, options: Namespace, known: list[Any] | N
     levels = names_in([options.outcome_levels], spelt) if options.outcome_levels else list(map(str, known or []))
     text = labelled.where(labelled.isin(levels), text).rename(y.name)
     if unknown := sorted(set(text.dropna()) - set(levels)):
-        raise ValueError(f"Column {options.outcome!r} holds {listed(unknown)}. Add these to --outcome-levels.")
+        raise ValueError(
+            f"Column {options.outcome!r} holds {listed(unknown)}. Add these to --outcome-levels, or to --missing if "
+            "they mean that the outcome is not known."
+        )
     return text.astype(pd.CategoricalDtype(levels, ordered=True))
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from sclearn_torch.data.dates import are_dates
-from sclearn_torch.data.inputs import as_decimal, as_decimals, listed
+from sclearn_torch.data.inputs import as_decimal, as_decimals, is_bound, listed
 from sclearn_torch.data.ranges import Range
 from sclearn_torch.data.tails import Outliers, Tails, Transform, learn_transform, mean_and_deviation
 from sclearn_torch.runtime.display import exact
@@ -240,6 +240,11 @@ def _stray_text(name: str, values: Any) -> Message:
         example = "43% as 43" if sign == "%" else f"{sign}43 as 43"
         remedy = f"Take out the {sign} signs, writing {example} in every table."
         return Message(ColumnName(name), f" holds {listed(values)}. {remedy}")
+    if is_bound(values[:_ROWS_TO_JUDGE]):
+        return Message(
+            ColumnName(name),
+            f" is numeric but holds {listed(values)}. Replace each limit with a number at or beyond it.",
+        )
     stray = f" is numeric but holds {listed(values)}. Replace these with numbers, or "
     return Message(ColumnName(name), stray, Remedy.LEAVE_MISSING, ".")
 

@@ -87,7 +87,10 @@ def are_flags(values: Iterable[Any]) -> bool:
 
 
 def read_causes(event: pd.Series, coding: Coding, group: Group, device: torch.device) -> Causes:
-    require_complete(event, "event")
+    remedy = (
+        "Fill these in. A patient with no event on record is censored; dropping such rows would overstate the risk."
+    )
+    require_complete(event, "event", remedy)
     codes, own = pd.factorize(event)
     own_counts = list(zip(map(plain, own[: _MOST_VALUES + 1]), np.bincount(codes).tolist(), strict=False))
     counts: Counter[Any] = Counter()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sized
 from numbers import Real
 from typing import Any
@@ -17,6 +18,9 @@ from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.runtime.memory import available_bytes
 from sclearn_torch.runtime.messages import InputError, MemoryShortError, Setting
 
+_FILL_OR_DROP = (
+    "Fill these in from the records, or drop the rows yourself: that can bias the rule, so it is not done for you."
+)
 # Characters of one value that a message shows.
 _LONGEST_SHOWN = 80
 # Every decimal of so many digits survives float32.
@@ -176,13 +180,12 @@ def as_series(values: Any, name: str, n_rows: int) -> pd.Series:
     return pd.Series(values).reset_index(drop=True).infer_objects()
 
 
-def require_complete(series: pd.Series, name: str) -> None:
+def require_complete(series: pd.Series, name: str, remedy: str = _FILL_OR_DROP) -> None:
     missing = series.isna().to_numpy()
     if missing.any():
         raise InputError(
             Setting(name),
-            f" is missing in {missing.sum()} of {len(series)} rows (first at position {missing.argmax()}). Fill these "
-            "in from the records, or drop the rows yourself: that can bias the rule, so it is not done for you.",
+            f" is missing in {missing.sum()} of {len(series)} rows (first at position {missing.argmax()}). {remedy}",
         )
 
 
@@ -208,6 +211,11 @@ def as_decimal(value: Any) -> Any:
     return float(as_decimals(np.array([value], np.float64))[0]) if isinstance(value, float | np.floating) else value
 
 
+def is_bound(values: Iterable[Any]) -> bool:
+    """Whether any is like ">60" or "60+"."""
+    return any(re.fullmatch(r"\s*([<>\u2264\u2265]=?\s*[\d.,]+|[\d.,]+\+)\s*", str(value)) for value in values)
+
+
 def as_numbers(series: pd.Series, name: str) -> NDArray[np.float64]:
     """Complete, finite numbers."""
     require_complete(series, name)
@@ -215,9 +223,13 @@ def as_numbers(series: pd.Series, name: str) -> NDArray[np.float64]:
         raise InputError(Setting(name), f" has type {series.dtype}. It must hold numbers, such as a duration in days.")
     numbers = series if series.dtype.kind in "biuf" else pd.to_numeric(series.astype(object), errors="coerce")
     if numbers.isna().any():
-        raise InputError(
-            Setting(name), f" must be numeric, but holds {listed(series[numbers.isna()].unique())}. Recode these."
-        )
+        stray = series[numbers.isna()].unique()
+        remedy = "Correct these, or make them missing if that is what they mean."
+        if is_bound(stray):
+            remedy = (
+                "A bound is not the value, and not missing either. For a time, give the bound and mark it censored."
+            )
+        raise InputError(Setting(name), f" must be numeric, but holds {listed(stray)}. {remedy}")
     array = numbers.to_numpy(dtype=np.float64, copy=True)
     if not np.isfinite(array).all():
         raise InputError(Setting(name), f" is infinite in {np.isinf(array).sum()} rows. Correct them from the records.")

@@ -174,9 +174,7 @@ class Study:
             return np.ones(n_rows)
         weights = as_numbers(as_series(self.sample_weight, "sample_weight", n_rows), "sample_weight")
         if (weights < 0).any() or not weights.any():
-            raise InputError(
-                Setting("sample_weight"), " must be non-negative and not all zero. Correct it, or leave it out."
-            )
+            raise InputError(Setting("sample_weight"), " must be non-negative and not all zero. Correct it.")
         return weights
 
     def with_weight(self) -> tuple[Study, NDArray[np.intp] | None]:

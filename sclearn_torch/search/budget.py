@@ -70,7 +70,8 @@ class Budget:
             raise InputError(
                 Setting("budget", limit),
                 f" cannot be met: the least possible is {self._least_cost:.4g}, since the cheapest arm is ruled out "
-                "or has no support for some patients. Raise the budget; where support is what they lack, ",
+                "or has no support for some patients. Raise the budget. Where they lack support, and you are willing "
+                "to assume that its effect carries over to them, ",
                 Setting("extrapolate", True),
                 " allows the arm.",
             )
