@@ -74,10 +74,35 @@ def with_design_effects(rows: Rows, x: Tensor, arm: Tensor, y: Tensor, ordered: 
     return replace(rows, clusters=replace(rows.clusters, design_effect=1 + excess * of_y, arm_design_effect=1 + excess))
 
 
-def design_effect_within(rows: Rows, members: Tensor, flag: Tensor) -> float:
-    """How many times less the ``members`` say about the chance of ``flag`` than as many independent rows would."""
+def design_effect_within(rows: Rows, members: Tensor, flag: Tensor, x: Tensor) -> float:
+    """How many times less the ``members`` say about the chance of ``flag`` than as many independent rows would.
+
+    ``x`` has the features that define them. A cluster's rows that agree in these may have been assigned together, as
+    the pupils who share a teacher are. The other rows show whether they were.
+    """
     if rows.clusters is None:
         return 1.0
     sizes = rows.by_cluster(members.double())
-    typical_size = float(sizes @ sizes / sizes.sum().clamp(min=1))
-    return 1 + max(typical_size - 1, 0) * _correlation(rows, flag[:, None])
+    of_clusters = _excess_size(float(sizes @ sizes), float(sizes.sum())) * _correlation(rows, flag[:, None])
+
+    keys = pd.DataFrame(host(torch.cat([rows.clusters.code[:, None].double(), x.double()], dim=1)).numpy())
+    unit = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
+    is_member = members.cpu().numpy()
+    others = flag.cpu().numpy()[~is_member].astype(np.float64)
+    n_others, n_flagged = rows.group.add(len(others), float(others.sum()))
+    share = n_flagged / max(n_others, 1)
+    member_sizes, other_sizes = (np.bincount(unit[kept]).astype(np.float64) for kept in (is_member, ~is_member))
+    totals = np.bincount(unit[~is_member], others - share)
+    products, pairs, squares, count = rows.group.add(
+        float(totals @ totals - np.square(others - share).sum()),
+        float(other_sizes @ (other_sizes - 1)),
+        float(member_sizes @ member_sizes),
+        float(member_sizes.sum()),
+    )
+    correlation = products / (pairs * share * (1 - share)) if pairs and 0 < share < 1 else 0.0
+    return 1 + max(of_clusters, _excess_size(squares, count) * min(correlation, 1))
+
+
+def _excess_size(sum_of_squared_sizes: float, n_rows: float) -> float:
+    """How many other rows a typical row shares its unit with."""
+    return max(sum_of_squared_sizes / max(n_rows, 1) - 1, 0)

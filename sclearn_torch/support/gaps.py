@@ -190,7 +190,8 @@ class _Search:
         """With its edges placed on all rows, if it is still a gap there once groups are allowed for."""
         region = pool.with_best_edges(region)
         members = inside(region, self.stage.x) & self.eligible
-        design_effect = design_effect_within(self.stage.rows, members, self.everyone.had)
+        features = self.stage.x[:, sorted({feature for condition in region for feature in condition.features})]
+        design_effect = design_effect_within(self.stage.rows, members, self.everyone.had, features)
         cost = pool.cost(region)
         if (pool.evidence(region) + cost) / design_effect - cost < LEAST_EVIDENCE:
             return None
