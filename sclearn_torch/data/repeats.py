@@ -64,7 +64,7 @@ def repeated_rows(x: Tensor, arm: Tensor, outcome: Outcome, group: Group) -> pd.
     """A label for each row's set, if rows plainly repeat. It has the name ``WHOLE_ROWS`` if their outcomes do too."""
     features = x.cpu().numpy()
     arms = arm.cpu().numpy()
-    factors = scramble(np.arange(x.shape[1] + 2), 0)
+    factors = scramble(np.arange(1, x.shape[1] + 3), 0)  # The hash of zero is zero, which would drop a column.
     of_covariates = np.zeros(len(x))
     for column, factor in zip(features.T, factors, strict=False):  # A matrix product may round equal rows apart.
         of_covariates += column.astype(np.float64) * factor

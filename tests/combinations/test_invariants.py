@@ -40,12 +40,24 @@ def test_what_always_holds(case, tmp_path, capsys, monkeypatch):
     model = study.fitted()
     advice = study.advice(model)
     check_the_advice(case, study.data["X"], advice)
+    check_what_was_read(case, study, model)
     check_disguises(case, study, advice)
     check_copies(study, model, advice, tmp_path, capsys)
     check_the_evaluation(case, model)
     check_the_explanation(case, model, load(tmp_path / "rule"), study.data["X"][:60])
     if case.learner != "value search":
         check_the_outlook(case, model, load(tmp_path / "rule"), study.data["X"], advice)
+
+
+def check_what_was_read(case, study, model):
+    data = study.arguments()
+    first_arm = pd.Series(data["treatment"][0] if case.learner == "stages" else data["treatment"])
+    overview = model._fit.overview
+    assert overview.rows == first_arm.value_counts()[overview.arms].tolist()
+    assert overview.missing == data["y"].isna().groupby(first_arm).sum()[overview.arms].tolist()
+    # No study here is misread. Some do have patients who never had an arm, or who can hardly be followed.
+    serious = model.checks_.query("severity != 'note'")["check"]
+    assert not serious[~serious.str.contains("hardly|overlap|floor")].tolist()
 
 
 def check_the_explanation(case, model, loaded, X):
@@ -63,6 +75,7 @@ def check_the_outlook(case, model, loaded, X, advice):
     found = model.outlook(X)
     pd.testing.assert_frame_equal(loaded.outlook(X), found)
     assert found.query("recommended").index.get_level_values("arm").tolist() == advice.tolist()
+    assert found["note"].iloc[:: len(found) // len(X)].str.contains("missing").tolist() == X.isna().any(axis=1).tolist()
     barred = np.asarray(X.get("pregnant", 0) + X.get("renal", 0) + np.zeros(len(X))) > 0
     on_drug = found.xs("drug", level="arm")
     assert not on_drug["supported"][barred].any()

@@ -147,3 +147,16 @@ def test_a_rare_arm_is_not_advised_far_from_those_who_had_it():
     advice = SCLearner(progress=False).fit(X, 2 * arm + rng.normal(size=4500), arm).predict(X)
     assert advice[chance < 0.0005].mean() < 0.05
     assert advice[chance > 0.05].mean() > 0.9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_pupils_who_share_a_teacher_make_no_gap_but_a_true_one_is_found(seed):
+    """Classes were randomised within schools, and only the school is known."""
+    rng = np.random.default_rng(seed)
+    teacher = np.repeat(np.arange(160), 20)
+    X = pd.DataFrame({"experience": rng.integers(0, 40, 160)[teacher], "urban": teacher // 4 % 2})
+    X["barred"] = rng.random(3200) < 0.1
+    arm = rng.integers(3, size=160)[teacher]
+    arm[X["barred"] & (arm == 2)] = 0
+    gaps, _ = gaps_of(X, arm, groups=teacher // 4)
+    assert [(gap.arm, gap.columns) for gap in gaps] == [(2, ["barred"])]

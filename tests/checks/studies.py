@@ -1,0 +1,49 @@
+"""Small studies, and what the checks say of them without a fit."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from sclearn_torch.checks.study import read_and_check
+from sclearn_torch.data.direction import ASSUMED_TRUE
+from sclearn_torch.data.events import Coding
+from sclearn_torch.data.reading import read_cohort
+from sclearn_torch.data.study import Study
+from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.reporting import reporting
+from tests.helpers import CPU
+
+
+def trial(n=400, seed=0):
+    """The generator, coarse covariates that often tie by chance, and the arms."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"age": rng.integers(40, 85, n), "crp": rng.lognormal(1, 0.6, n).round(1)})
+    return rng, X.assign(sex=rng.choice(["f", "m"], n)), rng.choice(["drug", "placebo"], n)
+
+
+def times(rng, n=400):
+    """Observed times, and whether each ended in the event."""
+    time, end = rng.exponential(40, n), rng.uniform(20, 90, n)
+    return np.minimum(time, end).round(1), time <= end
+
+
+def findings(X, y, arm, event=None, groups=None, **settings):
+    study = Study.single(X, y, arm, None, event, None, groups)
+    read = partial(
+        read_cohort,
+        kind="auto",
+        device=CPU,
+        seed=0,
+        missing_outcome=settings.get("missing_outcome", "error"),
+        roles=study.roles(None, None, settings.get("treatment_cost")),
+        coding=Coding(settings.get("censored"), settings.get("cause")),
+    )
+    with warnings.catch_warnings(action="ignore"), reporting(progress=False) as found:
+        read_and_check(study, read, {"greater_is_better": ASSUMED_TRUE, **settings}, Group())
+    return found
+
+
+def serious(*data, **settings):
+    return [finding.check for finding in findings(*data, **settings) if finding.is_serious]

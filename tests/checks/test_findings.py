@@ -1,0 +1,93 @@
+"""Findings reach Python's warnings, the tables, the verdict, the page and saved rules alike, and each once."""
+
+import html
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+
+from sclearn_torch import SCLearner, ThresholdLearner, cross_evaluate, evaluate, load
+from tests.checks.studies import trial
+from tests.helpers import ESTIMATORS, planted
+
+
+def deaths(seed):
+    """With a serious finding, the direction, and a note, the empty column."""
+    rng, X, arm = trial(300, seed)
+    return X.assign(empty=np.nan), pd.Series(rng.random(300) < 0.3, name="died"), arm
+
+
+def with_warnings(call, *data, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return call(*data, **options), sorted(str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_every_estimator_keeps_its_findings(name, tmp_path):
+    model, said = with_warnings(ESTIMATORS[name]().fit, *deaths(0))
+    checks = model.checks_
+    assert list(checks) == ["severity", "check", "column", "rows", "message"]
+    assert checks[["severity", "column"]].to_numpy().tolist() == [["changes the conclusion", "died"], ["note", "empty"]]
+    assert sorted(checks["message"]) == said
+    model.save(tmp_path / "rule")
+    for copy in (load(tmp_path / "rule"), pickle.loads(pickle.dumps(model))):
+        pd.testing.assert_frame_equal(copy.checks_, checks)
+
+
+@pytest.mark.parametrize("function", [evaluate, cross_evaluate])
+def test_only_serious_findings_reach_the_verdict(function, tmp_path):
+    model, _ = with_warnings(SCLearner(kernel="linear").fit, *deaths(0))
+    result, said = with_warnings(function, model, *deaths(1))
+    assert sorted(result.checks["message"]) == said
+    assert result.verdict.endswith("relying on this: adverse outcome may be maximised ('died').")
+    result.to_html(tmp_path / "page.html")
+    for text in (" ".join(str(result).split()), html.unescape((tmp_path / "page.html").read_text("utf-8"))):
+        assert [text.count(message) for message in said] == [1, 1]
+        assert text.index("Read: 300 rows") < text.index("No choice is clearly best")
+    stated, _ = with_warnings(function, model, *deaths(1), greater_is_better=True)
+    assert (stated.checks["severity"].tolist(), "warnings" in stated.verdict) == (["note"], False)
+
+
+@pytest.mark.parametrize(("settings", "n_findings"), [({}, 1), ({"greater_is_better": True}, 0)])
+def test_whether_the_direction_was_stated_survives_copying(settings, n_findings, tmp_path):
+    X, y, arm = deaths(0)
+    data = X.drop(columns="empty"), y, arm
+    model, _ = with_warnings(SCLearner(kernel="linear", **settings).fit, *data)
+    model.save(tmp_path / "rule")
+    for copy in (clone(model), pickle.loads(pickle.dumps(model)), load(tmp_path / "rule")):
+        assert copy.get_params() == SCLearner(kernel="linear", greater_is_better=True).get_params()
+        assert len(with_warnings(copy.fit, *data)[1]) == n_findings
+
+
+def test_folds_do_not_warn_of_each_others_rows():
+    X, y, arm = planted(300)
+    X = X.assign(age=X["age"].mask(X.index == 7), site=np.where(X.index == 9, "rare", "usual"))
+    result, said = with_warnings(cross_evaluate, SCLearner(kernel="linear"), X, y, arm, propensity=0.5)
+    assert (said, len(result.checks)) == ([], 0)
+    assert str(result).endswith("No warnings.")
+
+
+def test_a_finding_about_the_settings_comes_from_the_folds_once():
+    model = SCLearner(kernel="linear", search_range=(0.0, 1.0))
+    result, said = with_warnings(cross_evaluate, model, *planted(300), propensity=0.5, stability_repeats=0)
+    assert (len(said), result.checks["check"].tolist()) == (1, ["search_range is too narrow"])
+
+
+def test_a_pickle_from_before_findings_keeps_its_warnings():
+    model = SCLearner(kernel="linear").fit(*planted())
+    state = {name: value for name, value in vars(model._fit).items() if name not in ("findings", "overview")}
+    model._fit = object.__new__(type(model._fit))
+    model._fit.__setstate__({**state, "warnings": ["Poor overlap."]})
+    assert str(model.summary()).endswith("Warning: Poor overlap.")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_prostate_trial_draws_no_finding(prostate_path):
+    table = pd.read_csv(prostate_path, index_col="patno")
+    data = {"X": table.drop(columns=["dtime", "rx", "status"]), "y": table["dtime"], "treatment": table["rx"]}
+    model = ThresholdLearner(36, censored="alive", progress=False)
+    assert cross_evaluate(model, **data, event=table["status"], stability_repeats=0).checks.empty
