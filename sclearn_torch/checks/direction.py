@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from itertools import takewhile
 from typing import Any
 
 from sclearn_torch.checks.inputs import Inputs
@@ -12,36 +13,55 @@ from sclearn_torch.runtime.findings import Findings, note, serious
 from sclearn_torch.runtime.messages import Message, Remedy, Setting
 
 _MAXIMISED = "adverse outcome may be maximised"
-# Whole words, in lower case. Trial databases put a letter or two before "dead", as in DDEAD and CVDEATH.
+# Whole words, in lower case. Trial databases run others into "dead" and "death", as in DDEAD and CVDEATH.
 _ADVERSE = re.compile(
-    r"[a-z]{0,2}(dead|deaths?)|died|dies|dth[a-z]{0,2}|mort|deceased|expired|fatal\w*|mortal\w*|relaps\w*|recur\w*"
-    r"|re(ad)?m(it|ission)\w*(?<!remission)|readm\w*|(re)?hospitali[sz]\w*|fail\w*|toxic\w*|adverse|s?aes?|mace|stroke"
-    r"|\w*infect(ed|ions?)|sepsis|bleed\w*|ha?emorrhage|complications?|seizures?|exacerbations?|fractures?|falls?"
+    r"\w*dead|\w*death\w*|died|dies|dth[a-z]{0,2}|mort|mortal\w*|deceased|expired|fatal\w*|nonsurviv\w*|events?"
+    r"|relaps\w*|recur\w*|readm\w*|(re)?hospitali[sz]\w*|fail\w*|toxic\w*|adverse|s?aes?|mace|stroke|sepsis"
+    r"|(re)?infect(ed|ions?)|bleed\w*|ha?emorrhage|complications?|seizures?|exacerbations?|fractures?|falls?"
     r"|progress(ion|ed)|infarct\w*|mi|vte|dvt|delirium|pancreatitis|nausea|vomiting|preterm|stillbirth|(re)?arrest\w*"
     r"|pain|severity|depression|anxiety|disability|costs?|los|worse\w*|severe"
 )
-# Words that turn the meaning round, as in "pain relief", "relapse-free" and "days to death".
-_REVERSING = re.compile(
-    r"no|non|not|without|free|to|until|before|time|surv\w*|alive|relief|reduction|decrease|improve\w*|avoided|averted"
-    r"|sav(ed|ings?)|volume|threshold|tolerance|age|qol"
+_GOOD_EVENT = re.compile(
+    r"recover\w*|discharged?|heal(ed|ing)|cured?|resol(ved|ution)|extubat\w*|clear(ed|ance)|engraft\w*"
 )
-_UNIT_OF_TIME = re.compile(r"(day|week|month|year)s")
-_DEATH = re.compile(r"death|dth|relapse|recurrence|progression|failure")
-_GOOD_EVENT = re.compile(r"recover\w*|discharged?|heal(ed|ing)|cured?|resol(ved|ution)|extubat\w*|clearance|engraft\w*")
+# Words that turn an adverse one round: just before it, as in "no relapse"; anywhere before it, as in "days to death";
+# and after it, as in "pain relief", unless a preposition stands between them.
+_NEGATION = re.compile(r"no|non|not")
+_EARLIER = re.compile(r"without|to|until|time|age|free\w*|surv\w*|alive|reduction|decrease|improve\w*|relief")
+_LATER = re.compile(
+    rf"{_GOOD_EVENT.pattern}|free\w*|surv\w*|time|relief|reduction|decrease|improve\w*|remission|response|control\w*"
+    r"|avoided|averted|sav(ed|ings?)|volume|threshold|tolerance|qol"
+)
+_PREPOSITION = re.compile(r"before|after|at|by|to|in|within|during|until|or")
+_UNIT_OF_TIME = re.compile(r"time|(day|week|month|year)s")
+_DEATH = re.compile(r"death|dth|event|relapse|recurrence|progression|failure")
 _YES = ("yes", "y", "true", "checked", "present")
 _NO = ("no", "n", "false", "unchecked", "absent", "none")
 
 
 def _words(name: Any) -> list[str]:
-    """Those of "diedBy30d" are died, by and d."""
-    return [word.casefold() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", str(name))]
+    """Those of "diedBy30d (0=no)" are died, by and d."""
+    without_codes = re.sub(r"[(\[][^)\]]*[=/][^)\]]*[)\]]", "", str(name))
+    return [word.casefold() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", without_codes)]
+
+
+def is_time_to_an_event(name: Any) -> bool:
+    """As "days_to_death" is, and "death in 30 days" is not."""
+    words = _words(name)
+    names_an_event = any(map(_DEATH.fullmatch, words)) and not re.search(r"\d", str(name))
+    return any(map(_UNIT_OF_TIME.fullmatch, words)) and (names_an_event or "to" in words[1:2])
 
 
 def _is_adverse(name: Any) -> bool:
     words = _words(name)
-    is_time_to_it = any(map(_UNIT_OF_TIME.fullmatch, words)) and any(map(_DEATH.fullmatch, words))
-    is_time_to_it &= not re.search(r"\d", str(name))  # Unlike "death in 30 days".
-    return any(map(_ADVERSE.fullmatch, words)) and not any(map(_REVERSING.fullmatch, words)) and not is_time_to_it
+
+    def is_turned_round(position: int) -> bool:
+        later = takewhile(lambda word: not _PREPOSITION.fullmatch(word), words[position + 1 :])
+        is_negated = position > 0 and bool(_NEGATION.fullmatch(words[position - 1]))
+        return is_negated or any(map(_EARLIER.fullmatch, words[:position])) or any(map(_LATER.fullmatch, later))
+
+    adverse = [position for position, word in enumerate(words) if _ADVERSE.fullmatch(word)]
+    return not all(map(is_turned_round, adverse)) and not is_time_to_an_event(name)
 
 
 def _remedy(condition: str) -> Message:
@@ -54,7 +74,8 @@ def adverse_outcome_is_maximised(inputs: Inputs) -> Findings:
     if outcome.causes is not None or (setting and is_stated(setting)):
         return
     labels = outcome.labels or [label for _, label in inputs.study.source.value_labels or []]
-    lowest, highest = (str(each).strip().casefold() for each in (labels or [""])[:1] + (labels or [""])[-1:])
+    ends = [labels[0], labels[-1]] if labels else ["", ""]
+    lowest, highest = (str(each).strip().casefold() for each in ends)
     order = f" runs from {listed(labels[:1])} to {listed(labels[-1:])}, so the rule seeks "
     if not setting:
         # Files often code yes as 1 and no as 2, so a lower value need not mean fewer deaths.

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 from scipy.stats import fisher_exact
 
+from sclearn_torch.checks.direction import is_time_to_an_event
 from sclearn_torch.checks.inputs import Inputs
 from sclearn_torch.data.dates import are_compact_dates, are_dates
 from sclearn_torch.data.events import censored_keys, key_of
@@ -14,7 +15,7 @@ from sclearn_torch.data.inputs import as_series, n_rows_of, name_of_column
 from sclearn_torch.data.study import Study
 from sclearn_torch.runtime.findings import Findings, serious, stop
 from sclearn_torch.runtime.group import Group
-from sclearn_torch.runtime.messages import Remedy, Setting
+from sclearn_torch.runtime.messages import Message, Remedy, Setting
 
 _PROBED_VALUES = 200
 # From this share on, a blank time is how a status was recorded, and no accident.
@@ -26,6 +27,7 @@ _FALSE_ALARMS = 1e-4
 _LEAST_DATE = 1900
 # Follow-up times spread from near zero. The earliest of such dates is more than this share of the latest.
 _FAR_FROM_ZERO = 0.5
+_NINES = [999, 9999, 99_999, 999_999]
 _FILL_IN = "Give every patient a time: to the event, or else to when they were last known to be free of it."
 
 
@@ -59,7 +61,9 @@ def outcomes_are_dates_as_numbers(inputs: Inputs) -> Findings:
             "times may be dates",
             Setting("y"),
             f" runs from about {round(earliest, -1):,.0f} to {round(latest, -1):,.0f}, with no time near zero, so it "
-            "may hold years or dates as day numbers. If so, subtract each patient's start of follow-up.",
+            "may hold years or dates as day numbers, and not follow-up. ",
+            Remedy.SUBTRACT_DATES,
+            ".",
             column=outcome.name,
         )
 
@@ -76,6 +80,7 @@ def times_depend_on_the_status(study: Study, censored: object, group: Group) -> 
     is_zero = y == 0 if y.dtype.kind in "iuf" else is_blank & False
     kinds = (is_censored, is_event, is_censored & is_blank, is_event & is_blank, is_censored & is_zero)
     n_censored, n_events, blank_censored, blank_events, zero_censored = group.add(*(int(k.sum()) for k in kinds))
+    (coded_censored,) = group.add(int((is_censored & y.isin(_NINES)).sum()))
     about: dict[str, Any] = {"column": name_of_column(y), "rows": blank_censored + blank_events}
     counts = (
         f"{blank_censored:,} of {n_censored:,} censored patients, and for {blank_events:,} of {n_events:,} with an "
@@ -92,6 +97,21 @@ def times_depend_on_the_status(study: Study, censored: object, group: Group) -> 
         )
     elif blank_events >= max(_NEARLY_ALL * n_events, _LEAST_ROWS) and blank_censored < _NEARLY_ALL * n_censored:
         yield stop("times only for censored patients", Setting("y"), f" is missing for {counts}. {_FILL_IN}", **about)
+    elif 2 * zero_censored >= max(n_censored, 2 * _LEAST_ROWS) or coded_censored >= max(
+        _NEARLY_ALL * n_censored, _LEAST_ROWS
+    ):
+        code = "zero" if zero_censored > coded_censored else "a row of nines"
+        problem = (
+            f" is {code} for {max(zero_censored, coded_censored):,} of the {n_censored:,} censored patients, which "
+        )
+        yield serious(
+            "times may be recorded only for events",
+            Setting("y"),
+            problem,
+            "looks like a code. ",
+            _FILL_IN,
+            column=name_of_column(y),
+        )
     elif blank_censored + blank_events:
         table = [[blank_censored, n_censored - blank_censored], [blank_events, n_events - blank_events]]
         if fisher_exact(table).pvalue < _FALSE_ALARMS:
@@ -114,6 +134,10 @@ def most_outcomes_are_missing(inputs: Inputs) -> Findings:
     if outcome.causes is not None and not outcome.causes.censored and n_missing >= _LEAST_ROWS:
         problem = f"{missing}, and all others had the event. If a blank means no event, the risk is overstated. "
         yield serious("times may be recorded only for events", Setting("y"), problem, _FILL_IN, **about)
+    elif outcome.causes is None and is_time_to_an_event(outcome.name):
+        problem = f"{missing}. If it is blank for those who had no event, the result is about the others alone. "
+        remedy = Message(_FILL_IN, " Say who had the event with ", Remedy.NAME_EVENT, ".")
+        yield serious("times may be recorded only for events", Setting("y"), problem, remedy, **about)
     elif 2 * n_missing > n_rows:
         yield serious(
             "most outcomes are missing",

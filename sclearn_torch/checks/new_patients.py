@@ -13,6 +13,7 @@ from sclearn_torch.data.columns import Column, Reading
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.data.ranges import far_outside
+from sclearn_torch.runtime.display import exact
 from sclearn_torch.runtime.findings import Findings, by_share, finding, note, serious
 from sclearn_torch.runtime.messages import ColumnName
 from sclearn_torch.runtime.reporting import record
@@ -51,7 +52,7 @@ def unlike_in_fit(column: Column, reading: Reading) -> Findings:
         remedy = " Check that it was read and joined as before."
         yield serious("a column is missing more often than in fit", name, problem, remedy, rows=n_missing)
     if n_missing and not column.n_missing:
-        problem = f" was complete in fit but is missing in {n_missing} rows. They get its mean."
+        problem = f" was complete in fit but is missing in {n_missing} rows. An average value stands in for it."
         yield finding(
             by_share(n_missing, n_rows), "a column is missing more often than in fit", name, problem, rows=n_missing
         )
@@ -92,7 +93,9 @@ def notes_on_rows(encoder: Encoder, frame: pd.DataFrame, flags: Collection[str])
             values = frame[column.name][is_unseen := _is_unseen(reading)]
             add(
                 is_unseen,
-                np.array([f"{column.name} is {listed([each])}, which was not seen in fit" for each in values], object),
+                np.array(
+                    [f"{column.name} is {listed([exact(each)])}, which was not seen in fit" for each in values], object
+                ),
             )
         is_outside = _is_far(column, reading)
         if column.range is not None:

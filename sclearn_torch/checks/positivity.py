@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from functools import partial
 
 import pandas as pd
 from torch import Tensor
 
+from sclearn_torch.checks.leaks import COPY_OF_OUTCOME, DERIVED_FROM_ARM
+from sclearn_torch.checks.treatment import COSTS_FOLLOW_THE_ARM
 from sclearn_torch.data.cohort import Cohort, Stage
-from sclearn_torch.runtime.findings import Findings, by_share, finding, serious
+from sclearn_torch.runtime.findings import Finding, Findings, by_share, finding, serious
 from sclearn_torch.runtime.messages import Message, Remedy, Setting, SupportWarning
 from sclearn_torch.scores.follow_up import FLOOR
 from sclearn_torch.scores.scorer import Scorer, chosen
@@ -67,15 +68,17 @@ def short_follow_up(scorer: Scorer, time: float) -> Findings:
             yield serious(
                 "some patients are hardly followed for long enough",
                 f"{count} of {n_rows} patients had under a {FLOOR:.0%} chance of being followed to the time that "
-                "matters. For them the result rests on the event-time model; a lower tau, or an earlier time, relies "
+                "matters. For them the result rests on the event-time model; an earlier time or quantile relies "
                 "on it less.",
                 rows=count,
                 category=SupportWarning,
             )
 
 
-def gaps_in_fit(scorer: Scorer, arms: list[Tensor], not_covariates: Collection[str]) -> Findings:
-    """``arms`` are those that the rule gives at each stage. Other checks have found fault with ``not_covariates``."""
+def gaps_in_fit(scorer: Scorer, arms: list[Tensor], earlier: list[Finding]) -> Findings:
+    """``arms`` are those that the rule gives at each stage. ``earlier`` findings may explain a gap."""
+    explaining = (COPY_OF_OUTCOME, DERIVED_FROM_ARM, COSTS_FOLLOW_THE_ARM)
+    not_covariates = {each.column for each in earlier if each.check in explaining}
     cohort = scorer.cohort
     for t, (stage, weights) in enumerate(zip(cohort.stages, scorer.weights, strict=True)):
         experience = weights.experience
@@ -94,7 +97,7 @@ def gaps_in_fit(scorer: Scorer, arms: list[Tensor], not_covariates: Collection[s
                 Setting("extrapolate", True),
             )
             if at_fault := [name for gap in experience.known for name in gap.columns if name in not_covariates]:
-                remedy = Message(f"The cause is the column {at_fault[0]!r}. ", Remedy.DROP_IT)
+                remedy = Message(f"The cause is the column {at_fault[0]!r}: see the warning on it")
             yield from gaps(
                 experience.known, cohort, t, f"The rule does not advise it for them{exception}. ", remedy, "."
             )

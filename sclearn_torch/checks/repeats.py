@@ -9,6 +9,7 @@ import pandas as pd
 
 from sclearn_torch.checks.inputs import Inputs
 from sclearn_torch.data.inputs import as_series, name_of_column
+from sclearn_torch.data.repeats import START
 from sclearn_torch.runtime.findings import Findings, note, serious
 from sclearn_torch.runtime.messages import ColumnName, Message, Remedy, Setting
 
@@ -54,21 +55,29 @@ def _groups(inputs: Inputs) -> pd.Series | None:
 
 
 def _starts_follow_stops(inputs: Inputs) -> Findings:
-    """In counting-process form, a row that does not start at zero starts where the row above it stopped."""
+    """In counting-process form, a row that does not start at zero starts where another of that patient's stopped.
+
+    That is the row above it; but for a column that is named like a start, any row will do.
+    """
     outcome = inputs.cohort.outcome
     if outcome.causes is None:
         return
-    stops = outcome.y[:_PROBED_ROWS].cpu().numpy()
-    frame = inputs.frames[0].iloc[:_PROBED_ROWS]
+    every_stop = outcome.y.cpu().numpy()
+    frame = inputs.frames[0]
+    columns = {name: frame[name] for name, dtype in frame.dtypes.items() if dtype.kind in "iuf"}
+    if (others := inputs.study.source.starts) is not None:
+        columns.update({name: pd.to_numeric(others[name].astype(object), errors="coerce") for name in others})
     found = []
-    for name in (name for name, dtype in frame.dtypes.items() if dtype.kind in "iuf"):
-        starts = frame[name].to_numpy(dtype=np.float64, na_value=np.nan)[1:]
+    for name, column in columns.items():
+        probed = slice(None if START.fullmatch(name) else _PROBED_ROWS)
+        starts = column.iloc[probed].to_numpy(dtype=np.float64, na_value=np.nan)
+        stops = every_stop[probed]
+        is_a_stop = np.isin(starts, stops) if START.fullmatch(name) else starts == np.roll(stops, 1)
         is_later = starts > 0
-        follows = is_later & (starts == stops[:-1]) & (starts < stops[1:])
-        if follows.sum() >= max(_NEARLY_ALL * is_later.sum(), _LEAST_ROWS):
+        if (is_later & is_a_stop & (starts < stops)).sum() >= max(_NEARLY_ALL * is_later.sum(), _LEAST_ROWS):
             found.append(name)
     for name in chain.from_iterable(inputs.group.gather(found)):
-        problem = " starts where the row above stops, so these are start-stop rows. "
+        problem = " starts where other rows stop, so these seem to be start-stop rows. "
         yield serious("start-stop rows", ColumnName(name), problem, _ONE_ROW_EACH)
 
 
@@ -109,6 +118,7 @@ def _identifiers_repeat(inputs: Inputs) -> Findings:
             ColumnName(patients.name),
             f" identifies patients, but has only {n_patients:,} different values in {n_rows:,} rows.",
             _what_to_do(inputs),
+            " If each site numbers its own patients, make the site part of the identifier.",
             rows=n_rows - n_patients,
         )
 

@@ -11,7 +11,7 @@ from typing import Any
 from sclearn_torch.checks.inputs import Inputs
 from sclearn_torch.data.events import are_flags, as_list, key_of
 from sclearn_torch.data.inputs import listed, name_of_column
-from sclearn_torch.runtime.findings import Findings, note, serious
+from sclearn_torch.runtime.findings import Finding, Findings, Severity, finding, note, serious
 from sclearn_torch.runtime.messages import Remedy, Setting
 
 _AS_EVENT = "censoring may be counted as an event"
@@ -19,12 +19,15 @@ _AS_EVENT = "censoring may be counted as an event"
 _CENSORING_FLAG = re.compile(r"(?i)cnsr|(?<!un)(?<!not.)censor")
 # Statuses, in lower case, that say that follow-up ended without an event.
 _CENSORING = re.compile(
-    r"(still )?(alive|living)(,? (at|on|and well|no|without)\b.*)?|no event|event.free|none|no|(?!un|not).*censor.*"
-    r"|lost|los[st].{1,4}(follow|f/?u).*|lt?fu|.*\bwithdr[ae]w.*|drop(ped)?.?out.*|moved.*|emigrat.*|refused.*"
-    r"|end of (study|follow|trial).*|(study|trial) (end|clos|compl).*|completed( study| follow.*)?|ongoing"
+    r"(?!.*(discharg|relaps|recur|progress)).*\b(alive|living|surviv(ed|or))\b.*|no event|event.free|none|no|ongoing"
+    r"|lost|.*\blos[st]\b.{1,4}(follow|f/?u|contact).*|(.*\W)?lt?fu|(?!un|not).*censor.*"
+    r"|end of (study|follow|trial).*|(study|trial) (end|clos|compl).*|completed( study| follow.*)?"
 )
-# Statuses that say that it is not known how follow-up ended.
-_UNKNOWN = re.compile(r"u|unk|unknown|not known|missing|n/?a|\?+|-+")
+# Statuses that usually say so too, but that can be meant as a competing event.
+_LEAVING = re.compile(
+    r".*\b(withdr[ae]w|drop(ped)?.?out|moved|emigrat|refused|transferred|discontinu).*"
+    r"|u|unk|(vital |status )*(unknown|not known)( vital| status)*|missing|n/?a|\?+|-+"
+)
 
 
 def _twins(values: list[Any], key: Callable[[Any], str]) -> list[Any]:
@@ -87,9 +90,9 @@ def censoring_is_counted_as_an_event(inputs: Inputs) -> Findings:
     is_default = inputs.settings.get("censored") is None
     is_censoring_flag = column is not None and bool(_CENSORING_FLAG.search(column))
 
-    def found(*parts: Any, statuses: list[int] | None = None) -> Any:
+    def found(*parts: Any, statuses: list[int] | None = None, severity: Severity = Severity.SERIOUS) -> Finding:
         rows = None if statuses is None else inputs.group.add(int(causes.among(statuses).sum()))[0]
-        return serious(_AS_EVENT, Setting("event"), *parts, column=column, rows=rows)
+        return finding(severity, _AS_EVENT, Setting("event"), *parts, column=column, rows=rows)
 
     if is_default and is_censoring_flag:
         reading = " is read as 1 where the event was seen, but a column called "
@@ -104,13 +107,14 @@ def censoring_is_counted_as_an_event(inputs: Inputs) -> Findings:
         yield found(reading, Setting("censored"), "; if none is, give it 0.")
 
     meant = {key_of(value) for value in as_list(inputs.settings.get("cause"))}
-    doubts = {
-        _CENSORING: "that usually means that follow-up ended without one. If so, add it to ",
-        _UNKNOWN: "that usually means that the status is not known. If follow-up ended then, add it to ",
-    }
     labels = inputs.study.source.as_in_file(causes.labels)
-    for pattern, doubt in doubts.items():
-        keys = enumerate(map(key_of, labels), 1)
-        if statuses := [status for status, key in keys if pattern.fullmatch(key) and key not in meant]:
-            counted = f" counts {listed(labels[status - 1] for status in statuses)} as an event, but "
-            yield found(counted, doubt, Setting("censored"), ".", statuses=statuses)
+    doubtful: dict[Severity, list[int]] = defaultdict(list)
+    for status, key in enumerate(map(key_of, labels), 1):
+        if key not in meant and (_CENSORING.fullmatch(key) or _LEAVING.fullmatch(key)):
+            may_be_meant = status in causes.competing and not _CENSORING.fullmatch(key)
+            doubtful[Severity.NOTE if may_be_meant else Severity.SERIOUS].append(status)
+    for severity, statuses in doubtful.items():
+        kind = "a competing event" if set(statuses) <= set(causes.competing) else "an event"
+        counted = f" counts {listed(labels[status - 1] for status in statuses)} as {kind}. If that means only that "
+        remedy = "follow-up ended, and no event is known to have happened, add it to "
+        yield found(counted, remedy, Setting("censored"), ".", statuses=statuses, severity=severity)

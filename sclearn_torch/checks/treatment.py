@@ -13,11 +13,14 @@ from sclearn_torch.data.inputs import as_series, listed, name_of_column, plain
 from sclearn_torch.runtime.findings import Findings, by_share, finding, serious, stop
 from sclearn_torch.runtime.messages import ColumnName, Remedy, Setting
 
+COSTS_FOLLOW_THE_ARM = "costs may be what was spent"
 # A chi-square that chance passes once in 100,000 tests.
 _CONTRADICTION = 20
 # A cost column follows the arm received if it parts this share of the recipients from this share of the others.
 _NEARLY_ALL = 0.9
 _LEAST_ROWS = 10
+# It is what was spent if the share of zeros is so much larger among the others.
+_MOSTLY = 0.5
 
 
 def arm_spellings(inputs: Inputs) -> Findings:
@@ -76,18 +79,23 @@ def costs_are_what_was_spent(inputs: Inputs) -> Findings:
         amounts = stage.costs.amounts[:, arm]
         of_recipients = np.sort(amounts[stage.received[:, arm]].cpu().numpy())
         of_others = np.sort(amounts[~stage.received[:, arm] & ~stage.ruled_out[:, arm]].cpu().numpy())
-        if min(inputs.group.add(len(of_recipients), len(of_others))) < _LEAST_ROWS:
+        n_recipients, n_others = inputs.group.add(len(of_recipients), len(of_others))
+        if min(n_recipients, n_others) < _LEAST_ROWS:
             continue
-        levels = np.array([1 - _NEARLY_ALL, 0.5, _NEARLY_ALL])
-        low, typical, high = inputs.group.quantiles(of_recipients, levels)
-        others_low, _, others_high = inputs.group.quantiles(of_others, levels)
+        levels = np.array([1 - _NEARLY_ALL, _NEARLY_ALL])
+        low, high = inputs.group.quantiles(of_recipients, levels)
+        others_low, others_high = inputs.group.quantiles(of_others, levels)
+        free_recipients, free_others = inputs.group.add(int((of_recipients == 0).sum()), int((of_others == 0).sum()))
         label = listed([stage.arms[arm]])
-        if others_high == 0 < typical:
-            problem = f" is zero for nearly all who did not get {label}, so it holds what was spent, and a rule would "
+        if free_others / n_others - free_recipients / n_recipients >= _MOSTLY:
+            problem = (
+                f" is zero far more often for those who did not get {label}, so it holds what was spent, and a rule "
+                "would "
+            )
             yield stop("costs are what was spent", ColumnName(name), problem, "treat them for free.", remedy)
         elif others_high < low or high < others_low:
             problem = f" hardly overlaps between those who got {label} and the others, so it may hold what was spent."
-            yield serious("costs may be what was spent", ColumnName(name), problem, remedy)
+            yield serious(COSTS_FOLLOW_THE_ARM, ColumnName(name), problem, remedy)
 
 
 def treated_after_follow_up(inputs: Inputs) -> Findings:

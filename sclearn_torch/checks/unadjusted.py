@@ -6,8 +6,8 @@ association is judged by a score test within arms,
 
     U = sum_i r_i e_i,    with the variance  sum_i (r_i e_i)^2,
 
-where r and e are z and the response less their linear fits on the adjusted covariates. For a time to censoring, or to
-an event, the response is the martingale residual of the Nelson-Aalen estimate.
+where e is the response less its fit on the adjusted covariates and their absolute values, and r is z less its own fit
+on them. For a time to censoring, or to an event, the fit is Cox's model and e its martingale residual.
 
 References
 ----------
@@ -22,7 +22,6 @@ import numpy as np
 import pandas as pd
 import torch
 from numpy.typing import NDArray
-from scipy.linalg import orth
 from scipy.stats import chi2, rankdata
 
 from sclearn_torch.checks.leaks import possible_covariates
@@ -42,6 +41,9 @@ _FALSE_ALARMS_OF_OUTCOME = 0.01
 _ROWS = (50_000, 0)
 _ROWS_PER_FEATURE = 10
 _MOST_FEATURES = 200
+_EVENTS_PER_FEATURE = 3
+# Enough for Cox's model to settle, from steps that change no log hazard by more than 1.
+_NEWTON_STEPS = 15
 # A response or a category needs so many rows off its commonest value to be tested.
 _LEAST_ROWS = 10
 _MOST_CATEGORIES = 30
@@ -90,8 +92,36 @@ class _Arm(NamedTuple):
     basis: NDArray[np.float64]
     rows: Rows
 
-    def residuals(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        return values - self.basis @ (self.basis.T @ values)
+
+class _Response(NamedTuple):
+    """The ``residuals`` of one ``arm``'s patients, whose variances are in proportion to the ``weights``."""
+
+    arm: _Arm
+    residuals: NDArray[np.float64]
+    weights: NDArray[np.float64]
+
+    @classmethod
+    def linear(cls, arm: _Arm, values: NDArray[np.float64]) -> _Response:
+        return cls(arm, values - arm.basis @ (arm.basis.T @ values), np.ones(len(values)))
+
+    @classmethod
+    def martingale(cls, arm: _Arm, y: NDArray[np.float64], happened: NDArray[np.bool_]) -> _Response:
+        """Breslow's baseline hazard alternates with a Newton step of the Poisson regression that it implies."""
+        place = np.unique(y, return_inverse=True)[1]
+        basis = arm.basis[:, : int(happened.sum()) // _EVENTS_PER_FEATURE + 1]
+        log_risk = np.zeros(len(y))
+        for _ in range(_NEWTON_STEPS):
+            at_risk = np.bincount(place, np.exp(log_risk))[::-1].cumsum()[::-1]
+            expected = (np.bincount(place, happened) / at_risk).cumsum()[place] * np.exp(log_risk)
+            log_risk += _weighted_fit(basis, expected, happened - expected).clip(-1, 1)
+        return cls(arm._replace(basis=basis), happened - expected, expected)
+
+
+def _weighted_fit(
+    basis: NDArray[np.float64], weights: NDArray[np.float64], weighted: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """The weighted least-squares fit of values, from those values times their ``weights``."""
+    return basis @ np.linalg.lstsq((basis.T * weights) @ basis, basis.T @ weighted, rcond=None)[0]
 
 
 def columns_predict_lost_outcomes(cohort: Cohort, t: int, frame: pd.DataFrame) -> Findings:
@@ -106,12 +136,18 @@ def columns_predict_lost_outcomes(cohort: Cohort, t: int, frame: pd.DataFrame) -
     losses = {}
     if outcome.seen is not None:
         arms = _arms(cohort, t, everyone)
-        losses["dropout"] = [(arm, 1.0 * seen[arm.positions]) for arm in arms if _varies(seen[arm.positions])]
+        is_varied = [arm for arm in arms if _varies(seen[arm.positions])]
+        losses["dropout"] = [_Response.linear(arm, 1.0 * seen[arm.positions]) for arm in is_varied]
+
+    def times_to(happened: NDArray[np.bool_]) -> list[_Response]:
+        arms = (arm for arm in with_outcome if happened[arm.positions].sum() >= _LEAST_ROWS)
+        return [_Response.martingale(arm, y[arm.positions], happened[arm.positions]) for arm in arms]
+
     if outcome.causes is None:
-        outcomes = [(arm, rankdata(y[arm.positions])) for arm in with_outcome]
+        outcomes = [_Response.linear(arm, rankdata(y[arm.positions])) for arm in with_outcome]
     else:
-        outcomes = _martingale_residuals(with_outcome, y, outcome.causes.among(outcome.causes.of_interest).numpy())
-        losses["censoring"] = _martingale_residuals(with_outcome, y, outcome.causes.status.numpy() == 0)
+        outcomes = times_to(outcome.causes.among(outcome.causes.of_interest).numpy())
+        losses["censoring"] = times_to(outcome.causes.status.numpy() == 0)
     for name in frame:
         z = _features(frame[name])
         level = _FALSE_ALARMS / (len(frame.columns) * len(losses))
@@ -135,56 +171,53 @@ def _arms(cohort: Cohort, t: int, is_kept: NDArray[np.bool_]) -> list[_Arm]:
     for code in range(stage.n_arms):
         own = sampled[(stage.arm.numpy()[sampled] == code) & is_kept[positions[sampled]]]
         if len(own) >= _LEAST_ROWS:
-            x = stage.x[own, : min(len(own) // _ROWS_PER_FEATURE, _MOST_FEATURES)].double().numpy()
+            x = stage.x[own, :_MOST_FEATURES].double().numpy()
+            x = np.column_stack([x, np.abs(x)])[:, : min(len(own) // _ROWS_PER_FEATURE, _MOST_FEATURES)]
             arms.append(
                 _Arm(
                     positions[own],
-                    orth(np.column_stack([np.ones(len(own)), x])),
+                    _orthonormal(np.column_stack([np.ones(len(own)), x])),
                     stage.rows.take(torch.from_numpy(own)),
                 )
             )
     return arms
 
 
+def _orthonormal(columns: NDArray[np.float64]) -> NDArray[np.float64]:
+    """A basis whose leading columns span the leading ``columns``."""
+    independent = np.abs(np.diagonal(np.linalg.qr(columns, mode="r"))) > _ROUNDING**0.5 * len(columns) ** 0.5
+    return np.linalg.qr(columns[:, independent])[0]
+
+
 def _varies(flags: NDArray[np.bool_]) -> bool:
     return min(flags.sum(), (~flags).sum()) >= _LEAST_ROWS
 
 
-def _martingale_residuals(
-    arms: list[_Arm], y: NDArray[np.float64], happened: NDArray[np.bool_]
-) -> list[tuple[_Arm, NDArray[np.float64]]]:
-    """Whether it ``happened`` to each patient, less the arm's cumulative hazard at the patient's time."""
-    found = []
-    for arm in (arm for arm in arms if happened[arm.positions].sum() >= _LEAST_ROWS):
-        place = np.unique(y[arm.positions], return_inverse=True)[1]
-        at_risk = np.bincount(place)[::-1].cumsum()[::-1]
-        cumulative_hazard = (np.bincount(place, happened[arm.positions]) / at_risk).cumsum()
-        found.append((arm, happened[arm.positions] - cumulative_hazard[place]))
-    return found
-
-
 def _features(column: pd.Series) -> NDArray[np.float64]:
-    """Numbers and dates, with the mean where they are missing; or an indicator for each of the commonest categories."""
+    """Indicators for being missing and for common values; for numbers and dates also a line, and a V at the median."""
     if column.dtype.kind == "M":
         column = (column - column.min()).dt.days
     numbers = pd.to_numeric(column.astype(object), errors="coerce").astype(float).replace([np.inf, -np.inf], np.nan)
-    if isinstance(column.dtype, pd.CategoricalDtype) or 2 * numbers.count() < column.count():
-        counts = column.value_counts().iloc[:_MOST_CATEGORIES]
-        indicators = [
-            (column == level).fillna(False).to_numpy(dtype=float) for level in counts.index[counts >= _LEAST_ROWS]
-        ]
-        return np.column_stack(indicators or [np.zeros(len(column))])
-    return numbers.fillna(numbers.mean()).to_numpy()[:, None]
+    is_numeric = not isinstance(column.dtype, pd.CategoricalDtype) and 2 * numbers.count() > column.count()
+    counts = column.value_counts()
+    levels = [] if is_numeric and len(counts) > _MOST_CATEGORIES else counts.index[:_MOST_CATEGORIES]
+    indicators = [column.isna().to_numpy(), *(column.isin([level]).to_numpy() for level in levels)]
+    features = [each for each in indicators if _varies(each)]
+    if is_numeric:
+        centred = (numbers - numbers.median()).fillna(0).to_numpy()
+        features += [centred, np.abs(centred)]
+    return np.column_stack(features or [np.zeros(len(column))]).astype(np.float64)
 
 
-def _p_value(z: NDArray[np.float64], responses: list[tuple[_Arm, NDArray[np.float64]]]) -> float:
+def _p_value(z: NDArray[np.float64], responses: list[_Response]) -> float:
     """The arms' squared scores are added, and the features are allowed for by Bonferroni's inequality."""
     statistics = np.zeros(z.shape[1])
-    for arm, response in responses:
+    for arm, response_residuals, weights in responses:
         own = z[arm.positions]
-        residuals = arm.residuals(own)
+        residuals = own - _weighted_fit(arm.basis, weights, own * weights[:, None])
         residuals *= residuals.var(axis=0) > _ROUNDING * own.var(axis=0)
-        products = residuals * arm.residuals(response)[:, None]
+        residuals *= np.ptp(own, axis=0) > 0
+        products = residuals * response_residuals[:, None]
         variances = arm.rows.squares(torch.from_numpy(products.T)).numpy()
         statistics += products.sum(axis=0) ** 2 / variances.clip(min=np.finfo(np.float64).tiny)
     return float(z.shape[1] * chi2.sf(statistics.max(), len(responses))) if responses else 1.0

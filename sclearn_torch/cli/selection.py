@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -27,11 +29,11 @@ def columns_in(conditions: list[str]) -> set[str]:
     return {name for condition in conditions for name, _, _ in _splits(condition)}
 
 
-def selected(table: Table, conditions: list[str]) -> Table:
+def selected(table: Table, conditions: list[str], missing: list[str]) -> Table:
     """The rows that meet every condition."""
     if not conditions:
         return table
-    is_kept = np.logical_and.reduce([_meets(table, condition) for condition in conditions])
+    is_kept = np.logical_and.reduce([_meets(table, condition, missing) for condition in conditions])
     which = " and ".join(conditions)
     if not is_kept.any():
         raise ValueError(f"No row of {table.source} has {which}. For either of two values, write --where COLUMN=A,B.")
@@ -39,10 +41,12 @@ def selected(table: Table, conditions: list[str]) -> Table:
     return table.take(np.flatnonzero(is_kept), words)
 
 
-def _meets(table: Table, condition: str) -> pd.Series:
+def _meets(table: Table, condition: str, missing: list[str]) -> pd.Series:
     splits = _splits(condition)
-    if not splits:
-        raise ValueError(f"--where must be like PARAMCD=OS, site=Leeds,York or arm!=none, not {condition!r}.")
+    if not splits or all(name.endswith(("<", ">")) for name, _, _ in splits):
+        raise ValueError(
+            f"--where takes only = and !=, as in PARAMCD=OS, site=Leeds,York or arm!=none, not {condition!r}."
+        )
     name, is_negated, values = next((split for split in splits if split[0] in table.columns), splits[0])
     table.require([name])
     codes, distinct = pd.factorize(table.as_typed(name))
@@ -50,11 +54,19 @@ def _meets(table: Table, condition: str) -> pd.Series:
     labels = cells.map(lambda cell: table.labels.get(name, {}).get(cell, cell))
     text = cells.map(exact).str.strip()
     wanted = names_in([values], {*text, *labels.map(exact)})
-    matches = pd.Series(False, cells.index) if wanted else text.isin(MISSING)
+    matches = (
+        pd.Series(False, cells.index)
+        if wanted
+        else text.isin(MISSING) | is_marked(cells, missing) | is_marked(labels, missing)
+    )
     for value in wanted:
         is_spelt_so = (text.str.casefold() == value.casefold()) | (labels.map(key_of) == key_of(value))
-        # One spelt just so comes first: as codes, 250.1 is not 250.10.
-        own = is_spelt_so if is_spelt_so.any() else is_marked(cells, [value])
+        # 1 is 1.0. But as codes 250.1 is not 250.10, and 7 is not 007, so there one spelt just so comes first.
+        is_whole = bool(re.fullmatch(r"0|-?[1-9]\d*", value))
+        is_that_number = is_marked(cells, [value])
+        own = (
+            is_spelt_so | (is_that_number & is_whole & ~text.str.match(r"0\d")) if is_spelt_so.any() else is_that_number
+        )
         if not own.any():
             held = listed(sorted(set(labels.map(exact)) - {""}), _SHOWN_VALUES)
             raise ValueError(f"--where names {value!r}, but column {name!r} holds {held}.")

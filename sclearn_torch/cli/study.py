@@ -16,7 +16,7 @@ from sclearn_torch.cli.selection import columns_in, selected
 from sclearn_torch.data.events import are_flags, as_label, key_of
 from sclearn_torch.data.inputs import as_numbers, listed, plain
 from sclearn_torch.data.marks import is_marked
-from sclearn_torch.data.repeats import patient_column
+from sclearn_torch.data.repeats import START, patient_column
 from sclearn_torch.data.study import Source, Study
 from sclearn_torch.files.cells import MISSING
 from sclearn_torch.files.dates import days_between
@@ -42,7 +42,7 @@ def read(options: Namespace, identifiers: list[str], verbatim: Collection[str], 
     table = read_table(
         options.data, encoding=options.encoding, decimal=options.decimal, sheet=options.sheet, wanted=wanted
     )
-    return selected(table, options.where)
+    return selected(table, options.where, options.missing)
 
 
 def study_of(
@@ -100,7 +100,10 @@ def as_study(X: pd.DataFrame, arguments: dict[str, Any], table: Table, options: 
     data = {name: arguments.get(name) for name in ("y", "treatment", "propensity", "event", "sample_weight", "groups")}
     source = Source(patients, _value_labels(table, options, arguments["y"]), table.selection, options.event)
     if options.event is not None:
-        source = replace(source, status_labels=_status_labels(table, options.event, arguments["event"]))
+        starts = table.cells[
+            [name for name in table.cells if START.fullmatch(name) and name not in (*X, options.start)]
+        ]
+        source = replace(source, starts=starts, status_labels=_status_labels(table, options.event, arguments["event"]))
     return replace(Study.single(X, **data), source=source)
 
 

@@ -55,8 +55,8 @@ class Overview:
     rows, missing, events, competing, censored : lists of int
         Events are those of the cause of interest, or the higher values of a binary outcome.
     statistic, at, crude
-        The "quantile" at a level, the "mean" up to any horizon, the "risk" by a time, the "share beyond" a threshold or
-        the "share" with an event; and its estimates, of which a quantile beyond follow-up is None.
+        The "quantile" at a level, the "mean" up to any horizon, the "risk" by a time, the "share short" of a threshold
+        or the "share" with an event; and its estimates, of which a quantile beyond follow-up is None.
     statuses, event_name
         The values of ``event`` that are "events", "competing" and "censored", and that column's name.
     patients : list
@@ -146,7 +146,7 @@ def _crude_estimates(cohort: Cohort, aim: Aim) -> tuple[str, Any, NDArray[np.flo
         up_to_cut = below[:, np.searchsorted(points, cut)]
         if is_time:
             return "risk", threshold, up_to_cut
-        return "share beyond", threshold, 1 - up_to_cut if aim.greater_is_better else up_to_cut
+        return "share short", threshold, up_to_cut if aim.greater_is_better else 1 - up_to_cut
     if aim.seeks_mean and is_time:
         points, below = _distribution(cohort, aim.horizon)
         horizon = float(points[-1] if aim.horizon is None else aim.horizon)

@@ -28,6 +28,8 @@ WHOLE_ROWS = "whole rows"
 PATIENT = re.compile(
     r"(?i)id|pid|pidnum|seqn|mrn|u?subjid|ptid|subject|(pat|patient|subject|participant|person|record)[\W_]?(id|no|nr|num|number)"
 )
+# The names of a column that holds the start of a row's interval of follow-up.
+START = re.compile(r"(?i)(t|time|day|interval)?[\W_]?(start|begin|from)[\W_]?(t|time|day|month)?|t(ime)?[01]")
 # Fewer sets of alike rows could be the cells of a designed experiment.
 _LEAST_SETS = 20
 # Sets of up to so many rows are tested against the inequality.

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from sclearn_torch.data.arms import MAX_ARMS
 from sclearn_torch.data.events import key_of
 from sclearn_torch.data.inputs import as_flags, as_frame, as_numbers, as_series, check_indexes, n_rows_of, take_rows
-from sclearn_torch.data.repeats import patient_column
+from sclearn_torch.data.repeats import START, patient_column
 from sclearn_torch.data.roles import Roles, names_by_stage, ruled_out_by_stage
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.messages import InputError, Remedy, Setting
@@ -31,6 +31,8 @@ class Source:
         Pairs of a code of the outcome and the file's label for it.
     selection : str
         In words, which of the file's rows these are; empty for all.
+    starts : DataFrame or None
+        Columns that are no covariates, and are named like the start of an interval.
     event_name, status_labels
         The column of statuses; and where ``event`` holds flags, what that column has for "0" and for "1".
     """
@@ -39,6 +41,7 @@ class Source:
     value_labels: list[list[Any]] | None = None
     selection: str = ""
     event_name: str | None = None
+    starts: pd.DataFrame | None = None
     status_labels: dict[str, Any] = field(default_factory=dict)
 
     def as_in_file(self, statuses: list[Any]) -> list[Any]:
@@ -99,12 +102,26 @@ class Study:
         return n_rows_of(self.y) or 0
 
     def patients(self) -> pd.Series | None:
-        """Each row's patient: as the file gave them, or from an index or a column of X that is named like that."""
+        """Each row's patient. One identifier in two groups is two patients, as when sites count from 1."""
+        identifiers = self._identifiers()
+        if identifiers is None or self.groups is None:
+            return identifiers
+        keys = pd.DataFrame({"id": identifiers.to_numpy(), "group": as_series(self.groups, "groups", len(identifiers))})
+        return keys.groupby(["id", "group"], sort=False, observed=True).ngroup().rename(identifiers.name)
+
+    def _identifiers(self) -> pd.Series | None:
+        """As the file gave them, or from an index or a column of X that is named like an identifier."""
         if self.source.patients is not None:
             return self.source.patients
         frame = as_frame(self.histories[0], self.name("X", 0))
         tables = [frame.index.to_frame(index=False), frame] if any(frame.index.names) else [frame]
         return next((table[name] for table in tables if (name := patient_column(table))), None)
+
+    def source_with_unused_columns(self) -> Source:
+        """For a study whose X is about to lose its unused columns, of which the checks still need these."""
+        frame = as_frame(self.histories[0], self.name("X", 0))
+        starts = frame[list(filter(START.fullmatch, frame))] if self.source.starts is None else self.source.starts
+        return replace(self.source, patients=self._identifiers(), starts=starts)
 
     def column_names(self) -> list[list[str]]:
         return [list(as_frame(X, self.name("X", t)).columns) for t, X in enumerate(self.histories)]
@@ -144,7 +161,7 @@ class Study:
             name: [cut(value) for value in getattr(self, name)]
             for name in ("histories", "treatments", "propensities", "eligible")
         }
-        source = replace(self.source, patients=cut(self.source.patients))
+        source = replace(self.source, patients=cut(self.source.patients), starts=cut(self.source.starts))
         return replace(self, **{name: cut(value) for name, value in self._shared().items()}, **lists, source=source)
 
     def _shared(self) -> dict[str, Any]:

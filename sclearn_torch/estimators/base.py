@@ -52,6 +52,7 @@ class Learner(RuleHolder):
         for name, value in arguments.items():
             if name != "self":
                 setattr(self, name, value)
+        self._note_direction()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -123,7 +124,9 @@ class Learner(RuleHolder):
             coding=Coding(getattr(self, "censored", None), getattr(self, "cause", None)),
             decision_times=getattr(self, "decision_times", None),
         )
-        return read_and_check(study, read, self.get_params(deep=False), group or Group())
+        return read_and_check(
+            study, read, {**self.get_params(deep=False), "greater_is_better": self._direction}, group or Group()
+        )
 
     def _conclude(
         self,
@@ -155,7 +158,7 @@ class Learner(RuleHolder):
             events_by_cause=cohort.events_by_cause(),
             n_groups=cohort.rows.n_clusters,
             overview=overview_of(cohort, study, aim),
-            is_direction_stated=is_stated(self.greater_is_better),
+            is_direction_stated=is_stated(self._direction),
         )
 
     def _stage(self, stage: Any) -> int:

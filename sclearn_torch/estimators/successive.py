@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from sklearn.base import clone
 
-from sclearn_torch.checks.leaks import COPY_OF_OUTCOME, DERIVED_FROM_ARM
 from sclearn_torch.checks.positivity import clipped_weights, gaps_in_fit
 from sclearn_torch.checks.search import narrowed_tables
 from sclearn_torch.checks.settings import idle_budget
@@ -156,8 +155,7 @@ class SuccessiveLearner(Learner):
         if budget is not None:
             budget.check_spending(found.solved)
         arms = search.arms(found.solved)
-        not_covariates = {each.column for each in findings if each.check in (COPY_OF_OUTCOME, DERIVED_FROM_ARM)}
-        record(gaps_in_fit(search.scorer, arms, not_covariates))
+        record(gaps_in_fit(search.scorer, arms, findings))
         stages = [_rule(search, found, t) for t in range(len(cohort.stages))]
         fit = self._conclude(study, cohort, settings["tau"], found.quantile, stages, found.history, findings)
         fit = replace(fit, mean=found.mean, floor=settings.get("floor"), budget=settings.get("budget"))

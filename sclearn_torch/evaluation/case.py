@@ -142,7 +142,7 @@ class Case:
             coding=Coding(options.censored, options.cause),
             decision_times=options.decision_times,
         )
-        source = replace(weighty.source, patients=weighty.patients())
+        source = weighty.source_with_unused_columns()
         labelled = fit_of(copy_of) or fit
         if source.value_labels is None and labelled and name_of_column(study.y) in (None, labelled.outcome_name):
             source = replace(source, value_labels=labelled.value_labels)
@@ -241,7 +241,6 @@ def _settled(
     defaults = {
         **dict.fromkeys(STATED),
         "tau": _REPORTED_TAU,
-        "greater_is_better": ASSUMED_TRUE,
         "outcome": "auto",
         "missing_outcome": "error",
     }
@@ -250,6 +249,7 @@ def _settled(
     }
     if fit is None:
         inherited.update({name: getattr(learner, name, None) for name in ("treatment_cost", "budget", "ruled_out")})
+        inherited["greater_is_better"] = ASSUMED_TRUE if learner is None else learner._direction
     else:
         inherited.update(_limits_of(fit), greater_is_better=fit.direction)
     record(statuses_differ_from_fit(study.event, fit or earlier, options.censored, options.cause))

@@ -12,7 +12,7 @@ from sclearn_torch.evaluation.admissible import Admissible
 from sclearn_torch.evaluation.balance import Balance
 from sclearn_torch.evaluation.intervals import Interval
 from sclearn_torch.evaluation.measures.choice import Measures
-from sclearn_torch.rules.fitted import Fit
+from sclearn_torch.rules.fitted import Fit, unclassified
 from sclearn_torch.runtime.findings import Finding
 
 
@@ -76,10 +76,16 @@ class Context:
     settings: dict[str, str]
     fit: Fit | None
     refitted: bool
-    overview: Overview
+    overview: Overview | None
     is_direction_stated: bool
     remarks: list[str]
     assumed: list[str]
     findings: list[Finding]
     trade: str = ""
     causes: pd.DataFrame | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from release 0.5.0 or earlier has no overview, and only the texts of its warnings."""
+        if "warnings" in state:
+            state.update(findings=unclassified(state.pop("warnings")), overview=None, is_direction_stated=True)
+        vars(self).update(state)

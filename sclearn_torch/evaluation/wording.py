@@ -40,14 +40,17 @@ class Wording:
 
     def title(self, n_rows: int, method: str) -> str:
         groups = f" in {self.context.n_groups:,} groups" if self.context.n_groups else ""
+        unit = "patients" if self.context.overview is None else self.context.overview.unit
         return (
             f"The {self.measure.subject} ({'higher' if self.measure.sign > 0 else 'lower'} is better) on {n_rows:,} "
-            f"{self.context.overview.unit}{groups}: {method}, with {self.confidence:.0%} intervals and the share given "
+            f"{unit}{groups}: {method}, with {self.confidence:.0%} intervals and the share given "
             "each arm"
         )
 
     def what_was_read(self) -> list[Part]:
         context = self.context
+        if context.overview is None:
+            return []
         outcome = context.measures.quantile.outcome
         return what_was_read(
             context.overview, outcome, context.n_groups, is_direction_stated=context.is_direction_stated

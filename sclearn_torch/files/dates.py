@@ -13,6 +13,7 @@ from sclearn_torch.runtime.messages import ColumnName, InputError
 # This also reads 20200131 and 2020/01/31, with or without a time of day.
 _ISO = "ISO8601"
 _ISO_DAY = r"\d{8}|\d{4}\D\d\d?\D\d\d?(\D.*)?"
+_MOST_DAYS = 100_000
 _FORMATS = (
     _ISO,
     *(f"{first}{mark}{second}{mark}%Y" for first, second in (("%d", "%m"), ("%m", "%d")) for mark in "/.-"),
@@ -22,9 +23,21 @@ _FORMATS = (
 
 def days_between(start: pd.Series, end: pd.Series, date_format: str | None) -> pd.Series:
     """Missing where either date is. One column can settle the order of day and month for the other."""
+    numbers = [pd.to_numeric(cells.astype(object), errors="coerce") for cells in (start, end)]
+    if date_format is None and all(map(_are_day_numbers, (start, end), numbers)):
+        return _not_negative(numbers[1] - numbers[0], start, end).rename(f"{end.name} minus {start.name}")
     of_start = _readings(start, date_format)
     of_end = _readings(end, date_format)
     days = (_only(of_end, of_start, end) - _only(of_start, of_end, start)) / pd.Timedelta(days=1)
+    return _not_negative(days, start, end).rename(f"days from {start.name} to {end.name}")
+
+
+def _are_day_numbers(cells: pd.Series, numbers: pd.Series) -> bool:
+    """As Excel, SAS and R count days. Six digits or more may be a date without separators."""
+    return numbers.count() == cells.count() and numbers.abs().max() < _MOST_DAYS
+
+
+def _not_negative(days: pd.Series, start: pd.Series, end: pd.Series) -> pd.Series:
     if (is_early := days < 0).any():
         raise InputError(
             ColumnName(end.name),
@@ -32,7 +45,7 @@ def days_between(start: pd.Series, end: pd.Series, date_format: str | None) -> p
             f"{listed(end[is_early].astype(str)[:1])}. Correct these dates, and check that --start names the earlier "
             "column.",
         )
-    return days.rename(f"days from {start.name} to {end.name}")
+    return days
 
 
 def _readings(cells: pd.Series, date_format: str | None) -> dict[str, pd.Series]:
@@ -41,6 +54,8 @@ def _readings(cells: pd.Series, date_format: str | None) -> dict[str, pd.Series]
     if all(isinstance(cell, datetime.date) for cell in known):
         return {_ISO: pd.to_datetime(cells.astype(object), utc=True)}
     text = known.map(exact).astype(object)
+    if date_format is not None and (example := datetime.date(2000, 12, 31).strftime(date_format)).isdigit():
+        text = text.str.zfill(len(example))  # A spreadsheet drops the zero of 01112019, which would then be 11 January.
     readings = {
         each: pd.to_datetime(text, format=each, errors="coerce", utc=True)
         for each in ([date_format] if date_format else _FORMATS)

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from sclearn_torch.data.columns import IDENTIFIER
-from sclearn_torch.data.repeats import PATIENT
+from sclearn_torch.data.repeats import PATIENT, START
 from sclearn_torch.files.cells import QUOTED_NA, plain_numbers, with_whole_numbers
 from sclearn_torch.files.header import (
     MOST_REMARKS,
@@ -51,8 +51,8 @@ class Wanted:
     missing: Collection[str] = ()
 
     def needs(self, name: str) -> bool:
-        """A column that identifies patients is always read, so that their rows can be counted."""
-        return self.only is None or name in self.only or bool(PATIENT.fullmatch(name))
+        """Columns that could show a patient to have several rows are always read."""
+        return self.only is None or name in self.only or bool(PATIENT.fullmatch(name) or START.fullmatch(name))
 
 
 class Delimited:
@@ -108,7 +108,7 @@ class Delimited:
     def decimal_mark(self, wanted: Wanted) -> str | None:
         """A number such as 0,5 or 12.75 settles it for the file, unless it is an identifier; 1,234 could be either."""
         ignored = {*wanted.identifiers, *filter(IDENTIFIER.search, self.names)}
-        used = [j for j, name in enumerate(self.names) if name not in ignored and wanted.needs(name)]
+        used = [j for j, name in enumerate(self.names) if name not in ignored and name in (wanted.only or (name,))]
         text = "\n".join(chain.from_iterable(map(self._column, used)))
         seen = [mark for mark in ".," if re.search(f"(?m)^{_DECISIVE.replace('M', f'[{mark}]')}$", text)]
         if len(seen) == 1:

@@ -169,8 +169,6 @@ def _label(value: Any) -> Any:
 
 def _setting(name: str, value: Any) -> Any:
     """A setting as JSON. A model of the user's becomes a note, which a refit refuses instead of ignoring."""
-    if name == "greater_is_better":
-        return bool(value)
     if value is None or isinstance(value, str | Real):
         return value
     if isinstance(value, torch.device):

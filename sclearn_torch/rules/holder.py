@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
+from sclearn_torch.data.direction import ASSUMED_TRUE, is_stated
 from sclearn_torch.data.study import Study
 from sclearn_torch.rules.fitted import Fit
 from sclearn_torch.runtime.devices import resolve_device
@@ -28,6 +29,30 @@ class RuleHolder(BaseEstimator):
     device: Any
     random_state: Any
     _fit: Fit
+    # Whether ``greater_is_better`` was left at its default. An estimator from an earlier release cannot tell.
+    _is_direction_assumed = True
+
+    @property
+    def _direction(self) -> bool:
+        """``greater_is_better``, or ``ASSUMED_TRUE`` if the user has not stated it."""
+        return ASSUMED_TRUE if self._is_direction_assumed and self.greater_is_better is True else self.greater_is_better
+
+    def _note_direction(self) -> None:
+        """Users see a plain True in place of the default."""
+        self._is_direction_assumed = not is_stated(self.greater_is_better)
+        if self._is_direction_assumed:
+            self.greater_is_better = True
+
+    def set_params(self, **params: Any) -> Self:
+        super().set_params(**params)
+        if "greater_is_better" in params:
+            self._note_direction()
+        return self
+
+    def __sklearn_clone__(self) -> Self:
+        copy = super().__sklearn_clone__()
+        copy._is_direction_assumed = self._is_direction_assumed
+        return copy
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_fit" in vars(self)

@@ -69,9 +69,9 @@ def _heading(overview: Overview, outcome: OutcomeWords) -> str:
     at: Any = overview.at
     if overview.statistic == "share":
         return f"crude {outcome.chance}"
-    if overview.statistic == "share beyond":
+    if overview.statistic == "share short":
         threshold = exact(at) if outcome.labels is None else outcome.level(at)
-        return f"crude share {'above' if outcome.greater_is_better else 'below'} {threshold}"
+        return f"crude share at {threshold} or {'below' if outcome.greater_is_better else 'above'}"
     method = "crude" if outcome.kind != "survival" else "Aalen-Johansen" if overview.competing else "Kaplan-Meier"
     if overview.statistic == "risk":
         return f"{method} risk by {number(at)}"

@@ -59,6 +59,7 @@ def test_whether_the_direction_was_stated_survives_copying(settings, n_findings,
     model, _ = with_warnings(SCLearner(kernel="linear", **settings).fit, *data)
     model.save(tmp_path / "rule")
     for copy in (clone(model), pickle.loads(pickle.dumps(model)), load(tmp_path / "rule")):
+        assert copy.get_params()["greater_is_better"] is True
         assert copy.get_params() == SCLearner(kernel="linear", greater_is_better=True).get_params()
         assert len(with_warnings(copy.fit, *data)[1]) == n_findings
 
@@ -83,6 +84,11 @@ def test_a_pickle_from_before_findings_keeps_its_warnings():
     model._fit = object.__new__(type(model._fit))
     model._fit.__setstate__({**state, "warnings": ["Poor overlap."]})
     assert str(model.summary()).endswith("Warning: Poor overlap.")
+    result = evaluate(model, *planted(seed=1))
+    state = {name: value for name, value in vars(result._context).items() if name not in ("findings", "overview")}
+    vars(result._context).clear()
+    result._context.__setstate__({**state, "warnings": ["Poor overlap."]})
+    assert str(result).endswith("Warning: Poor overlap.")
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

@@ -33,6 +33,11 @@ def test_other_blanks_that_cannot_be_at_random():
         "times may be recorded only for events"
     ]
     assert serious(X, np.where(y < 15, y, np.nan), arm, **modelled) == ["most outcomes are missing"]
+    for coded in (np.where(event, y, 9999), np.where(event | (rng.random(400) < 0.2), y, 0)):
+        assert serious(X, coded, arm, event) == ["times may be recorded only for events"]
+    assert serious(X, pd.Series(only_events, name="days_to_death"), arm, **modelled) == [
+        "times may be recorded only for events"
+    ]
     half = np.where(event | (rng.random(400) < 0.5), y, np.nan)
     assert serious(X, half, arm, event, **modelled) == ["missing times depend on the status"]
     assert serious(X, np.where(rng.random(400) < 0.2, np.nan, y), arm, event, **modelled) == []
@@ -95,6 +100,7 @@ def test_identifiers_in_the_index_may_repeat_only_as_groups():
     X, y = X.set_axis(patient), rng.normal(size=400)
     (found,) = findings(X, y, arm)
     assert (found.column, found.rows) == ("patient_id", 10)
+    assert serious(X.set_axis(pd.Index(np.arange(400) % 20, name="id")), y, arm, groups=np.arange(400) // 20) == []
     assert serious(X, y, arm, groups=patient) == serious(X.rename_axis(None), y, arm) == []
 
 
@@ -107,6 +113,10 @@ def test_start_stop_rows():
     rows = X.iloc[who].assign(crp=rng.normal(size=len(who))).reset_index(drop=True)
     ended = event[who] & (stop == y[who])
     assert serious(rows.assign(start=start), stop, arm[who], ended) == ["start-stop rows"]
+    order = np.argsort(start, kind="stable")
+    assert serious(rows.assign(start=start).iloc[order], stop[order], arm[who][order], ended[order]) == [
+        "start-stop rows"
+    ]
     assert serious(rows, stop, arm[who], ended, groups=who) == ["start-stop rows"]
     assert serious(rows, stop - start, arm[who], ended, groups=who) == ["start-stop rows"]
     assert serious(X, y, arm, event, groups=np.arange(400) // 4) == []
@@ -119,7 +129,24 @@ def test_groups_do_not_hide_two_endpoints():
     assert serious(X.iloc[twice], y, arm[twice], event, groups=twice) == SEVERAL_ROWS
 
 
-@pytest.mark.parametrize("name", ["died", "DDEAD", "dth30", "death_30_days", "readmitted", "PainScore", "n_seizures"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "died",
+        "DDEAD",
+        "dth30",
+        "death_30_days",
+        "readmitted",
+        "PainScore",
+        "n_seizures",
+        "Died (0=no, 1=yes)",
+        "died_before_discharge",
+        "hospdead",
+        "death_up_to_day_28",
+        "non_fatal_mi",
+        "event",
+    ],
+)
 @pytest.mark.parametrize("coding", [[0, 1], [1, 2], [False, True], ["no", "yes"]], ids=str)
 def test_an_adverse_outcome_needs_a_direction_in_any_coding(name, coding):
     rng, X, arm = trial(60)
@@ -140,6 +167,12 @@ def test_an_adverse_outcome_needs_a_direction_in_any_coding(name, coding):
         "stroke_volume",
         "remission",
         "studied",
+        "infection_cleared",
+        "depression_remission",
+        "seizure_freedom",
+        "uninfected",
+        "no_relapse",
+        "event_free_survival",
         None,
     ],
 )
@@ -179,7 +212,20 @@ def test_statuses_that_differ_by_case_give_the_clean_result():
     assert (found.verdict, found.checks["severity"].tolist()) == (clean.verdict, ["note"])
 
 
-@pytest.mark.parametrize("status", ["Lost to follow-up", "LTFU", "withdrew consent", "unknown", "Censored"])
+@pytest.mark.parametrize(
+    "status",
+    [
+        "Lost to follow-up",
+        "LTFU",
+        "withdrew consent",
+        "unknown",
+        "Censored",
+        "alive, NED",
+        "2 - lost to follow-up",
+        "Transferred out",
+        "Unknown vital status",
+    ],
+)
 def test_a_loss_that_counts_as_an_event(status):
     rng, X, arm = trial()
     y, event = times(rng)
@@ -188,6 +234,15 @@ def test_a_loss_that_counts_as_an_event(status):
     assert (found.is_serious, found.rows, repr(status) in found.message) == (True, 30, True)
     assert findings(X, y, arm, statuses, censored=["alive", status]) == []
     assert findings(X, y, arm, statuses, censored="alive", cause=status) == []
+
+
+def test_withdrawal_may_compete_but_a_loss_may_not():
+    rng, X, arm = trial()
+    for status, severities in {"withdrawn": ["note"], "lost": ["changes the conclusion"], "graft lost": []}.items():
+        found = findings(
+            X, times(rng)[0], arm, rng.choice(["alive", "dead", status], 400), censored="alive", cause="dead"
+        )
+        assert [each.severity for each in found] == severities
 
 
 def test_nobody_need_be_censored():
@@ -202,8 +257,8 @@ def test_nobody_need_be_censored():
 def test_a_cost_column_that_holds_what_was_spent():
     rng, X, arm = trial()
     y, price, costs = rng.normal(size=400), rng.lognormal(4, 0.3, 400), {"treatment_cost": {"drug": "price"}}
-    with pytest.raises(ValueError, match=r"'price' is zero for nearly all who did not get 'drug'"):
-        findings(X.assign(price=price * (arm == "drug")), y, arm, **costs)
+    with pytest.raises(ValueError, match=r"'price' is zero far more often for those who did not get 'drug'"):
+        findings(X.assign(price=price * ((arm == "drug") | (rng.random(400) < 0.15))), y, arm, **costs)
     assert serious(X.assign(price=price + 200 * (arm == "drug")), y, arm, **costs) == ["costs may be what was spent"]
     assert serious(X.assign(price=price), y, arm, **costs) == []
 
@@ -255,3 +310,12 @@ def test_an_unused_column_is_named_only_if_it_can_bias_a_trial(lost_by):
     (message,) = named(1, 1)
     assert f"predicts both the outcome and {lost_by}" in message
     assert named(1, 1, adjust_for=["frail"]) == named(1, 0) == named(0, 1) == named(0, 0) == []
+    data = unused_column_trial(2, 1.5, 1.5, lost_by)
+    frail = data["X"]["frail"] - (data["X"]["age"] - 62) / 13
+    codings = {
+        "one or blank": np.where(frail > 0, 1, np.nan),
+        "codes": pd.qcut(frail, 6, labels=False) * 5 % 7,
+        "bad at both ends": (frail - frail.min()) * np.resize([1, -1], len(frail)),
+    }
+    checks = evaluate(model, **{**data, "X": data["X"].drop(columns="frail").assign(**codings)}).checks
+    assert set(codings) <= set(checks["column"])

@@ -65,7 +65,7 @@ def test_other_outcomes_agree_with_numpy():
     y = rng.poisson(6, 400)
     by_arm = [y[arm == label] for label in ARMS]
     assert overview(X, y, arm).crude == [np.quantile(own, 0.3, method="inverted_cdf") for own in by_arm]
-    expected = {"seeks_mean": lambda own: own, "above": lambda own: own > 6, "below": lambda own: own < 6}
+    expected = {"seeks_mean": lambda own: own, "above": lambda own: own <= 6, "below": lambda own: own >= 6}
     aims = {
         "seeks_mean": {"seeks_mean": True},
         "above": {"threshold": 6},

@@ -63,12 +63,14 @@ def test_one_endpoint_is_selected_and_two_are_named(table, run):
 
 
 def test_rows_are_selected_by_numbers_codes_and_blanks(table, run):
-    table = table.assign(dx=np.resize(["250.1", "250.10", ""], 300))
+    table = table.assign(dx=np.resize(["250.1", "250.10", ""], 300), flag=np.resize(["1", "1.0", "01"], 300))
     table.to_csv("t.csv", index=False)
-    run(f"{FIT} --outcome walk --id code --exclude dx")
+    run(f"{FIT} --outcome walk --id code --exclude dx,flag")
     wanted = {
         "--where dx=250.10": table["dx"] == "250.10",
         "--where dx=": table["dx"] == "",
+        "--where age!= --missing 50": table["age"] != 50,
+        "--where flag=1": table["flag"] != "01",
         "--where dx!= --where age=50.0,51": (table["dx"] != "") & table["age"].isin([50, 51]),
     }
     for conditions, rows in wanted.items():
@@ -106,6 +108,22 @@ def test_follow_up_as_two_dates_gives_the_days(table, run, form):
 def test_doubtful_dates_are_refused(table, run, entered, left, message):
     table.assign(entered=entered, left=left).to_csv("t.csv", index=False)
     assert message in run(f"{FIT} --outcome left --start entered", status=1)[1]
+
+
+@pytest.mark.parametrize(
+    ("entered", "left", "option", "days"),
+    [("1112019", "15012020", "--date-format %d%m%Y", 75), ("43000", "43075", "", 75)],
+)
+def test_dates_as_bare_numbers(table, run, entered, left, option, days):
+    table.assign(entered=entered, left=np.where(table.index % 5, left, entered)).to_csv("t.csv", index=False)
+    run(f"{FIT} --outcome left --start entered --id code --exclude walk {option}")
+    assert load("rule")._fit.support.values == [0, days]
+
+
+def test_start_stop_rows_are_noticed_by_a_column_that_is_left_out(table, run):
+    first = with_status(table).assign(tstart=0, walk=100, status="alive", crp=table["crp"] + 1)
+    pd.concat([first, with_status(table).assign(tstart=100)]).drop(columns="code").to_csv("t.csv", index=False)
+    assert "start-stop rows" in run(f"{FIT} --outcome walk {TIMES} --covariates age,crp")[1]
 
 
 def test_a_finding_is_worded_for_where_it_is_shown(table, run):
