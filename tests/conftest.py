@@ -54,6 +54,13 @@ def prostate_path():
 
 
 @pytest.fixture(scope="session")
+def ist_path():
+    return _data_file(
+        "ist.csv", "the International Stroke Trial's database (Sandercock, Niewada and Członkowska, 2011)"
+    )
+
+
+@pytest.fixture(scope="session")
 def curved():
     """The paper's case 2, whose best rule is nonlinear."""
     return paper_case(2).sample(400, random_state=11)

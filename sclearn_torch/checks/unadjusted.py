@@ -47,6 +47,10 @@ _NEWTON_STEPS = 15
 # A response or a category needs so many rows off its commonest value to be tested.
 _LEAST_ROWS = 10
 _MOST_CATEGORIES = 30
+# Losing a smaller share of the outcomes cannot move a risk by more than that.
+_LEAST_LOST = 0.02
+# A baseline column would not equal the time of censoring for this share of the censored.
+_OFTEN = 0.3
 # A residual of less than this share of a column's variance is rounding error.
 _ROUNDING = 1e-8
 
@@ -124,8 +128,11 @@ def _weighted_fit(
     return basis @ np.linalg.lstsq((basis.T * weights) @ basis, basis.T @ weighted, rcond=None)[0]
 
 
-def columns_predict_lost_outcomes(cohort: Cohort, t: int, frame: pd.DataFrame) -> Findings:
-    """``frame`` has the unused columns of a randomised stage. Evaluations run in one process."""
+def columns_predict_lost_outcomes(cohort: Cohort, t: int, frame: pd.DataFrame, until: float) -> Findings:
+    """``frame`` has the unused columns of a randomised stage. For a time, only what happens ``until`` then matters.
+
+    Evaluations run in one process.
+    """
     if not len(frame.columns):
         return
     outcome = cohort.outcome
@@ -134,22 +141,26 @@ def columns_predict_lost_outcomes(cohort: Cohort, t: int, frame: pd.DataFrame) -
     seen = everyone if outcome.seen is None else outcome.seen.numpy()
     with_outcome = _arms(cohort, t, seen)
     losses = {}
-    if outcome.seen is not None:
+    if np.mean(~seen) >= _LEAST_LOST:
         arms = _arms(cohort, t, everyone)
         is_varied = [arm for arm in arms if _varies(seen[arm.positions])]
         losses["dropout"] = [_Response.linear(arm, 1.0 * seen[arm.positions]) for arm in is_varied]
 
     def times_to(happened: NDArray[np.bool_]) -> list[_Response]:
         arms = (arm for arm in with_outcome if happened[arm.positions].sum() >= _LEAST_ROWS)
-        return [_Response.martingale(arm, y[arm.positions], happened[arm.positions]) for arm in arms]
+        return [_Response.martingale(arm, y[arm.positions].clip(max=until), happened[arm.positions]) for arm in arms]
 
     if outcome.causes is None:
         outcomes = [_Response.linear(arm, rankdata(y[arm.positions])) for arm in with_outcome]
     else:
-        outcomes = times_to(outcome.causes.among(outcome.causes.of_interest).numpy())
-        losses["censoring"] = times_to(outcome.causes.status.numpy() == 0)
-    for name in frame:
+        outcomes = times_to(outcome.causes.among(outcome.causes.of_interest).numpy() & (y <= until))
+        is_censored = (outcome.causes.status.numpy() == 0) & seen
+        if np.mean(is_censored & (y < until)) >= _LEAST_LOST:
+            losses["censoring"] = times_to(is_censored & (y < until))
+    for name in frame if losses else []:
         z = _features(frame[name])
+        if outcome.causes is not None and _is_another_outcome(frame[name], z, y, is_censored):
+            continue
         level = _FALSE_ALARMS / (len(frame.columns) * len(losses))
         predicted = [loss for loss, responses in losses.items() if _p_value(z, responses) < level]
         if predicted and _p_value(z, outcomes) < _FALSE_ALARMS_OF_OUTCOME:
@@ -159,8 +170,23 @@ def columns_predict_lost_outcomes(cohort: Cohort, t: int, frame: pd.DataFrame) -
                 f" predicts both the outcome and {' and '.join(predicted)}, but is not adjusted for. That biases the "
                 "result even in a randomised trial. If it was measured before treatment, name it in ",
                 Setting("adjust_for"),
-                ". If it was measured later, do not: the bias then remains, and should be reported.",
+                ". If it was measured later, do not adjust for it, but consider whether it is a reason for leaving "
+                "the study: that bias cannot be removed.",
             )
+
+
+def _is_another_outcome(
+    column: pd.Series, z: NDArray[np.float64], y: NDArray[np.float64], is_censored: NDArray[np.bool_]
+) -> bool:
+    """Such as the time to relapse, which often ends with follow-up; or the cause of death, which only the dead have.
+
+    It predicts censoring only by foretelling the end of follow-up.
+    """
+    shares_the_end = np.mean(column[is_censored].to_numpy(dtype=object, na_value=np.nan) == y[is_censored]) > _OFTEN
+    kinds = [kind for each in z.T if np.isin(each, (0, 1)).all() for kind in (each == 1, each == 0)]
+    return shares_the_end or any(
+        kind.sum() * is_censored.mean() >= _LEAST_ROWS and is_censored[kind].mean() < _LEAST_LOST for kind in kinds
+    )
 
 
 def _arms(cohort: Cohort, t: int, is_kept: NDArray[np.bool_]) -> list[_Arm]:

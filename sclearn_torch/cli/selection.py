@@ -68,7 +68,7 @@ def _meets(table: Table, condition: str, missing: list[str]) -> pd.Series:
             is_spelt_so | (is_that_number & is_whole & ~text.str.match(r"0\d")) if is_spelt_so.any() else is_that_number
         )
         if not own.any():
-            held = listed(sorted(set(labels.map(exact)) - {""}), _SHOWN_VALUES)
+            held = listed(sorted(set(labels.map(exact)) - {""}), _SHOWN_VALUES) or "nothing"
             raise ValueError(f"--where names {value!r}, but column {name!r} holds {held}.")
         matches |= own
     return (matches != is_negated).to_numpy()[codes]

@@ -15,6 +15,7 @@ observations. Scandinavian Journal of Statistics 5, 141-150.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -86,6 +87,15 @@ class Overview:
     def unit(self) -> str:
         """What the rows are to be called."""
         return "rows" if self.has_repeats else "patients"
+
+    @property
+    def latest_time(self) -> float:
+        """The last time that bears on the crude estimates; infinite if the outcome is no time."""
+        if self.censored is None:
+            return math.inf
+        return (
+            max(math.inf if each is None else each for each in self.crude) if self.statistic == "quantile" else self.at
+        )
 
 
 def overview_of(cohort: Cohort, study: Study, aim: Aim) -> Overview:

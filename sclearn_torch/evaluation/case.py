@@ -151,11 +151,22 @@ class Case:
         if fit is None or options.budget != fit.budget:  # On new patients a fitted rule's costs may come out higher.
             first = cohort.stages[0]
             check_budget(options.budget, first.costs, first.arms.tolist(), first.rows)
-        unused = _check_unused_columns(cohort, weighty, [each.unused for each in tables])
+        by_stage = unadjusted.unused_columns(cohort, weighty, [each.unused for each in tables])
+        is_randomised = [stage.propensity is not None for stage in cohort.stages]
+        unused = list(dict.fromkeys(name for t, names in enumerate(by_stage) if not is_randomised[t] for name in names))
+        record(unadjusted.possible_confounders(unused))
         by = None if options.by is None else _levels(options.by, study, kept)
         own = replace(weighty, histories=[each.own for each in tables], source=source)
         given = rule if copy_of is None else copy_of
-        return cls(own, cohort, kept, replace(options, by=by), learner, fit, unused, given, study)
+        case = cls(own, cohort, kept, replace(options, by=by), learner, fit, unused, given, study)
+        for t, names in enumerate(by_stage):
+            if names and is_randomised[t]:
+                record(
+                    unadjusted.columns_predict_lost_outcomes(
+                        cohort, t, tables[t].unused[names], case.overview.latest_time
+                    )
+                )
+        return case
 
     @property
     def seeks_mean(self) -> bool:
@@ -168,7 +179,7 @@ class Case:
     def seeks_quantile(self) -> bool:
         return self.options.threshold is None and not self.seeks_mean
 
-    @property
+    @cached_property
     def overview(self) -> Overview:
         options = self.options
         aim = Aim(options.tau, bool(options.greater_is_better), options.threshold, self.seeks_mean, options.horizon)
@@ -286,18 +297,6 @@ def _limits_of(fit: Fit) -> dict[str, Any]:
             by_stage.append({rule.arms[arm]: names for arm, names in enumerate(flags) if names})
         limits["ruled_out"] = by_stage if len(by_stage) > 1 else by_stage[0]
     return limits
-
-
-def _check_unused_columns(cohort: Cohort, study: Study, unused: list[pd.DataFrame]) -> list[str]:
-    """Returns those that could be confounders, which are those of the stages whose propensity is estimated."""
-    confounders = []
-    for t, names in enumerate(unadjusted.unused_columns(cohort, study, unused)):
-        if cohort.stages[t].propensity is None:
-            confounders += [name for name in names if name not in confounders]
-        else:
-            record(unadjusted.columns_predict_lost_outcomes(cohort, t, unused[t][names]))
-    record(unadjusted.possible_confounders(confounders))
-    return confounders
 
 
 def _levels(by: Any, study: Study, kept: NDArray[np.intp] | None) -> pd.Series:

@@ -319,3 +319,11 @@ def test_an_unused_column_is_named_only_if_it_can_bias_a_trial(lost_by):
     }
     checks = evaluate(model, **{**data, "X": data["X"].drop(columns="frail").assign(**codings)}).checks
     assert set(codings) <= set(checks["column"])
+    if lost_by == "censoring":
+        relapse = np.minimum(data["y"], np.random.default_rng(0).exponential(80, len(frail)))
+        later = {"relapse": relapse, "cause": np.where(data["event"], np.resize(["heart", "other"], len(frail)), None)}
+        assert (
+            evaluate(model, **{**data, "X": data["X"].drop(columns="frail").assign(**later)})
+            .checks.query("column in @later")
+            .empty
+        )

@@ -220,3 +220,12 @@ def test_standard_output_on_windows_has_no_blank_rows(monkeypatch):
     monkeypatch.setattr(os, "linesep", "\r\n")
     write_table(pd.DataFrame({"recommended": ["a", "b"]}), None)
     assert raw.getvalue() == b"recommended\r\na\r\nb\r\n"
+
+
+@pytest.mark.slow
+def test_the_stroke_trial_is_refused_by_its_days_of_death_and_clean_by_its_follow_up(ist_path, table, run):
+    study = "--outcome TD --event DIED --treatment RXASP --where TD!= --propensity 0.5"
+    fit = "fit -o rule --covariates RCONSC,AGE,RSBP --threshold 150 --kernel linear"
+    wrong = "--outcome DDEADD --event DDEAD --censored N --treatment RXASP --missing-outcome model"
+    assert "recorded only for events" in run(f"{fit} {wrong}", str(ist_path), status=1)[1]
+    assert run(f"{fit} {study}", str(ist_path))[1] == run(f"evaluate {study} --cross rule", str(ist_path))[1] == ""
