@@ -22,6 +22,7 @@ from sclearn_torch.nuisance.distributions import LawOfNewPatients
 from sclearn_torch.nuisance.laws import Law, Logistic, Multinomial, OrderedProbit
 from sclearn_torch.nuisance.model import FittedLaw
 from sclearn_torch.nuisance.screening import PERCENTILES, normal_scores
+from sclearn_torch.nuisance.tied_times import WithJumps, as_lognormal, transformed_times
 from sclearn_torch.nuisance.times import LogNormal, PiecewiseHazards
 from sclearn_torch.nuisance.two_part import OutcomeModel, TwoPart
 from sclearn_torch.runtime.devices import host
@@ -132,24 +133,43 @@ def _fit_whole(stage: Stage, outcome: Outcome, setting: Any) -> FittedLaw:
     return _fit_best(laws, setting, "outcome_model", stage, y, None, normal_scores(y, ordered, rows.group))
 
 
-def fit_time(
-    stage: Stage, time: Tensor, seen: Tensor, ties: list[float] | None, setting: Any, name: str, *, may_cross: bool
+def fit_tied_time(
+    stage: Stage,
+    time: Tensor,
+    seen: Tensor,
+    ended: Tensor,
+    ties: NDArray[np.float64],
+    setting: Any,
+    name: str,
+    *,
+    may_cross: bool,
 ) -> FittedLaw:
-    """The law of a right-censored time. ``ties`` lists the times when there are few, each then bounding a piece.
+    """``fit_time``, with a jump at each of the ``ties``, if there are any. See ``transformed_times``."""
+    if not len(ties):
+        return fit_time(stage, time, seen, setting, name, may_cross=may_cross)
+    baseline, hazard = transformed_times(stage, time, seen, ended, ties)
+    is_lognormal = setting not in ("auto", "piecewise", "constant")
+    transformed = as_lognormal(hazard) if is_lognormal else hazard
+    fitted = fit_time(stage, transformed, seen, setting, name, may_cross=may_cross, tries_lognormal=False)
+    fitted.law = WithJumps(fitted.law, baseline)
+    return fitted
 
-    With ``may_cross``, the default lets the arms' hazards cross.
-    """
+
+def fit_time(
+    stage: Stage, time: Tensor, seen: Tensor, setting: Any, name: str, *, may_cross: bool, tries_lognormal: bool = True
+) -> FittedLaw:
+    """The law of a right-censored time. The two keywords say what the default may do."""
     rows = stage.rows
     (n_seen,) = rows.group.add(int(seen.sum()))
     n_pieces = min(max(round(math.sqrt(n_seen / stage.n_arms) / _PIECE_DIVISOR), 1), _MOST_PIECES)
     cuts = rows.group.quantiles(np.sort(host(time[seen]).numpy()), np.arange(1, n_pieces) / n_pieces)
-    starts = time.new_tensor([0.0, *(np.unique(cuts) if ties is None else ties[:-1])])
+    starts = time.new_tensor([0.0, *np.unique(cuts)])
     log_time = time.clamp(min=1e-3 * float(rows.mean(time))).log()
     cross = may_cross and setting == "auto"
     lognormal = LogNormal(*_mean_and_spread(log_time, rows), cross=cross)
     piecewise = PiecewiseHazards(starts, stage.n_arms, cross=cross)
     laws: list[Law] = [lognormal]
-    if setting in ("piecewise", "constant") or (setting == "auto" and ties is not None):
+    if setting in ("piecewise", "constant") or (setting == "auto" and not tries_lognormal):
         laws = [piecewise]
     elif setting == "auto":
         laws = [lognormal, piecewise]

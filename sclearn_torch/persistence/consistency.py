@@ -45,7 +45,7 @@ def _check_prognosis(prognosis: Prognosis, rule: Rule) -> None:
     _require(all(map(math.isfinite, ends)) and prognosis.low <= prognosis.high, "the outcome's range")
     heaps = prognosis.heaps
     _require(heaps.values == sorted(heaps.values) and heaps.knots == sorted(heaps.knots), "the outcome's heaps")
-    _require(not heaps.values or np.shape(heaps.shifts) == (n_arms, len(heaps.knots)), "the outcome's heaps")
+    _require(not heaps.knots or np.shape(heaps.shifts) == (n_arms, len(heaps.knots)), "the outcome's heaps")
     if (timing := prognosis.timing) is not None:
         _require(
             isinstance(timing.decision_time, float) or timing.decision_time in encoder.names, "the decision's time"

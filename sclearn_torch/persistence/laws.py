@@ -15,6 +15,7 @@ from sclearn_torch.nuisance.model import LinearIndex
 from sclearn_torch.nuisance.splines.basis_functions import Ramp
 from sclearn_torch.nuisance.splines.index import SplineIndex, SplineSum
 from sclearn_torch.nuisance.splines.perceptron import Blend, Perceptrons
+from sclearn_torch.nuisance.tied_times import Baseline, WithJumps
 from sclearn_torch.nuisance.times import LogNormal, PiecewiseHazards
 from sclearn_torch.persistence.parts import fields_of
 
@@ -39,10 +40,12 @@ _SHARES = ("level_share", "effect_share")
 
 def describe(fitted: LawOfNewPatients) -> dict[str, Any]:
     """Its tensors stay in place, for ``prognosis`` to take out."""
-    name, fields = next((name, fields) for name, (law, fields) in _LAWS.items() if type(fitted.law) is law)
+    smooth = fitted.law.smooth if isinstance(fitted.law, WithJumps) else fitted.law
+    name, fields = next((name, fields) for name, (law, fields) in _LAWS.items() if type(smooth) is law)
     return {
         "law": name,
-        "parameters": fields_of(fitted.law, fields),
+        "parameters": fields_of(smooth, fields),
+        "jumps": None if smooth is fitted.law else fields_of(fitted.law, ("knots", "hazards")),
         "shared": fitted.shared,
         "index": _describe_index(fitted.index),
         "masses": [[value, is_floor, describe(law)] for value, is_floor, law in fitted.masses],
@@ -57,6 +60,8 @@ def rebuild(entry: dict[str, Any]) -> LawOfNewPatients:
     Law.__init__(law)
     for name in fields:
         setattr(law, name, entry["parameters"][name])
+    if jumps := entry.get("jumps"):  # Added by format 6.
+        law = WithJumps(law, Baseline(jumps["knots"], jumps["hazards"]))
     masses = [(value, is_floor, rebuild(own)) for value, is_floor, own in entry["masses"]]
     return LawOfNewPatients(law, entry["shared"], _index(entry["index"]), masses, entry["half_step"])
 

@@ -17,6 +17,7 @@ from sclearn_torch.data.outcomes import Support
 from sclearn_torch.nuisance.distributions import Distributions, LawOfNewPatients
 from sclearn_torch.nuisance.incidence import Clock, Times
 from sclearn_torch.nuisance.laws import Multinomial
+from sclearn_torch.nuisance.tied_times import WithJumps
 from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.runtime.display import number
 from sclearn_torch.scores.calibration import LEVELS, calibrated_levels
@@ -209,7 +210,9 @@ class Prognosis:
             reached = is_reached(middle)
             low = torch.where(reached, low, middle)
             high = torch.where(reached, middle, high)
-        found = torch.where(is_reached(least), least, self._possible(self.heaps.last_within(low, high)))
+        jumps = self.outcome.law.knots.tolist() if isinstance(self.outcome.law, WithJumps) else []
+        tied = self.heaps._replace(values=sorted({*self.heaps.values, *jumps}))
+        found = torch.where(is_reached(least), least, self._possible(tied.last_within(low, high)))
         return torch.where(is_reached(most), found, torch.inf)
 
     def _possible(self, values: Tensor) -> Tensor:

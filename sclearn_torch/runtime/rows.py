@@ -140,6 +140,10 @@ class Rows:
             return self.clusters.code.cpu().numpy()
         return np.arange(self.start, self.start + len(self))
 
+    def uniform(self, salt: int) -> Tensor:
+        """For each row, a number between 0 and 1 that is independent of the data."""
+        return torch.from_numpy(scramble(self._positions(of_cluster=False), self.seed + salt)).to(self.weight.device)
+
     def folds(self, n_folds: int, salt: int = 0) -> Tensor:
         """Balanced folds: each run of ``n_folds`` rows, or clusters, holds every fold once, from a random start."""
         positions = self._positions(of_cluster=True)

@@ -5,7 +5,7 @@ With g the event model, K the chance of being still uncensored and M the censori
     J(q) = I(T > q) / K(q) + g(q) * integral of dM(u) / (g(u) K(u)) from 0 to q.
 
 The integral is a jump where the patient was censored, less the integral of d(1 / K) / g while at risk. The latter is
-summed on a fixed grid, so the cost is linear in n. On tied times the sum is exact.
+summed on a fixed grid, so the cost is linear in n. Over the jumps at tied times the sum is exact.
 
 References
 ----------
@@ -72,7 +72,7 @@ class Censored(OfTimes):
     def _integrals(self, block: slice, n_points: int) -> Tensor:
         """The integral of d(1 / K) / g up to each of the first grid points."""
         grid = self.follow_up.grid[None, :n_points]
-        inside = grid[:, 1:] if self.follow_up.ties else (grid[:, 1:] + grid[:, :-1]) / 2
+        inside = torch.lerp(grid[:, :-1], grid[:, 1:], self.follow_up.way_in_cells[: n_points - 1])
         pieces = self.follow_up.inverse(block, grid).diff(dim=1) / self._event_free(block, inside)
         return torch.nn.functional.pad(running_total(pieces, 1), (1, 0))
 

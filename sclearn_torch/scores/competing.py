@@ -69,7 +69,7 @@ class Competing(OfTimes):
             at_q = times.incidences_at(q[:, None])[..., 0]
             each = torch.arange(len(q), device=q.device)
             own = torch.minimum(times.incidences[:, each, arm[block]], at_q[:, each, arm[block], None])
-            within = own[..., 1:] if follow_up.ties else (own[..., 1:] + own[..., :-1]) / 2
+            within = torch.lerp(own[..., :-1], own[..., 1:], follow_up.way_in_cells)
             yet_to_come = ((own[..., -1:] - within) * shares[:, arm[block], None]).sum(dim=0)
             integrand = yet_to_come / (1 - within.sum(dim=0)).clamp(min=FLOOR)
 

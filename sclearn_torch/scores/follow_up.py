@@ -11,9 +11,10 @@ from torch import Tensor
 
 from sclearn_torch.data.cohort import Stage
 from sclearn_torch.data.outcomes import Outcome
-from sclearn_torch.nuisance.choice import fit_time
+from sclearn_torch.nuisance.choice import fit_tied_time
 from sclearn_torch.nuisance.incidence import Clock
 from sclearn_torch.nuisance.model import FittedLaw
+from sclearn_torch.nuisance.tied_times import is_jump, tied_values, with_both_sides
 from sclearn_torch.runtime.devices import host, weighted_counts
 from sclearn_torch.runtime.messages import Message, Setting
 
@@ -91,25 +92,29 @@ class FollowUp:
         self.time = self.clock(self.y)
         leaving = self.clock(torch.full_like(self.y, math.inf) if next_start is None else next_start)
         self.moves_on = leaving.isfinite()
-        self.ties = (
-            None if outcome.support is None else _distinct(torch.cat([self.time, leaving[self.moves_on]]), stage)
-        )
-        ordered = outcome.ordered if stage.start is None else np.sort(host(self.time).numpy())
-        points = self.ties or stage.rows.group.quantiles(ordered, np.linspace(0, 1, _GRID + 1)).clip(self.clock.least)
-        self.grid = self.y.new_tensor(np.union1d([0.0], points))
-
-        before = self.time if self.ties is None else self.grid[torch.bucketize(self.time, self.grid) - 1]
-        self._middle = (before + self.time) / 2
         is_after_the_end = ~self.event & (self.y > end.last_loss)
         self.outlasts = self.moves_on | is_after_the_end
         self.lost = ~self.event & ~self.outlasts & (stage.rows.weight > 0)
         last_loss = self.at(end.last_loss)[:, 0]
-        self.at_risk_until = torch.where(self.event, before, self.time).minimum(leaving).minimum(last_loss)
+        just_before = self.time.nextafter(torch.zeros_like(self.time))
+        self.at_risk_until = torch.where(self.event, just_before, self.time).minimum(leaving).minimum(last_loss)
+
+        group = stage.rows.group
+        self._tied_events = tied_values(self.time[self.event & (stage.rows.weight > 0)], group)
+        tied_losses = tied_values(self.time[self.lost], group)
+        ordered = outcome.ordered if stage.start is None else np.sort(host(self.time).numpy())
+        points = group.quantiles(ordered, np.linspace(0, 1, _GRID + 1)).clip(self.clock.least)
+        self.grid = self.y.new_tensor(with_both_sides(points, np.union1d(self._tied_events, tied_losses)))
+        # Where in each cell an integrand is taken: in the middle; but after a jump, since its events come first.
+        self.way_in_cells = torch.where(is_jump(self.grid), 1.0, 0.5).double()
+
         self.censoring = None
         if stage.rows.group.add(int(self.lost.sum()))[0] >= _MIN_CENSORED:
-            ends = torch.where(self.lost, self._middle, self.at_risk_until)
+            ends = torch.where(self.lost, self.time, self.at_risk_until)
             form = self.form_for(self.lost, setting)
-            self.censoring = fit_time(stage, ends, self.lost, self.ties, form, "censoring_model", may_cross=False)
+            self.censoring = fit_tied_time(
+                stage, ends, self.lost, self.lost, tied_losses, form, "censoring_model", may_cross=False
+            )
             self._own_eta = self.censoring.own(stage.arm)
 
     def form_for(self, seen: Tensor, setting: Any) -> Any:
@@ -119,14 +124,14 @@ class FollowUp:
 
     def fit_events(self, seen: Tensor, setting: Any) -> FittedLaw:
         """The net law of the events that are ``seen``. Any other event ends the time as a censoring would."""
-        ends = torch.where(self.event, self._middle, self.time)
         # Hazards that cross can reverse the advice. In a censoring model they would only refine a weight.
-        return fit_time(self.stage, ends, seen, self.ties, setting, "outcome_model", may_cross=True)
+        return fit_tied_time(
+            self.stage, self.time, seen, self.event, self._tied_events, setting, "outcome_model", may_cross=True
+        )
 
     def at(self, threshold: float, block: slice = slice(None)) -> Tensor:
-        """A time of the study's as each patient's own, shape (rows, 1); of tied times, the last that it reaches."""
-        times = self.clock.take(block)(self.y.new_tensor([[threshold]]))
-        return times if self.ties is None else self.grid[torch.bucketize(times, self.grid, right=True) - 1]
+        """A time of the study's as each patient's own, shape (rows, 1)."""
+        return self.clock.take(block)(self.y.new_tensor([[threshold]]))
 
     def inverse(self, block: slice, times: Tensor) -> Tensor:
         """1 / K under the patient's own arm, for times shaped (1, k) or (rows, k)."""
@@ -156,12 +161,6 @@ def _stand_in_for_zero(times: Tensor, stage: Stage) -> float:
     if not any(group.gather(bool((times == 0).any()))):
         return 0.0
     return min(group.gather(float(times.masked_fill(times == 0, math.inf).min()))) / 2
-
-
-def _distinct(times: Tensor, stage: Stage) -> list[float] | None:
-    """Unless decisions at odd times have made them many."""
-    found = np.unique(np.concatenate(stage.rows.group.gather(host(times).unique()[: 2 * _GRID + 1].numpy())))
-    return found.tolist() if len(found) <= 2 * _GRID else None
 
 
 def too_short(tau: float, ceiling: float, survival: float, n_rows: int, outcome: Outcome) -> Message:

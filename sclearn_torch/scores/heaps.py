@@ -7,6 +7,8 @@ A smooth law F would split a heap in two. So the outcome is taken to be a step-l
 where h_a jumps at each heap. On both sides of one, and at evenly spaced values, h_a is placed so that the arm's mean of
 F(h_a(y)) is the share of its outcomes up to y. It is a line between these knots, and leaves the range's ends in place.
 The arms share one h as far as chance explains their departures from it.
+
+The law of a censored time has its own jumps (see ``nuisance.tied_times``), so its heaps need only be listed.
 """
 
 from __future__ import annotations
@@ -21,7 +23,6 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from sclearn_torch.runtime.devices import host
-from sclearn_torch.scores.censored import OfTimes
 from sclearn_torch.scores.departures import shrunk
 from sclearn_torch.scores.outcomes import Exceedance
 from sclearn_torch.scores.scorer import Scorer
@@ -40,7 +41,7 @@ _ROUNDS = 2
 
 
 class Heaps(NamedTuple):
-    """At the ``knots``, h_a(y) is y plus that arm's ``shifts``. Without heaps, all three lists are empty."""
+    """At the ``knots``, h_a(y) is y plus that arm's ``shifts``. Without knots it is y itself."""
 
     values: list[float]
     knots: list[float]
@@ -48,7 +49,7 @@ class Heaps(NamedTuple):
 
     def on_laws_scale(self, y: Tensor) -> Tensor:
         """h_a(y), for ``y`` that broadcasts to (patients, arms, k)."""
-        if not self.values:
+        if not self.knots:
             return y
         y = y.expand(torch.broadcast_shapes(y.shape, (1, len(self.shifts), 1)))
         values = host(y).numpy()
@@ -65,15 +66,12 @@ class Heaps(NamedTuple):
 def find_heaps(exact: Exceedance, scorer: Scorer, low: float, high: float) -> Heaps:
     """Of the last stage's law, for an outcome that runs from ``low`` to ``high``."""
     values = _shared_values(scorer, high)
-    if not len(values):
-        return Heaps([], [], [])
     outcome = scorer.cohort.outcome
-    is_time = outcome.event is not None
+    if not len(values) or outcome.event is not None:
+        return Heaps(values.tolist(), [], [])
     sides = np.stack([np.nextafter(values, -np.inf), values], axis=1).ravel()
-    # The patients in a heap at the end of follow-up would otherwise have been spread beyond it.
-    top = 2 * high if is_time else high
     quantiles = scorer.cohort.rows.group.quantiles(outcome.ordered, np.linspace(0, 1, _POINTS))
-    grid = np.union1d(np.linspace(low, top, _POINTS), quantiles.clip(low, top))
+    grid = np.union1d(np.linspace(low, high, _POINTS), quantiles.clip(low, high))
     arms = _Arms(exact, scorer)
     spaced = np.linspace(low, high, _POINTS)
     shares = arms.sizes @ arms.observed_up_to(spaced)
@@ -85,9 +83,7 @@ def find_heaps(exact: Exceedance, scorer: Scorer, low: float, high: float) -> He
     unmoved = np.zeros(len(arms.sizes))
     if low < sides[0]:
         shifts[low] = unmoved
-    elif is_time:  # Nothing happens before a heap at time zero.
-        shifts[sides[0]] = unmoved
-    if high > sides[-1] and not is_time:
+    if high > sides[-1]:
         shifts[high] = unmoved
     knots = sorted(shifts)
     return Heaps(values.tolist(), knots, np.stack([shifts[knot] for knot in knots], axis=1).tolist())
@@ -156,19 +152,15 @@ class _Arms:
         tiny = torch.finfo(weight.dtype).tiny
         totals = self.total(weight.sum(dim=1)).clamp(min=tiny)
         self.sizes = host(totals / totals.sum()).numpy()
-        self.weight = self.outcome_weight = weight / totals[:, None]
-        if isinstance(exact, OfTimes):
-            stands_for = exact.event_weights()
-            in_last_stage = stands_for if stands_for.ndim == 1 else stands_for[stage.index, -1]
-            self.outcome_weight = self.weight * in_last_stage[sample]
-        sums = self.total(self.outcome_weight.sum(dim=1))
-        squares = self.total(self.outcome_weight.square().sum(dim=1)).clamp(min=tiny)
+        self.weight = weight / totals[:, None]
+        sums = self.total(self.weight.sum(dim=1))
+        squares = self.total(self.weight.square().sum(dim=1)).clamp(min=tiny)
         self.n_effective = host(sums**2 / squares).numpy() / stage.rows.design_effect
 
     def observed_up_to(self, values: Array) -> Array:
         """Shape (arms, values)."""
         is_up_to = (self.y[:, None] <= self.y.new_tensor(values)).to(self.y.dtype)
-        return host(self.total(self.outcome_weight @ is_up_to)).numpy()
+        return host(self.total(self.weight @ is_up_to)).numpy()
 
     def modelled_up_to(self, values: Array) -> Array:
         """Each arm's mean F at its own ``values`` (arms, k)."""

@@ -85,7 +85,7 @@ def time_model(rng, study, time, setting):
     frame = frame.assign(time=np.minimum(time, end), seen=time <= end)
     cohort = cohort_of(x, frame["time"], arm, event=frame["seen"])
     return frame, fit_time(
-        cohort.stages[0], cohort.outcome.y, cohort.outcome.event, None, setting, "outcome_model", may_cross=True
+        cohort.stages[0], cohort.outcome.y, cohort.outcome.event, setting, "outcome_model", may_cross=True
     )
 
 

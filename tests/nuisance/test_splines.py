@@ -126,7 +126,7 @@ def test_propensities_censored_times_and_regressions():
     time, end = np.exp(rng.normal(index[np.arange(N), arm], 0.7)), rng.exponential(4, N)
     stage = cohort_of(x, time, arm).stages[0]
     model = fit_time(
-        stage, torch.tensor(np.minimum(time, end)), torch.tensor(time <= end), None, "auto", "model", may_cross=False
+        stage, torch.tensor(np.minimum(time, end)), torch.tensor(time <= end), "auto", "model", may_cross=False
     )
     assert "splines" in model.description
     assert error(model(1.0), ndtr(index / 0.7)) < 0.06
@@ -187,7 +187,7 @@ def test_hazards_that_cross_for_some_patients_are_followed(n):
         return stats.weibull_min(1.5 * np.exp(-0.5 * arm * x[:, 0].clip(-2, 2)))
 
     time, end = law(arm).rvs(random_state=rng), rng.uniform(0.5, 4, n)
-    data = cohort_of(x, time, arm).stages[0], torch.tensor(np.minimum(time, end)), torch.tensor(time <= end), None
+    data = cohort_of(x, time, arm).stages[0], torch.tensor(np.minimum(time, end)), torch.tensor(time <= end)
     free, proportional = (
         fit_time(*data, form, "outcome_model", may_cross=True)(0.3)[:, 1] for form in ("auto", "piecewise")
     )
