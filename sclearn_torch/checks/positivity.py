@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from functools import partial
 
 import pandas as pd
@@ -10,8 +12,10 @@ from torch import Tensor
 from sclearn_torch.checks.leaks import COPY_OF_OUTCOME, DERIVED_FROM_ARM
 from sclearn_torch.checks.treatment import COSTS_FOLLOW_THE_ARM
 from sclearn_torch.data.cohort import Cohort, Stage
+from sclearn_torch.data.inputs import listed
+from sclearn_torch.runtime.display import number, percent
 from sclearn_torch.runtime.findings import Finding, Findings, by_share, finding, serious
-from sclearn_torch.runtime.messages import Message, Remedy, Setting, SupportWarning
+from sclearn_torch.runtime.messages import Message, Part, Remedy, Setting, SupportWarning
 from sclearn_torch.scores.follow_up import FLOOR
 from sclearn_torch.scores.scorer import Scorer, chosen
 from sclearn_torch.scores.settings import Models
@@ -75,8 +79,11 @@ def short_follow_up(scorer: Scorer, time: float) -> Findings:
             )
 
 
-def gaps_in_fit(scorer: Scorer, arms: list[Tensor], earlier: list[Finding]) -> Findings:
-    """``arms`` are those that the rule gives at each stage. ``earlier`` findings may explain a gap."""
+def gaps_in_fit(scorer: Scorer, arms: list[Tensor], earlier: list[Finding], stake: Callable[[], str]) -> Findings:
+    """``arms`` are those that the rule gives at each stage. ``earlier`` findings may explain a gap.
+
+    ``stake`` says what withholding an arm at the last stage could cost.
+    """
     explaining = (COPY_OF_OUTCOME, DERIVED_FROM_ARM, COSTS_FOLLOW_THE_ARM)
     not_covariates = {each.column for each in earlier if each.check in explaining}
     cohort = scorer.cohort
@@ -92,6 +99,7 @@ def gaps_in_fit(scorer: Scorer, arms: list[Tensor], earlier: list[Finding]) -> F
             n_advised = _count(chosen(experience.in_known_gap, arms[t]), stage)
             exception = f", but for {n_advised:,} who have no other arm left" if n_advised else ""
             remedy = Message(
+                stake() if t == len(cohort.stages) - 1 else "",
                 "Leave out any of these columns that was recorded after treatment. If the arm is safe for such "
                 "patients, and you are willing to assume that its effect carries over to them, pass ",
                 Setting("extrapolate", True),
@@ -103,11 +111,33 @@ def gaps_in_fit(scorer: Scorer, arms: list[Tensor], earlier: list[Finding]) -> F
             )
         if experience.other:
             n_advised = _count(chosen(experience.in_gap & ~experience.in_known_gap, arms[t]), stage)
+            read = stage.rule_columns or stage.encoder.names
+            unread = list(dict.fromkeys(name for gap in experience.other for name in gap.columns if name not in read))
             consequence = (
-                f"The rule cannot pick them out from what it may read, and advises that arm for {n_advised:,} of them. "
-                "To bar it, mark them in a column and name that in "
+                "The rule cannot pick them out from what it may read, so it cannot exclude them, and advises that arm "
+                f"for {n_advised:,} of them. "
+                + ("It learns the arm's effect from the other patients. " if unread else "")
             )
-            yield from gaps(experience.other, cohort, t, consequence, Setting("ruled_out"), ".")
+            add_columns: list[Part] = [f"add {listed(unread)} to ", Setting("rule_columns"), ", or "] if unread else []
+            remedy = Message(
+                "To exclude them, ", *add_columns, "mark them in a column and name that in ", Setting("ruled_out")
+            )
+            yield from gaps(experience.other, cohort, t, consequence, remedy, ".")
+
+
+def stake_of_withholding(scorer: Scorer, given: Tensor, modelled: Tensor, gain_in_words: Callable[[float], str]) -> str:
+    """``modelled`` is the outcome model's worth of each arm at the last stage, higher being better."""
+    stage = scorer.cohort.stages[-1]
+    best = modelled.masked_fill(stage.ruled_out, -math.inf).argmax(dim=1)
+    is_withheld = chosen(scorer.weights[-1].experience.in_known_gap, best) & (best != given)
+    if not (count := _count(is_withheld, stage)):
+        return "The outcome model would not give it to them either. "
+    gains = (chosen(modelled, best) - chosen(modelled, given)) * is_withheld
+    gain = float(stage.rows.mean(gains) / stage.rows.mean(is_withheld.double()))
+    return (
+        f"The outcome model would give it to {count:,} of them ({percent(count / stage.rows.total)} of all patients). "
+        f"If its effect carries over, that would {gain_in_words(gain)}. "
+    )
 
 
 def gaps(found: list[Gap], cohort: Cohort, t: int, *consequence: str | Setting) -> Findings:
@@ -142,3 +172,14 @@ def imbalance(differences: pd.Series, where: str) -> Findings:
 
 def _count(marked: Tensor, stage: Stage) -> int:
     return int(stage.rows.group.sum(marked.sum()))
+
+
+def subgroup_beyond_follow_up(by: str, level: object, time: float, n_rows: int) -> Findings:
+    yield serious(
+        "a subgroup was not followed for long enough",
+        f"In the subgroup {listed([level])}, hardly anyone on some arm was followed to time {number(time)}. Its "
+        "estimates extrapolate from the other patients, and its limits allow for any outcome.",
+        column=by,
+        rows=n_rows,
+        category=SupportWarning,
+    )

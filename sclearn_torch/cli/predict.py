@@ -13,7 +13,7 @@ from sclearn_torch.cli.fitted import as_fitted, read_for
 from sclearn_torch.cli.lists import names_in
 from sclearn_torch.cli.output import check_output, write_table
 from sclearn_torch.data.inputs import listed, resembling
-from sclearn_torch.rules.outlook import NOTE, TAUS
+from sclearn_torch.rules.outlook import NOTE, OTHER_CAUSES, TAUS
 
 _N_REASONS = 3
 
@@ -64,6 +64,8 @@ def _side_by_side(outlook: pd.DataFrame, arms: list[Any]) -> dict[str, Any]:
     """From a row per patient and arm to columns such as "q0.5 on drug"."""
     headings = {name: name for name in outlook.columns.drop(["recommended", NOTE])}
     headings["chance"] = f"chance of {outlook.attrs['chance']}"
+    if OTHER_CAUSES in headings:
+        headings[OTHER_CAUSES] = "chance of a competing event by then"
     return {
         f"{heading} on {arm}": outlook[name].iloc[code :: len(arms)].to_numpy()
         for code, arm in enumerate(arms)

@@ -277,8 +277,9 @@ class SingleStageLearner(Learner):
         DataFrame
             A row per patient and arm, with ``recommended``, ``supported``, the ``chance`` of doing better than the
             rule's threshold (``attrs["chance"]`` puts that in words), and the quantiles ``q0.1`` and so on. An arm
-            that is ruled out or unsupported has no numbers. A time beyond follow-up is "later than ...". ``note``
-            names any of the patient's values that are missing, outside the fitted range or of an unseen category.
+            that is ruled out or unsupported has no numbers. A time beyond follow-up is "later than ...". With
+            competing causes, ``other_causes`` is their chance by the threshold. ``note`` names any of the patient's
+            values that are missing, outside the fitted range or of an unseen category.
         """
         return self._outlook(X, taus)
 

@@ -6,13 +6,14 @@ import hashlib
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
 from sklearn.base import clone
 
-from sclearn_torch.checks.positivity import clipped_weights, gaps_in_fit
+from sclearn_torch.checks.positivity import clipped_weights, gaps_in_fit, stake_of_withholding
 from sclearn_torch.checks.search import narrowed_tables
 from sclearn_torch.checks.settings import idle_budget
 from sclearn_torch.classification.hinge import HingeRules
@@ -27,6 +28,7 @@ from sclearn_torch.nuisance.wide import MAX_RULE_FEATURES, summarised
 from sclearn_torch.rules.fitted import STATED, Fit, Rule, as_stated, column_importance
 from sclearn_torch.rules.prognosis import Prognosis
 from sclearn_torch.runtime.devices import CPU, FLOAT64_BYTES, GIB, own_settings, resolve_device
+from sclearn_torch.runtime.display import number
 from sclearn_torch.runtime.findings import Finding
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.memory import available_bytes
@@ -155,7 +157,7 @@ class SuccessiveLearner(Learner):
         if budget is not None:
             budget.check_spending(found.solved)
         arms = search.arms(found.solved)
-        record(gaps_in_fit(search.scorer, arms, findings))
+        record(gaps_in_fit(search.scorer, arms, findings, partial(self._stake, search.scorer, found, arms[-1])))
         stages = [_rule(search, found, t) for t in range(len(cohort.stages))]
         fit = self._conclude(study, cohort, settings["tau"], found.quantile, stages, found.history, findings)
         fit = replace(fit, mean=found.mean, floor=settings.get("floor"), budget=settings.get("budget"))
@@ -164,6 +166,20 @@ class SuccessiveLearner(Learner):
             return fit
         spent = float(cohort.rows.mean(chosen(costs.amounts, arms[0])))
         return replace(fit, costs=costs.stated, spent=spent)
+
+    def _stake(self, scorer: Scorer, found: Found, given: torch.Tensor) -> str:
+        """In the terms of the objective: the mean, or the chance of doing better than the rule's threshold."""
+
+        def in_words(gain: float) -> str:
+            if self._seeks_mean:
+                return f"improve their mean outcome by {number(gain)}"
+            return f"add {100 * gain:.1f} percentage points to their chance of the outcome that the rule seeks"
+
+        modelled = (
+            scorer.mean if self._seeks_mean else scorer.final(found.quantile, smoothed=found.chance is None)
+        ).model
+        assert modelled is not None
+        return stake_of_withholding(scorer, given, self._sign * modelled, in_words)
 
 
 class PublishedVariant(SuccessiveLearner):

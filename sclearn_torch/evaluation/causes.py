@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 
 import pandas as pd
 
 from sclearn_torch.data.events import Causes
 from sclearn_torch.evaluation.comparison import Comparison
+from sclearn_torch.evaluation.intervals import Interval
 from sclearn_torch.evaluation.measures.choice import Measures
 from sclearn_torch.evaluation.measures.threshold import OfCauses
 from sclearn_torch.rules.names import RULE
@@ -67,23 +69,39 @@ class ByCause:
     ) -> str:
         """Of the ``advised`` policy that trades most against a rival; empty if none does, or it could be chance."""
         trades = []
-        for first in advised if self.own.outcome.greater_is_better else []:
-            for second in rivals:
-                own = comparison.contrast(self.own, first, second)
-                others = comparison.contrast(self.others, first, second)
-                if others.value >= -_TRADED * own.value > 0 and (own.high < 0 or others.low > 0):
-                    trades.append((others.value, first, second, own, others))
+        for first, second in product(advised, rivals):
+            own = comparison.contrast(self.own, first, second)
+            others = comparison.contrast(self.others, first, second)
+            if self._is_trade(own, others, comparison, second):
+                trades.append((others.value, first, second, own, others))
         if not trades:
             return ""
         _, first, second, own, others = max(trades, key=lambda trade: trade[0])
         together = comparison.contrast(self.together, first, second)
-        fall, rise, change = (
+        own_change, rise, change = (
             "{} ({} to {})".format(*map(self.own.show_difference, each)) for each in (own, others, together)
         )
-        lowers = "lowers" if own.high < 0 else "may lower"
-        raises = "raises" if others.low > 0 else "may raise"
+        verb = "raise" if self._is_wished_for else "lower"
+        moves = f"{verb}s" if own.low > 0 or own.high < 0 else f"may {verb}"
+        subject = f"chance of {self.own.heading}" if self._is_wished_for else self.own.subject
         return (
-            f"Against {names[second]}, {'the rule' if first == RULE else names[first]} {lowers} the {self.own.subject} "
-            f"but {raises} that of {self.others.words}. In percentage points the changes are {fall} "
-            f"and {rise}, and for all causes together {change}."
+            f"Against {names[second]}, {names[first]} {moves} the {subject} but raises "
+            f"{'the risk' if self._is_wished_for else 'that'} of {self.others.words}. In percentage points the changes "
+            f"are {own_change} and {rise}, and for all causes together {change}."
         )
+
+    @property
+    def _is_wished_for(self) -> bool:
+        """Whether the event of interest is a good one, such as discharge."""
+        return not self.own.outcome.greater_is_better
+
+    def _is_trade(self, own: Interval, others: Interval, comparison: Comparison, rival: str) -> bool:
+        if self._is_wished_for:  # A good event takes patients out of the others' reach, so these should fall.
+            return own.value > 0 and others.low > 0
+        spared = -own.value
+        # With unchanged hazards, those who are spared have the others' risk for about half of the time.
+        risk_of_others = comparison.interval(self.others, rival).value
+        expected_rise = (
+            spared * risk_of_others / max(1 - comparison.interval(self.own, rival).value, risk_of_others) / 2
+        )
+        return others.value >= _TRADED * spared > 0 and others.low > expected_rise

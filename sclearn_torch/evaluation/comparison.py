@@ -35,11 +35,15 @@ _LEAST_IN_SUBGROUP = 5
 
 
 class _Extremes(NamedTuple):
-    """An estimate; and the same if the outcomes without support are the lowest possible, or the highest."""
+    """An estimate; and the same if the outcomes without support are the lowest possible, or the highest.
+
+    ``unsupported`` is their share.
+    """
 
     estimate: Any
     lowest: Any
     highest: Any
+    unsupported: float
 
 
 class Comparison:
@@ -82,8 +86,9 @@ class Comparison:
         (least, most) = measure.span
         if self._is_unbounded[name]:
             return Interval(extremes.estimate.value, least, most)
-        low = min(each.low for each in extremes)
-        high = max(each.high for each in extremes)
+        cases = extremes.estimate, extremes.lowest, extremes.highest
+        low = min(each.low for each in cases)
+        high = max(each.high for each in cases)
         return Interval(extremes.estimate.value, max(low, least), min(high, most))
 
     def contrast(self, measure: Measure, first: str, second: str) -> Interval:
@@ -96,7 +101,7 @@ class Comparison:
         widest = measure.span[1] - measure.span[0]
         if self._is_unbounded[first] or self._is_unbounded[second]:
             return Interval(gap, -widest, widest)
-        if self.unsupported[first] or self.unsupported[second]:
+        if one.unsupported or other.unsupported:
             low = min(low, measure.difference(one.lowest, other.highest).low)
             high = max(high, measure.difference(one.highest, other.lowest).high)
         return Interval(gap, max(low, -widest), min(high, widest))
@@ -106,11 +111,22 @@ class Comparison:
         if key not in self._estimates:
             policy = self.policies[name]
             estimate = lowest = highest = measure.estimate(self.curves, policy)
-            if self.unsupported[name]:
-                lowest = measure.estimate(self.curves.assuming("lowest"), policy)
-                highest = measure.estimate(self.curves.assuming("highest"), policy)
-            self._estimates[key] = _Extremes(estimate, lowest, highest)
+            curves = self.curves
+            if min(curves.followed_until) < math.inf:
+                curves = curves.up_to(measure.time_needed(curves, estimate))
+            share = self.unsupported[name] if curves is self.curves else curves.unsupported_share(policy)
+            if share:
+                lowest = measure.estimate(curves.assuming("lowest"), policy)
+                highest = measure.estimate(curves.assuming("highest"), policy)
+            self._estimates[key] = _Extremes(estimate, lowest, highest, share)
         return self._estimates[key]
+
+    def time_beyond_follow_up(self, measure: Measure) -> float | None:
+        """The time that the measure needs under the rule, if some arm was not followed so long."""
+        if min(self.curves.followed_until) == math.inf:
+            return None
+        time = measure.time_needed(self.curves, self._extremes(measure, RULE).estimate)
+        return time if time > min(self.curves.followed_until) else None
 
     def table(self, measures: Measures) -> pd.DataFrame:
         """A row per policy, the rule first. Every difference is the rule minus the row."""
@@ -136,7 +152,7 @@ class Comparison:
         row.update(cells)
         if cohort.stages[0].costs is not None:
             row["cost"] = cost_of(self.curves, policy)
-        return {**row, "unsupported": self.unsupported[name]}
+        return {**row, "unsupported": self._extremes(measures.verdict, name).unsupported}
 
     def within(self, members: NDArray[np.bool_]) -> Comparison:
         """The same among some of the patients. A lottery then costs what the rule costs among them."""

@@ -27,6 +27,8 @@ from sclearn_torch.evaluation.intervals import Average
 from sclearn_torch.nuisance.basis import interactions
 from sclearn_torch.runtime.devices import blocks, by_blocks
 from sclearn_torch.runtime.rows import Rows
+from sclearn_torch.scores.follow_up import followed_until
+from sclearn_torch.scores.response import with_outcomes
 from sclearn_torch.scores.scorer import Scorer, Scores, Values, chosen
 
 # Per stage, for the patients who faced it: arm codes (n,), or the chances (n, arms) of a lottery. None is the care
@@ -63,6 +65,8 @@ class Curves:
         self.rows = scorer.cohort.rows
         # Per stage, (n, arms).
         self.unsupported = [weights.unsupported for weights in scorer.weights]
+        # By the first stage's arms. It is finite for a subgroup whose follow-up ends before the cohort's.
+        self.followed_until = [math.inf] * self.cohort.stages[0].n_arms
         self.assumption: Assumption = None
         self.refits: Refits | None = None
         outcome = self.cohort.outcome
@@ -93,7 +97,19 @@ class Curves:
         for t, (stage, weights) in enumerate(zip(self.cohort.stages, self.scorer.weights, strict=True)):
             was_given = weights.experience.received[rows.weight[stage.index] > 0].any(dim=0)
             part.unsupported[t] = (self.unsupported[t] | ~was_given) & ~stage.ruled_out
+        if self.cohort.outcome.causes is not None:
+            with_time = with_outcomes(replace(self.cohort.stages[0], rows=rows), self.cohort.outcome.seen)
+            part.followed_until = followed_until(with_time, self.cohort.outcome)
         return part
+
+    def up_to(self, time: float) -> Curves:
+        """The same, where an arm that is not followed to that time has no support."""
+        if time <= min(self.followed_until):
+            return self
+        curves = copy.copy(self)
+        is_short = self.rows.weight.new_tensor(self.followed_until) < time
+        curves.unsupported = [self.unsupported[0] | is_short, *self.unsupported[1:]]
+        return curves
 
     def assuming(self, assumption: Assumption) -> Curves:
         assumed = copy.copy(self)

@@ -8,7 +8,7 @@ import pandas as pd
 from torch import Tensor
 
 from sclearn_torch.checks.evaluation import over_budget, trade_between_causes
-from sclearn_torch.checks.positivity import gaps, short_follow_up
+from sclearn_torch.checks.positivity import gaps, short_follow_up, subgroup_beyond_follow_up
 from sclearn_torch.checks.search import quantile_on_a_mass
 from sclearn_torch.checks.settings import idle_budget
 from sclearn_torch.data.direction import is_stated
@@ -30,7 +30,7 @@ from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.evaluation.rivals import Lineup, same_policy
 from sclearn_torch.evaluation.sensitivity import Histograms, Sensitivity
 from sclearn_torch.evaluation.verdict import as_gain
-from sclearn_torch.rules.names import LOTTERY, RULE
+from sclearn_torch.rules.names import LOTTERY, RULE, noun_for_rule
 from sclearn_torch.rules.summary import missing_note
 from sclearn_torch.runtime.display import number
 from sclearn_torch.runtime.findings import Finding, serious_first
@@ -66,6 +66,9 @@ def judge(
     levels = [] if options.by is None else options.by.cat.categories
     parts = {level: comparison.within((options.by == level).to_numpy(copy=True)) for level in levels}
     tables = {level: part.table(measures).assign(patients=part.curves.rows.n_fitted) for level, part in parts.items()}
+    for level, part in parts.items():
+        if (time := part.time_beyond_follow_up(measures.verdict)) is not None:
+            record(subgroup_beyond_follow_up(options.by.name, level, time, part.curves.rows.n_fitted))
     subgroups = pd.concat(tables, names=[options.by.name, "rule"]) if parts else None
     may_be_confounded = len(cohort.stages) == 1 and cohort.stages[0].propensity is None
     histograms = Histograms(curves, rule[0]) if may_be_confounded else None
@@ -76,11 +79,17 @@ def judge(
     stages = [_overlap(case, curves, t) for t in range(len(cohort.stages))]
     gloss = measures.gloss
     standings = _standings(comparison, parts, measures.verdict, admissible.advisable or admissible.rivals)
-    names = _names_for_readers(case, lineup, same_as)
+    names = _names_for_readers(case, lineup, same_as, is_refitted=refitting is not None)
     gains = [as_gain(comparison.contrast(measures.verdict, RULE, name), measures.verdict) for name in admissible.rivals]
     rule_wins = admissible.has_the_rule and all(gain.low > 0 for gain in gains)
     advised = [RULE] if standings is None or rule_wins else [standings.best, RULE]
-    trade = "" if by_cause is None else by_cause.trade_in_words(comparison, advised, admissible.rivals, names)
+    trade = (
+        ""
+        if by_cause is None
+        else by_cause.trade_in_words(
+            comparison, advised, admissible.rivals, {**names, RULE: f"the {noun_for_rule(refitting is not None)}"}
+        )
+    )
     record(trade_between_causes(trade))
     overview = case.overview
     ranked = ranking(curves, forecasts)
@@ -146,9 +155,11 @@ def _time_that_matters(case: Case, comparison: Comparison) -> float:
     return min(case.cohort.outcome.ordinary(comparison.interval(case.quantile, RULE).value), scorer.end_of_follow_up)
 
 
-def _names_for_readers(case: Case, lineup: Lineup, same_as: str | None) -> dict[str, str]:
+def _names_for_readers(case: Case, lineup: Lineup, same_as: str | None, *, is_refitted: bool) -> dict[str, str]:
     names = {name: f"{name} unless ruled out" if name in lineup.restricted else name for name in lineup.policies}
-    names[RULE] = f"rule ({names[same_as]})" if same_as else "given rule" if case.learner is None else RULE
+    noun = noun_for_rule(is_refitted)
+    alone = noun if is_refitted else "given rule" if case.learner is None else RULE
+    names[RULE] = f"{noun} ({names[same_as]})" if same_as else alone
     return names
 
 

@@ -68,7 +68,7 @@ def render(
         "Results": _parts([f"{title}.", *wording.tables(), _how_to_read(wording), *remarks]),
         "Subgroups": [] if subgroups is None else _parts(wording.subgroups(subgroups)),
         "Hidden confounding": _parts(bounds),
-        "The rule": [*_rule(context, drawable), *_findings_in_fit(context)],
+        "The fitted rule" if context.refitted else "The rule": [*_rule(context, drawable), *_findings_in_fit(context)],
         "Plots": _plots(wording, curves, subgroups) if drawable else [],
         "Does the ranking hold?": [] if ranking is None else _ranking(ranking, drawable),
         "Overlap": [part for t in range(len(context.stages)) for part in _overlap(context, t, drawable)],
@@ -120,16 +120,17 @@ def _how_to_read(wording: Wording) -> str:
 
 
 def _rule(context: Context, drawable: bool) -> list[str]:
-    refits = "Each patient's arm came from a copy of the rule that was learned without them."
     if context.fit is None:
         return _parts(
             [
-                f"{refits} Fit the model to all patients to see one rule."
+                "Fit the model to all patients to see one rule."
                 if context.refitted
                 else "The arms were given for each patient."
             ]
         )
-    parts = _parts([f"{refits} This is the rule as it was fitted beforehand."] * context.refitted)
+    parts = _parts(
+        ["This is the rule as it was fitted beforehand. The results are for the procedure."] * context.refitted
+    )
     for t, rule in enumerate(context.fit.rules):
         parts += _parts(formula(rule, f"Stage {t} rule" if len(context.fit.rules) > 1 else "Rule"))
         if drawable and isinstance(rule.decision, TreeDecision) and len(rule.first_choices) > 1:
@@ -168,7 +169,12 @@ def _plots(wording: Wording, curves: pd.DataFrame, subgroups: pd.DataFrame | Non
     if context.admissible.rivals:
         differences = wording.for_readers(table.loc[context.admissible.rivals, measure.difference_columns])
         pictures.append(
-            intervals(differences, of_differences("the rule"), "The rule minus each alternative", zero=True)
+            intervals(
+                differences,
+                of_differences(f"the {wording.verdict.noun}"),
+                f"The {wording.verdict.noun} minus each alternative",
+                zero=True,
+            )
         )
     for title, rows in ({} if subgroups is None else wording.subgroup_contrasts(subgroups)).items():
         pictures.append(intervals(rows, of_differences("the first"), title, zero=True))

@@ -23,6 +23,11 @@ from sclearn_torch.runtime.files import write_atomically
 from sclearn_torch.runtime.findings import Finding, as_table
 from sclearn_torch.runtime.messages import InputError, Setting
 
+_PROCEDURE = (
+    "The procedure is to learn a rule from data like these. It is valued by giving each patient the advice of a rule "
+    "that was learned without them, so its arms can differ from those of the rule that is fitted to all patients."
+)
+
 
 @dataclass(frozen=True, repr=False)
 class Evaluation(Report):
@@ -184,7 +189,7 @@ class Evaluation(Report):
         return self._wording.bounds(self.sensitivity(odds_ratio), odds_ratio)
 
     def _remarks(self) -> list[str]:
-        remarks = []
+        remarks = [_PROCEDURE] if self._context.refitted else []
         measures = self._context.measures
         erasing = self._erasing(measures.verdict, with_chance=False) if self.personalising_helps else None
         if erasing is not None and erasing > 1:

@@ -11,7 +11,7 @@ from torch.nn.functional import one_hot
 
 from sclearn_torch.data.costs import is_within
 from sclearn_torch.evaluation.curves import Curves, Policy
-from sclearn_torch.rules.names import LOTTERY, OBSERVED, RULE, WHERE_SUPPORTED
+from sclearn_torch.rules.names import LOTTERY, OBSERVED, RULE, WHERE_SUPPORTED, single_arm_name
 from sclearn_torch.scores.scorer import chosen
 from sclearn_torch.support.restrictions import barred_arms, first_open
 
@@ -40,8 +40,7 @@ class Lineup:
         unknowable = []
         restricted = []
         for arms in product(*(range(stage.n_arms) for stage in stages)):
-            labels = (str(stage.arms[arm]) for stage, arm in zip(stages, arms, strict=True))
-            name = f"everyone on {' then '.join(labels)}"
+            name = single_arm_name(stage.arms[arm] for stage, arm in zip(stages, arms, strict=True))
             policies[name] = [_where_open(arm, rule[t], stages[t].ruled_out) for t, arm in enumerate(arms)]
             supported = [_where_open(arm, rule[t], closed[t]) for t, arm in enumerate(arms)]
             can_be_mended = not (same_policy(policies[name], supported) or same_policy(policies[name], rule))

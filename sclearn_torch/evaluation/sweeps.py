@@ -179,7 +179,7 @@ def _sweep(
         table = comparison.table(measures)
         rows.append(table.iloc[0].to_dict())
         if by_cause is not None and setting == "budget":
-            names = {LOTTERY: "the lottery"}
+            names = {RULE: "the rule", LOTTERY: "the lottery"}
             trade = by_cause.trade_in_words(comparison, [RULE], [LOTTERY], names)
             record(trade_between_causes(trade, "At ", Setting("budget", value), ": "))
         if setting == "budget":

@@ -9,7 +9,7 @@ from sclearn_torch.data.inputs import listed
 from sclearn_torch.evaluation.context import Context
 from sclearn_torch.evaluation.intervals import Interval
 from sclearn_torch.evaluation.measures.base import Measure
-from sclearn_torch.rules.names import LOTTERY, RULE, WHERE_SUPPORTED
+from sclearn_torch.rules.names import LOTTERY, RULE, WHERE_SUPPORTED, noun_for_rule, single_arm_name
 from sclearn_torch.runtime.display import number, percent
 from sclearn_torch.runtime.findings import Finding
 
@@ -29,6 +29,7 @@ class Verdict:
         self.confidence = confidence
         self.measure = context.measures.verdict
         self.admissible = context.admissible
+        self.noun = noun_for_rule(context.refitted)
 
     def gains(self, table: pd.DataFrame | None = None, measure: Measure | None = None) -> dict[str, Interval]:
         """The rule's over each rival."""
@@ -49,7 +50,7 @@ class Verdict:
 
     def __str__(self) -> str:
         sentences = [self._for_the_rule()] if self.helps else [self._for_a_rival(), self._against_the_rule()]
-        sentences += [self._gloss(), self.context.trade]
+        sentences += [self._gloss(), self._fitted_rule(), self.context.trade]
         sentences += [*self._limits(), *self._support()]
         sentences += [unadjusted.in_words(self.context.unused) if self.context.unused else "", self._caution()]
         return " ".join(filter(None, sentences))
@@ -81,9 +82,9 @@ class Verdict:
 
     def _for_the_rule(self) -> str:
         if self.best_rival is None:
-            return "Personalising helps: the rule keeps the limits, and no single arm does."
+            return f"Personalising helps: the {self.noun} keeps the limits, and no single arm does."
         gain = self._amount(self.gains()[self.best_rival])
-        return f"Personalising helps: the rule beats {self._best}, {self._named(self.best_rival)}, by {gain}."
+        return f"Personalising helps: the {self.noun} beats {self._best}, {self._named(self.best_rival)}, by {gain}."
 
     def _for_a_rival(self) -> str:
         """What to do without personalising."""
@@ -114,23 +115,23 @@ class Verdict:
         rival = self.best_rival
         if not self.admissible.has_the_rule:
             limit = "budget" if self.admissible.far_over_budget else "floor" if self.measure.sign > 0 else "ceiling"
-            return f"The rule breaks the {limit}, so it shows no gain from personalising within it."
+            return f"The {self.noun} breaks the {limit}, so it shows no gain from personalising within it."
         if rival is None:
-            return f"{_NO_GAIN}: the rule may not keep them either."
+            return f"{_NO_GAIN}: the {self.noun} may not keep them either."
         gains = self.gains()
         gain = gains[rival]
         if gain.low == gain.high == 0:
-            return f"{_NO_GAIN}: the rule gives the same result as {self._named(rival)}."
+            return f"{_NO_GAIN}: the {self.noun} gives the same result as {self._named(rival)}."
         if gain.high < 0:
             loss = Interval(-gain.value, -gain.high, -gain.low)
-            return f"{_NO_GAIN}: the rule does worse than {self._named(rival)}, by {self._amount(loss)}."
+            return f"{_NO_GAIN}: the {self.noun} does worse than {self._named(rival)}, by {self._amount(loss)}."
         if gain.low > 0:
             closest = min(gains, key=lambda name: gains[name].low)
             return (
-                f"{_NO_GAIN}: the rule beats {self._named(rival)} by {self._amount(gain)}, but is not shown "
+                f"{_NO_GAIN}: the {self.noun} beats {self._named(rival)} by {self._amount(gain)}, but is not shown "
                 f"to beat {self._named(closest)}."
             )
-        return f"{_NO_GAIN}: against {self._best}, {self._named(rival)}, the rule gains {self._amount(gain)}."
+        return f"{_NO_GAIN}: against {self._best}, {self._named(rival)}, the {self.noun} gains {self._amount(gain)}."
 
     def _gloss(self) -> str:
         """The same in risks or categories, where the outcome has them."""
@@ -139,10 +140,21 @@ class Verdict:
         if measure is None or (measure == self.measure and self.context.same_as == rival):
             return ""
         values = self.context.glossed
-        text = f"Under the rule the {measure.subject} is {measure.show(values[RULE])}"
+        text = f"Under the {self.noun} the {measure.subject} is {measure.show(values[RULE])}"
         if rival is None or values[rival] == values[RULE]:
             return f"{text}."
         return f"{text}, against {measure.show(values[rival])} with {self._named(rival)}."
+
+    def _fitted_rule(self) -> str:
+        """Where the rule that was fitted to all patients is one arm, that arm's row is its value."""
+        fit = self.context.fit
+        if fit is None or not self.context.refitted or any(max(rule.shares) < 1 for rule in fit.rules):
+            return ""
+        name = single_arm_name(rule.arms[rule.shares.index(1)] for rule in fit.rules)
+        if name not in self.table.index or name == self.context.same_as:
+            return ""
+        value = self.measure.tell(float(self.table.at[name, self.measure.columns[0]]))
+        return f"The fitted rule itself is {self._named(name)}, with which the {self.measure.subject} is {value}."
 
     def _limits(self) -> list[str]:
         sentences = []
@@ -159,7 +171,7 @@ class Verdict:
             )
         advised = RULE if self.helps else self.best_rival
         if advised is not None and advised not in doubtful and floors.get(advised) == "may or may not hold":
-            under = "the rule" if advised == RULE else self._named(advised)
+            under = f"the {self.noun}" if advised == RULE else self._named(advised)
             sentences.append(f"With {under} the {limit} may or may not hold.")
         return sentences
 
@@ -168,14 +180,14 @@ class Verdict:
         sentences = []
         if shares[RULE] > 0:
             sentences.append(
-                f"The rule gives {percent(shares[RULE])} of patients an arm that has no support for them in these "
-                "data, and its limits allow for any outcome of theirs."
+                f"The {self.noun} gives {percent(shares[RULE])} of patients an arm that has no support for them in "
+                "these data, and its limits allow for any outcome of theirs."
             )
         for name in self.context.unknowable:
             if f"{name} {WHERE_SUPPORTED}" in self.admissible.rivals:
                 sentences.append(
                     f"{_capital(name)} cannot be judged for the {percent(shares[name])} of patients in whom it lacks "
-                    f"support; the rule was compared with {name} {WHERE_SUPPORTED}."
+                    f"support; the {self.noun} was compared with {name} {WHERE_SUPPORTED}."
                 )
         return sentences
 

@@ -81,7 +81,7 @@ class Wording:
         differences = with_limits(self.table[measure.difference_columns], measure.show_difference)
         cells = {
             measure.heading: with_limits(self.table[measure.columns], measure.show),
-            _in_points("rule minus this", measure): ["", *differences[1:]],
+            _in_points(f"{self.verdict.noun} minus this", measure): ["", *differences[1:]],
         }
         return pd.DataFrame(cells, index=self.table.index)
 
@@ -100,7 +100,7 @@ class Wording:
             contrasts[f"{names[standings.best]} minus {names[next(iter(standings.leads))]}"] = standings.by_level
         if standings is not None and self.context.same_as is None:
             against_best = subgroups.xs(standings.best, level=1)[self.measure.difference_columns]
-            contrasts[f"rule minus {names[standings.best]}"] = against_best
+            contrasts[f"{self.verdict.noun} minus {names[standings.best]}"] = against_best
         return contrasts
 
     def subgroups(self, subgroups: pd.DataFrame) -> list[Part]:
@@ -124,7 +124,7 @@ class Wording:
             if better := [name for name, gain in gains.items() if gain.high < 0]:
                 winner = self.context.names[min(better, key=lambda name: gains[name].high)]
                 losing.append(f"in {listed([level])} than {winner}")
-        finding = f"The rule does worse {'; '.join(losing)}." if losing else "No level is shown to lose."
+        finding = f"The {self.verdict.noun} does worse {'; '.join(losing)}." if losing else "No level is shown to lose."
         caution = f"{finding} Each interval stands alone, so among many levels some exclude zero by chance."
         if np.isinf(subgroups[measure.columns].to_numpy(dtype=float)).any():
             caution += " A limit is infinite where too few patients or groups bear on it, or follow-up is too short."
@@ -141,7 +141,9 @@ class Wording:
         differences = bounds[measure.difference_columns[1:]].map(measure.show_difference)
         cells = {
             measure.heading: levels.agg(" to ".join, axis=1),
-            _in_points("rule minus this", measure): differences.agg(" to ".join, axis=1).mask(bounds.index == RULE, ""),
+            _in_points(f"{self.verdict.noun} minus this", measure): differences.agg(" to ".join, axis=1).mask(
+                bounds.index == RULE, ""
+            ),
         }
         text = (
             f"Bounds on the {measure.subject}, if a hidden confounder changes the odds of an arm by a factor of up to "

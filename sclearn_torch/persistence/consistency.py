@@ -54,6 +54,7 @@ def _check_prognosis(prognosis: Prognosis, rule: Rule) -> None:
     for gap in prognosis.gaps:
         _check_gap(gap, n_arms, x.shape[1])
     prognosis.is_supported(x, torch.zeros(2, n_arms, dtype=torch.bool, device=CPU))
+    prognosis.is_followed(x, x[:, 0].double())
     survival = prognosis.survival(prognosis.distributions(x, x[:, 0].double()), ends)
     _require(survival.shape == (2, n_arms, len(ends)) and bool(survival.isfinite().all()), "the outcome model")
 

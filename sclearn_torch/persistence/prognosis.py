@@ -15,6 +15,8 @@ from sclearn_torch.scores.heaps import Heaps
 
 _FIELDS = ("levels", "calibrated", "low", "high", "threshold")
 _TIMING = ("decision_time", "least", "grid")
+# Format 6 added the second.
+_LAWS_OF_TIMING = ("competing", "censoring")
 
 
 def describe(prognosis: Prognosis, rule: Rule, tensors: dict[str, Tensor]) -> dict[str, Any]:
@@ -29,7 +31,8 @@ def describe(prognosis: Prognosis, rule: Rule, tensors: dict[str, Tensor]) -> di
         propensities = {**models, **fields_of(own, ("closed_shares", "least"))}
     timing = None
     if (times := prognosis.timing) is not None:
-        timing = {**fields_of(times, _TIMING), "competing": times.competing and laws.describe(times.competing)}
+        timing = fields_of(times, _TIMING)
+        timing.update({name: law and laws.describe(law) for name, law in fields_of(times, _LAWS_OF_TIMING).items()})
     entry = {
         "timing": timing,
         "heaps": fields_of(prognosis.heaps, ("values", "knots", "shifts")),
@@ -54,8 +57,8 @@ def rebuild(entry: dict[str, Any], fit: Fit, tensors: dict[str, Tensor]) -> Prog
         propensities = Propensities(laws.rebuild(own["law"]), narrowing, own["closed_shares"], own["least"])
     timing = None
     if own := entry.get("timing"):
-        competing = own["competing"] and laws.rebuild(own["competing"])
-        timing = Timing(competing=competing, **{name: own[name] for name in _TIMING})
+        fitted: dict[str, Any] = {name: own.get(name) and laws.rebuild(own[name]) for name in _LAWS_OF_TIMING}
+        timing = Timing(**fitted, **{name: own[name] for name in _TIMING})
     return Prognosis(
         timing=timing,
         heaps=_heaps(entry["heaps"], len(fit.rules[-1].arms)),

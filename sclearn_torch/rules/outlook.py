@@ -27,29 +27,38 @@ from sclearn_torch.runtime.messages import ColumnName, InputError, Setting
 
 TAUS = (0.1, 0.5, 0.9)
 NOTE = "note"
+OTHER_CAUSES = "other_causes"
 # About as many numbers as a model works with for each patient, for the size of a block.
 _WIDTH = 256
 
 
 class LaterThan(str):
-    """A time beyond follow-up. It reads as words, and counts as infinite in ``float`` and in comparisons."""
+    """A time beyond follow-up. It reads as words, and ``float`` makes it infinite.
+
+    It compares as later than any time up to the end of follow-up. With a later number, every comparison is false.
+    """
 
     __slots__ = ()
 
     def __float__(self) -> float:
         return math.inf
 
+    @property
+    def _end(self) -> float:
+        """Allowing for its having been rounded to four digits."""
+        return float(self.rpartition(" ")[2].replace(",", "")) * (1 + 5e-4)
+
     def __lt__(self, other: Any) -> bool:
-        return math.inf < float(other)
+        return False
 
     def __le__(self, other: Any) -> bool:
-        return math.inf <= float(other)
+        return bool(self == other or other == math.inf)
 
     def __gt__(self, other: Any) -> bool:
-        return math.inf > float(other)
+        return float(other) <= self._end
 
     def __ge__(self, other: Any) -> bool:
-        return math.inf >= float(other)
+        return self == other or self > other
 
 
 class Patients(NamedTuple):
@@ -95,7 +104,10 @@ def in_blocks(fit: Fit, frame: pd.DataFrame) -> Iterator[Patients]:
     start = _decision_times(prognosis, frame)
     for block in blocks(len(x), _WIDTH, CPU):
         distributions = prognosis.distributions(x[block], start[block])
-        yield Patients(distributions, prognosis.is_supported(x[block], ruled_out[block]))
+        yield Patients(
+            distributions,
+            prognosis.is_supported(x[block], ruled_out[block]) & prognosis.is_followed(x[block], start[block]),
+        )
 
 
 def _decision_times(prognosis: Prognosis, frame: pd.DataFrame) -> Tensor:
@@ -158,13 +170,19 @@ def outlook(fit: Fit, X: Any, taus: Any) -> pd.DataFrame:
     parts = []
     for patients in in_blocks(fit, frame):
         found = prognosis.quantiles(patients.distributions, levels)
-        parts.append((patients.is_supported, chances(fit, patients), found))
-    is_supported, chance, quantiles = (torch.cat(part).flatten(0, 1).numpy() for part in zip(*parts, strict=True))
+        parts.append(
+            (patients.is_supported, chances(fit, patients), found, prognosis.other_causes(patients.distributions))
+        )
+    is_supported, chance, quantiles, other_causes = (
+        torch.cat(part).flatten(0, 1).numpy() for part in zip(*parts, strict=True)
+    )
 
     arms = np.tile(np.arange(len(rule.arms)), len(frame))
     columns = {"recommended": arms == advice.repeat(len(rule.arms)), "supported": is_supported, "chance": chance}
     for tau, values in zip(levels, quantiles.T, strict=True):
         columns[f"q{tau:.7g}"] = _in_own_terms(fit, np.where(is_supported, values, np.nan))
+    if prognosis.timing is not None and prognosis.timing.competing is not None:
+        columns[OTHER_CAUSES] = np.where(is_supported, other_causes, np.nan)
     columns[NOTE] = new_patients.notes_on_rows(prognosis.encoder, frame, rule.flags).repeat(len(rule.arms))
     rows = frame.index.to_flat_index().repeat(len(rule.arms))
     name = "row" if frame.index.name in (None, "arm") else frame.index.name

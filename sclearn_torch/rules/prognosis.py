@@ -22,18 +22,21 @@ from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.runtime.display import number
 from sclearn_torch.scores.calibration import LEVELS, calibrated_levels
 from sclearn_torch.scores.censored import OfTimes
+from sclearn_torch.scores.follow_up import HARDLY_FOLLOWED
 from sclearn_torch.scores.heaps import Heaps, find_heaps
 from sclearn_torch.scores.scorer import Scorer
 from sclearn_torch.scores.settings import Models
 from sclearn_torch.scores.weights import with_indicators
 from sclearn_torch.support.experience import Experience
 from sclearn_torch.support.gaps import renumbered
-from sclearn_torch.support.regions import Gap, in_gaps
+from sclearn_torch.support.regions import Condition, Gap, in_gaps, inside
 
 # A quantile is placed to within the outcome's range over two to this power.
 _HALVINGS = 48
 # A search for a quantile in a heap ends to one side of it, with at most this share of the outcomes between.
 _AT_A_HEAP = 1e-3
+# With fewer patients of a category on an arm, a fitted spread says nothing.
+_LEAST_OF_A_KIND = 5
 
 
 class Narrowing(NamedTuple):
@@ -67,19 +70,25 @@ class Propensities(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """What a censored time has beside its own law, as in ``Times``. ``grid`` is empty without ``competing`` causes."""
+    """What a censored time has beside its own law, as in ``Times``. ``grid`` is empty without ``competing`` causes.
+
+    ``censoring`` is the law of the time for which such patients were followed, where it is a built-in one.
+    """
 
     decision_time: DecisionTime
     least: float
     grid: list[float]
     competing: LawOfNewPatients | None
+    censoring: LawOfNewPatients | None = None
 
     @classmethod
-    def of(cls, exact: OfTimes) -> Timing:
+    def of(cls, exact: OfTimes, models: Models) -> Timing:
         follow_up = exact.follow_up
+        is_built_in = isinstance(models.censoring, str)
+        censoring = follow_up.censoring.for_new_patients() if follow_up.censoring is not None and is_built_in else None
         if exact.competing is None:
-            return cls(follow_up.stage.decision_time, follow_up.clock.least, [], None)
-        return cls(0.0, follow_up.clock.least, follow_up.grid.tolist(), exact.competing.for_new_patients())
+            return cls(follow_up.stage.decision_time, follow_up.clock.least, [], None, censoring)
+        return cls(0.0, follow_up.clock.least, follow_up.grid.tolist(), exact.competing.for_new_patients(), censoring)
 
 
 @dataclass(frozen=True)
@@ -143,9 +152,10 @@ class Prognosis:
             outcome.support,
             low,
             high,
-            _gaps(experience, stage, encoder),
+            _gaps(experience, stage, encoder)
+            + (_rare_kinds(experience, stage) if scorer.models.outcome == "linear" else []),
             propensities,
-            timing=Timing.of(exact) if isinstance(exact, OfTimes) else None,
+            timing=Timing.of(exact, scorer.models) if isinstance(exact, OfTimes) else None,
         )
 
     def cut_for(self, value: float, cohort: Cohort, *, is_quantile: bool) -> float:
@@ -176,6 +186,23 @@ class Prognosis:
         """Shape (n, arms)."""
         closed = ruled_out | in_gaps(self.gaps, x, ruled_out.shape[1])
         return ~closed if self.propensities is None else ~(closed | self.propensities.are_too_small(x, closed))
+
+    def is_followed(self, x: Tensor, start: Tensor) -> Tensor:
+        """Shape (n, arms): whether such patients were followed up to the ``threshold``."""
+        timing = self.timing
+        if timing is None or timing.censoring is None:
+            return torch.ones(len(x), 1, dtype=torch.bool, device=x.device)
+        censoring = timing.censoring.given(x if self.narrowing is None else self.narrowing(x))
+        just_before = start.new_tensor([math.nextafter(self.threshold, -math.inf)])
+        times = Times(censoring, None, Clock(start, timing.least), start.new_empty(0))
+        return times.survival(just_before)[..., 0] >= HARDLY_FOLLOWED
+
+    def other_causes(self, distributions: Distributions | Times) -> Tensor:
+        """Shape (n, arms): the chance of a competing event by the ``threshold``."""
+        if not isinstance(distributions, Times) or distributions.competing is None:
+            return torch.zeros_like(distributions.eta[..., 0])
+        times = distributions.clock(distributions.eta.new_tensor(self.threshold).view(1, 1, 1))
+        return distributions.incidences_at(times)[1, ..., 0]
 
     def distributions(self, x: Tensor, start: Tensor) -> Distributions | Times:
         """``start`` is each patient's time of the decision."""
@@ -253,3 +280,19 @@ def _gaps(experience: Experience, stage: Stage, encoder: Encoder) -> list[Gap]:
 
     known = [renumbered(gap, features_in(stage.for_rule.encoder)) for gap in experience.known]
     return known + [renumbered(gap, features_in(stage.encoder)) for gap in experience.other]
+
+
+def _rare_kinds(experience: Experience, stage: Stage) -> list[Gap]:
+    """Categories that few had on an arm. A model that is not cross-fitted would give back their own outcomes."""
+    gaps = []
+    for feature, owner in enumerate(stage.encoder.owners):
+        column = stage.encoder.columns[owner]
+        if column.is_measurement and stage.encoder.source(feature)[1] == 0:
+            continue
+        for side in (1.0, -1.0):  # An indicator lies either side of zero.
+            region = [Condition((feature,), (side,), 0.0)]
+            members = inside(region, stage.x)
+            counts = stage.rows.group.sum((experience.received & members[:, None]).sum(dim=0)).tolist()
+            for arm in (arm for arm, count in enumerate(counts) if count < _LEAST_OF_A_KIND):
+                gaps.append(Gap(arm, region, f"a rare value of {column.name}", [column.name], sum(counts), counts[arm]))
+    return gaps

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -130,11 +131,17 @@ def by_blocks(function: Callable[[slice], Tensor], rows: Tensor, width: int) -> 
     return joined
 
 
+_generators = threading.RLock()
+
+
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed the generators that a user's module draws from (dropout), and put their state back afterwards."""
+    """Seed the generators that a user's module draws from (dropout), and put their state back afterwards.
+
+    They serve the whole process, so fits in other threads wait for their turn.
+    """
     indices = [] if device.type == "cpu" else [device.index or 0]
-    with torch.random.fork_rng(indices, device_type="cuda" if device.type == "cpu" else device.type):
+    with _generators, torch.random.fork_rng(indices, device_type="cuda" if device.type == "cpu" else device.type):
         torch.default_generator.manual_seed(seed)
         if device.type == "cuda":
             torch.cuda.default_generators[indices[0]].manual_seed(seed)

@@ -14,7 +14,8 @@ import torch
 
 from sclearn_torch.runtime.messages import MemoryShortError, Remedy
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
 _EXHAUSTED = r"out of memory|can't allocate memory|bad_alloc"
 
 
@@ -26,7 +27,7 @@ def available_bytes(device: torch.device) -> float:
             - torch.cuda.memory_allocated(device)
         )
     available = psutil.virtual_memory().available
-    for path in map(Path, _CONTAINER_LIMITS):
+    for path in _limit_files():
         try:
             available = min(available, int(path.read_text()) - psutil.Process().memory_info().rss)
         except (OSError, ValueError):  # No such limit here, or it reads "max".
@@ -34,6 +35,21 @@ def available_bytes(device: torch.device) -> float:
     if hasattr(psutil, "RLIMIT_AS") and (limit := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
         available = min(available, limit - psutil.Process().memory_info().vms)
     return available
+
+
+def _limit_files() -> list[Path]:
+    """Of this process's control group and of all above it. SLURM limits the job, above its steps and tasks."""
+    try:
+        entries = [line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()]
+    except OSError:
+        entries = []
+    # Version 2 names no controller. Version 1 has a folder for each.
+    layouts = {"": (_GROUPS, "memory.max"), "memory": (_GROUPS / "memory", "memory.limit_in_bytes")}
+    files = []
+    for controller, (root, name) in layouts.items():
+        own = Path(next((path.lstrip("/") for _, names, path in entries if controller in names.split(",")), ""))
+        files += [root / folder / name for folder in (own, *own.parents)]
+    return files
 
 
 def hand_back_freed_memory() -> None:

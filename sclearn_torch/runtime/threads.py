@@ -11,6 +11,7 @@ Only the calling thread's settings are changed. ``torch.set_num_threads`` would 
 from __future__ import annotations
 
 import ctypes
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -74,6 +75,44 @@ def _n_cores() -> int:
     return joblib.cpu_count()
 
 
+class _SharedSetting:
+    """Windows' OpenMP has one setting for the whole process, so only the last call to leave may put it back."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._n_inside = 0
+        self._found: list[int] = []
+
+    @contextmanager
+    def kept(self) -> Iterator[None]:
+        with self._lock:
+            if not self._n_inside:
+                self._found = [library.num_threads for library in _openmp()]
+            self._n_inside += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._n_inside -= 1
+                for library, count in zip(_openmp(), self._found, strict=False):
+                    if not self._n_inside and _is_process_wide(library):
+                        library.set_num_threads(count)
+
+
+_shared_setting = _SharedSetting()
+
+
+@cache
+def _is_process_wide(library: Any) -> bool:
+    """Whether a setting that another thread makes shows in this one."""
+    before = library.num_threads
+    with ThreadPoolExecutor(1) as other:
+        other.submit(library.set_num_threads, before + 1).result()
+    is_shared = library.num_threads != before
+    library.set_num_threads(before)
+    return is_shared
+
+
 def _set_openmp(counts: list[int], undo: ExitStack) -> None:
     for library, count in zip(_openmp(), counts, strict=False):
         undo.callback(library.set_num_threads, library.num_threads)
@@ -89,7 +128,7 @@ def _hold_to_one_thread(undo: ExitStack) -> None:
 
 @contextmanager
 def allowed(allowance: Allowance) -> Iterator[None]:
-    with ExitStack() as undo:
+    with _shared_setting.kept(), ExitStack() as undo:
         _hold_to_one_thread(undo)
         undo.callback(_allowance.reset, _allowance.set(allowance))
         undo.callback(allowance.end)

@@ -22,6 +22,8 @@ from sclearn_torch.runtime.messages import Message, Setting
 FLOOR = 0.05
 # A threshold is within follow-up while this share of every arm would still be uncensored.
 _FOLLOWED = 0.1
+# Below this chance of being followed to a time, a subgroup or a kind of patient has no support there.
+HARDLY_FOLLOWED = 0.02
 # Cells of the grid for the integrals, and of the finer one for the end of follow-up.
 _GRID = 48
 _FOLLOW_UP_GRID = 512
@@ -47,30 +49,44 @@ class End(NamedTuple):
     @classmethod
     def of(cls, stage: Stage, outcome: Outcome) -> End:
         """Where some arm's reverse Kaplan-Meier curve falls below ``_FOLLOWED``."""
-        assert outcome.event is not None
-        group = stage.rows.group
-        ties = None if outcome.support is None else outcome.support.values
-        points = np.unique(ties or group.quantiles(outcome.ordered, np.linspace(0, 1, _FOLLOW_UP_GRID + 1)))
-        cell = stage.arm * len(points) + torch.bucketize(outcome.y, outcome.y.new_tensor(points))
-
-        def counts(weight: Tensor) -> np.ndarray:
-            totals = group.sum(weighted_counts(cell, weight, stage.n_arms * len(points)))
-            return host(totals).view(stage.n_arms, -1).numpy()
-
-        left = counts(stage.rows.weight)
-        lost = counts(stage.rows.weight * ~outcome.event)
-        at_risk = left[:, ::-1].cumsum(axis=1)[:, ::-1] - left + lost
-        followed = np.cumprod(1 - lost / np.maximum(at_risk, 1e-12), axis=1)
-        event_free = np.cumprod(1 - (left - lost) / np.maximum(at_risk + left - lost, 1e-12), axis=1)
-        by_arm = (followed >= _FOLLOWED).sum(axis=1)
-        # An arm in which nearly all have had the event is not cut short by the loss of its last few patients.
-        has_survivors = event_free[np.arange(stage.n_arms), np.minimum(by_arm, len(points) - 1)] >= FLOOR
-        n_usable = int(by_arm[has_survivors].min() if has_survivors.any() else by_arm.max())
+        points, left, n_followed, has_survivors = _reverse_kaplan_meier(stage, outcome, _FOLLOWED)
+        n_usable = int(n_followed[has_survivors].min() if has_survivors.any() else n_followed.max())
         if n_usable == len(points):
             return cls(float(points[-1]), float(points[-1]))
-        if ties or left[:, n_usable].sum() > _CLIFF * left.sum():
+        if outcome.support is not None or left[:, n_usable].sum() > _CLIFF * left.sum():
             return cls(float(points[n_usable]), float(np.nextafter(points[n_usable], -np.inf)))
         return cls(float(points[max(n_usable - 1, 0)]), float(points[max(n_usable - 1, 0)]))
+
+
+def followed_until(stage: Stage, outcome: Outcome) -> list[float]:
+    """For each arm, the time after which hardly any of the rows with weight are followed; infinite if there is none."""
+    points, _, n_followed, has_survivors = _reverse_kaplan_meier(stage, outcome, HARDLY_FOLLOWED)
+    return np.where(has_survivors, np.append(points, np.inf)[n_followed], np.inf).tolist()
+
+
+def _reverse_kaplan_meier(stage: Stage, outcome: Outcome, least: float) -> tuple[np.ndarray, ...]:
+    """A grid of times; and by arm, the patients who leave at each, at how many of them the chance of being followed is
+    at ``least`` that, and whether some patients are still free of events then.
+    """
+    assert outcome.event is not None
+    group = stage.rows.group
+    ties = None if outcome.support is None else outcome.support.values
+    points = np.unique(ties or group.quantiles(outcome.ordered, np.linspace(0, 1, _FOLLOW_UP_GRID + 1)))
+    cell = stage.arm * len(points) + torch.bucketize(outcome.y, outcome.y.new_tensor(points))
+
+    def counts(weight: Tensor) -> np.ndarray:
+        totals = group.sum(weighted_counts(cell, weight, stage.n_arms * len(points)))
+        return host(totals).view(stage.n_arms, -1).numpy()
+
+    left = counts(stage.rows.weight)
+    lost = counts(stage.rows.weight * ~outcome.event)
+    at_risk = left[:, ::-1].cumsum(axis=1)[:, ::-1] - left + lost
+    followed = np.cumprod(1 - lost / np.maximum(at_risk, 1e-12), axis=1)
+    event_free = np.cumprod(1 - (left - lost) / np.maximum(at_risk + left - lost, 1e-12), axis=1)
+    n_followed = (followed >= least).sum(axis=1)
+    # An arm in which nearly all have had the event is not cut short by the loss of its last few patients.
+    has_survivors = event_free[np.arange(stage.n_arms), np.minimum(n_followed, len(points) - 1)] >= FLOOR
+    return points, left, n_followed, has_survivors
 
 
 class FollowUp:

@@ -24,7 +24,6 @@ from sclearn_torch.runtime.messages import InputError, Setting
 from sclearn_torch.runtime.reporting import record
 from sclearn_torch.scores.scorer import Values, chosen
 from sclearn_torch.scores.ties import break_ties
-from sclearn_torch.search.limits import Limits
 from sclearn_torch.search.problem import Problem, Solved
 from sclearn_torch.search.successive import Search
 
@@ -60,7 +59,7 @@ class Budget:
         self.limits = search.limits[0]
         self.costs = stage.costs.amounts
         self.mean_costs = self.rows.mean(self.costs)
-        self._thrifty_choices = self.limits.second_choices(-self.costs)
+        self._thrifty_choices = self.limits.second_choices(-self.costs, self.costs.argmin(dim=1))
         single_arms = self.rows.mean(self.limits.as_given(self.costs, self._thrifty_choices))
         self._cheapest = int(single_arms.argmin())
         self._cheapest_cost = float(single_arms.min())
@@ -152,7 +151,7 @@ class Budget:
         rows = self.rows.take(sample)
         rewards = rewards[sample]
         costs = self.costs[sample]
-        limits = Limits(self.limits.barred[sample], self.limits.doubted[sample], rows, self.limits.any_closed)
+        limits = self.limits.take(sample)
         # At this price the smallest step in cost outweighs any gain. A chance can gain no more than one.
         greatest_gain = max(1.0, *rows.group.gather(float((rewards.amax(dim=1) - rewards.amin(dim=1)).max())))
         prohibitive = 2 * greatest_gain / self._least_gap

@@ -25,11 +25,14 @@ class Limits:
     """One stage's, each (n, arms).
 
     A ``barred`` arm is never given. A ``doubted`` one has no support either, but the rule cannot recognise the patient
-    for certain, so its reward is lowered instead. ``any_closed`` says whether any patient has an arm of either kind.
+    for certain. Where the rule can read what makes it so, the arm is ``avoided``: its reward is lowered. Where it
+    cannot, that would fall on everyone who looks alike, so the row only says nothing of that arm.
+    ``any_closed`` says whether any patient has a barred or a doubted arm.
     """
 
     barred: Tensor
     doubted: Tensor
+    avoided: Tensor
     rows: Rows
     any_closed: bool
 
@@ -37,14 +40,24 @@ class Limits:
     def of(cls, stage: Stage, weights: Weights) -> Limits:
         barred = barred_arms(stage.ruled_out, weights.experience.in_known_gap)
         doubted = weights.unsupported & ~barred
-        return cls(barred, doubted, stage.rows, bool(stage.rows.group.sum((barred | doubted).sum())))
+        avoided = doubted
+        if len(stage.rule_features) < len(stage.encoder.owners):  # A small propensity may stem from any column.
+            avoided = doubted & weights.experience.in_gap & ~weights.experience.in_unreadable_gap(stage)
+        return cls(barred, doubted, avoided, stage.rows, bool(stage.rows.group.sum((barred | doubted).sum())))
+
+    def take(self, sample: Tensor | slice) -> Limits:
+        barred, doubted, avoided = (each[sample] for each in (self.barred, self.doubted, self.avoided))
+        return Limits(barred, doubted, avoided, self.rows.take(sample), self.any_closed)
 
     @property
     def closed(self) -> Tensor:
         return self.barred | self.doubted
 
-    def second_choices(self, rewards: Tensor) -> SecondChoices:
-        """For each arm, the others by their mean reward among the patients to whom it is closed; or among all."""
+    def second_choices(self, rewards: Tensor, first_choices: Tensor) -> SecondChoices:
+        """For each arm, the others by their mean reward among the patients who need a substitute for it.
+
+        If nobody's first choice is closed, among the patients to whom the arm is closed; or else among all.
+        """
         n_arms = rewards.shape[1]
         if n_arms == 2:
             return [[1], [0]]
@@ -52,7 +65,8 @@ class Limits:
         rewards = torch.where(closed, rewards.amin(dim=1, keepdim=True), rewards)
         choices = []
         for arm in range(n_arms):
-            concerned = closed[:, arm, None] if self.rows.group.sum(closed[:, arm].sum()) else True
+            candidates = (closed[:, arm] & (first_choices == arm), closed[:, arm])
+            concerned = next((each[:, None] for each in candidates if self.rows.group.sum(each.sum())), True)
             means = host(self.rows.group.agreed(self.rows.mean(rewards * concerned)))
             choices.append([other for other in means.argsort(descending=True, stable=True).tolist() if other != arm])
         return choices
@@ -66,11 +80,11 @@ class Limits:
         return by_arm.gather(1, self.given(second_choices)) if self.any_closed else by_arm
 
     def worth(self, rewards: Tensor, second_choices: SecondChoices, penalty: float = 0.0) -> Tensor:
-        """The same for rewards. A doubted arm is taken to be worse than its substitute by ``penalty``."""
+        """The same for rewards. A doubted arm is worth its substitute, less ``penalty`` if it is avoided."""
         if not self.any_closed:
             return rewards
         supported = rewards.gather(1, substitutes(self.closed, second_choices))
-        worth = self.as_given(torch.where(self.doubted, supported - penalty, rewards), second_choices)
+        worth = self.as_given(torch.where(self.doubted, supported - penalty * self.avoided, rewards), second_choices)
         return worth - _TIE_BREAK * penalty * self.barred
 
     def penalty(self, values: Tensor) -> float:

@@ -68,7 +68,10 @@ class Work:
         if state.shrinkage is not None and self.retune:
             state.alpha = state.shrinkage(scores.residual * ~limits.closed)
         rewards = scores.model.add(scores.residual, alpha=state.alpha).mul_(problem.sign)
-        second_choices = limits.second_choices(rewards if problem.charges is None else rewards - problem.charges)
+        charges = 0.0 if problem.charges is None else problem.charges
+        # Until the rule is trained, the outcome model says who would need a substitute.
+        net = rewards - charges
+        second_choices = limits.second_choices(net, (problem.sign * scores.model - charges).argmax(dim=1))
         rewards = limits.worth(rewards, second_choices, limits.penalty(after.honest[stage.index]))
         noise = scores.residual
         if problem.charges is not None:
@@ -86,9 +89,11 @@ class Work:
         noise = limits.worth(noise, second_choices) * problem.cautious
         self.decisions[t], margins, report = state.classifier.train(rewards, noise, self.retune)
         self.reports[t] = {**report, "shrinkage": state.alpha}
+        margins = margins.to(rewards.device)
+        if limits.any_closed:
+            second_choices = limits.second_choices(net, winners(margins))
         self.second_choices[t] = second_choices
 
-        margins = margins.to(rewards.device)
         bandwidth = _SOFT_BANDWIDTH / math.log(stage.rows.total)
         if limits.any_closed:
             margins = redirected(margins, limits.given(second_choices))

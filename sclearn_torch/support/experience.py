@@ -44,6 +44,11 @@ class Experience:
             other = find_gaps(stage, received, stage.ruled_out | in_known_gap, scores=True)
         return cls(known, other, in_known_gap, in_known_gap | in_gaps(other, stage.x, stage.n_arms), received)
 
+    def in_unreadable_gap(self, stage: Stage) -> Tensor:
+        """Of the gaps that need a column outside ``rule_columns``."""
+        read = set(stage.rule_columns or stage.encoder.names)
+        return in_gaps([gap for gap in self.other if not set(gap.columns) <= read], stage.x, stage.n_arms)
+
     def least_chances(self, chances: Tensor, stage: Stage, at_most: float) -> Tensor:
         """Per arm, the chance below which patients lack support.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from sclearn_torch.data.columns import Column
 from sclearn_torch.data.encoder import Encoder
+from sclearn_torch.runtime.devices import host
 from sclearn_torch.support.evidence import Patients
 from sclearn_torch.support.regions import Condition, Region, inside
 
@@ -16,8 +17,11 @@ from sclearn_torch.support.regions import Condition, Region, inside
 _SAME = 1e-5
 # A cut has at most so many digits more than the column's spread calls for.
 _MOST_DIGITS = 7
-# A score is described by so many of its heaviest features.
-_NAMED_FEATURES = 4
+# A score is described by at most so many conditions, chosen among so many of its heaviest features.
+_MOST_CONDITIONS = 3
+_TRIED_FEATURES = 10
+# A condition may leave out one of these shares of the region's patients.
+_LEFT_OUT = np.array([0.0, 0.05, 0.1, 0.2])
 
 
 def in_words(region: Region, patients: Patients, encoder: Encoder) -> tuple[Region, str]:
@@ -27,7 +31,7 @@ def in_words(region: Region, patients: Patients, encoder: Encoder) -> tuple[Regi
     phrases = []
     for condition in sorted(region, key=lambda each: each.features):
         if condition.is_score:
-            phrase = _score_in_words(condition, encoder)
+            phrase = _score_in_words(condition, patients, encoder)
         else:
             own = float(condition.values(members).min()) if len(members) else math.inf
             innermost = min(patients.group.gather(own))
@@ -83,15 +87,34 @@ def _indicator_in_words(column: Column, position: int, *, is_above: bool) -> str
     return f"{column.name} = {column.levels[0]}" if len(column.levels) == 2 else f"{column.name} other than {level}"
 
 
-def _score_in_words(score: Condition, encoder: Encoder) -> str:
-    heaviest = sorted(zip(score.features, score.weights, strict=True), key=lambda pair: -abs(pair[1]))
-    parts = []
-    for feature, weight in heaviest[:_NAMED_FEATURES]:
-        column, position = encoder.source(feature)
-        if _is_indicator(column, position):
-            parts.append(_indicator_in_words(column, position, is_above=weight > 0))
-        else:
-            parts.append(f"{'high' if weight > 0 else 'low'} {column.name}")
-    if n_unnamed := len(heaviest) - len(parts):
-        parts.append(f"{n_unnamed} more")
-    return f"the strongest mix of {', '.join(parts[:-1])} and {parts[-1]}"
+def _score_in_words(score: Condition, patients: Patients, encoder: Encoder) -> str:
+    """By the box that is most like its region. Conditions are added while they raise the Dice overlap."""
+    x = patients.x
+    members = score.holds(x)
+    (n_members,) = patients.group.add(int(members.sum()))
+    candidates = []
+    for feature, weight in sorted(zip(score.features, score.weights, strict=True), key=lambda pair: -abs(pair[1]))[
+        :_TRIED_FEATURES
+    ]:
+        side = Condition((feature,), (math.copysign(1.0, weight),), 0.0)
+        values = side.values(x)
+        for innermost in patients.group.quantiles(np.sort(host(values[members]).numpy()), _LEFT_OUT).tolist():
+            below = values[values < innermost - _SAME]
+            cut = max(patients.group.gather(float(below.max()) if len(below) else -math.inf))
+            if cut > -math.inf:
+                candidates.append((replace(side, cut=cut), innermost))
+
+    def overlap(box: list[tuple[Condition, float]]) -> float:
+        is_inside = inside([condition for condition, _ in box], x)
+        n_inside, n_both = patients.group.add(int(is_inside.sum()), int((is_inside & members).sum()))
+        return 2 * n_both / (n_inside + n_members)
+
+    box: list[tuple[Condition, float]] = []
+    while candidates and len(box) < _MOST_CONDITIONS:
+        best = max(candidates, key=lambda each: overlap([*box, each]))
+        if box and overlap([*box, best]) <= overlap(box):
+            break
+        box.append(best)
+        candidates = [each for each in candidates if each[0].features != best[0].features]
+    typical = " and ".join(_edge_in_words(condition, innermost, encoder)[1] for condition, innermost in box)
+    return f"an extreme score of {len(score.features)} covariates" + (f" (typically {typical})" if box else "")

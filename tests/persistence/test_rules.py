@@ -242,7 +242,7 @@ def test_later_files_open_with_their_recorded_outlooks_and_explanations(version)
     for name, model in models.items():
         read = X[record[name]["reads"]]
         assert model.predict(read).tolist() == record[name]["advice"]
-        outlook = model.outlook(read).drop(columns="note")
+        outlook = model.outlook(read).drop(columns=["note", "other_causes"], errors="ignore")
         outlook = outlook.apply(lambda each: each.cat.codes if each.dtype == "category" else each)
         np.testing.assert_allclose(outlook.astype(float), np.array(record[name]["outlook"], float), 1e-4, 1e-4)
         np.testing.assert_allclose(model.explain(read).select_dtypes(float), record[name]["explain"], atol=1e-3)

@@ -41,6 +41,10 @@ class Measure:
         """Something with a ``value``, ``low`` and ``high``, and whatever ``difference`` needs."""
         raise NotImplementedError
 
+    def time_needed(self, curves: Curves, estimate: Any) -> float:
+        """For a censored time: how long patients must be followed for that estimate."""
+        return min(estimate.value, curves.scorer.end_of_follow_up)
+
     def difference(self, first: Any, second: Any) -> Interval:
         """Of two estimates, the first minus the second."""
         raise NotImplementedError

@@ -33,6 +33,9 @@ class Mean(Measure):
         skew = float(rows.mean(deviations**3) / rows.mean(deviations**2).clamp(min=np.finfo(float).tiny))
         return average.with_jumps(down=max(-skew, 0.0), up=max(skew, 0.0))
 
+    def time_needed(self, curves: Curves, estimate: Average) -> float:
+        return curves.scorer.horizon
+
     def difference(self, first: Average, second: Average) -> Interval:
         return difference_of(first, second)
 

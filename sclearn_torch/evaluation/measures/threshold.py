@@ -35,6 +35,9 @@ class Short(Share):
         final = curves.final(self.cut) if self.rises_with_the_curve else curves.risk(self.cut, None)
         return curves.average(final, policy, retune=True).between(*self.span)
 
+    def time_needed(self, curves: Curves, estimate: Average) -> float:
+        return self.cut
+
     def moved(self, value: float, curve: Curve, move: NDArray[np.float64]) -> float:
         change = np.interp(self.cut, curve.thresholds, move)
         return float(np.clip(value + change if self.rises_with_the_curve else value - change, *self.span))
@@ -68,6 +71,9 @@ class OfCauses(Share):
 
     def estimate(self, curves: Curves, policy: Policy) -> Average:
         return curves.average(curves.risk(self.time, self.statuses), policy).between(*self.span)
+
+    def time_needed(self, curves: Curves, estimate: Average) -> float:
+        return self.time
 
     @property
     def key(self) -> Hashable:
