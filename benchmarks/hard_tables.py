@@ -136,3 +136,15 @@ def useless_drug(name: str, n: int, seed: int) -> Sample:
     illness = illness_of(x)
     arm = (rng.random(n) < expit(-illness)).astype(int)
     return Sample(pd.DataFrame(x), pd.Series(rng.normal(-illness)), pd.Series(arm))
+
+
+def useless_drug_and_survival(n: int, seed: int) -> Sample:
+    """Each of 40 rare flags among 1,000 makes the drug likelier and life shorter."""
+    rng = np.random.default_rng(seed)
+    x = (rng.random((n, 1000)) < 0.02).astype(float)
+    illness = x[:, :40].sum(axis=1)
+    arm = (rng.random(n) < expit(illness - 0.8)).astype(int)
+    time = rng.exponential(100 * np.exp(-0.6 * illness))
+    follow_up = rng.uniform(40, 100, n)
+    y = pd.Series(np.minimum(time, follow_up))
+    return Sample(pd.DataFrame(x), y, pd.Series(arm), event=pd.Series(time <= follow_up))

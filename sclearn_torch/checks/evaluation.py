@@ -12,6 +12,9 @@ from sclearn_torch.runtime.messages import Part, Remedy, Setting
 # An interval that rests on fewer patients is rough.
 _FEW_FOLLOWERS = 20
 _SHOWN_COLUMNS = 12
+# What adjustment may leave of measured confounding, as a share of what it removes. For the benchmarks' useless drugs it
+# left from a fifteenth to about a fifth.
+_CONFOUNDING_LEFT = 0.2
 
 
 def fitted_to_these_patients() -> Findings:
@@ -63,4 +66,20 @@ def columns_differ_from_fit(absent: list[str], added: list[str]) -> Findings:
             Setting("adjust_for"),
             "; else drop it.",
             column=added[0],
+        )
+
+
+def residual_confounding(better: str, worse: str, crude: float, adjusted: float, lower_limit: float) -> Findings:
+    """The last three are the lead of the ``better`` arm: before adjustment, after it, and its confidence limit.
+
+    An interval allows for sampling error, not for the part of the confounding that the models have missed.
+    """
+    removed = crude - adjusted
+    is_beyond_chance = removed > adjusted - lower_limit
+    if is_beyond_chance and 0 < lower_limit < _CONFOUNDING_LEFT * removed:
+        yield serious(
+            "residual confounding could explain the lead",
+            f"Adjustment removed {removed / crude:.0%} of the crude lead of {better} over {worse}. If it missed a "
+            f"further {max(lower_limit / removed, 0.01):.0%} of what it removed, the interval would include zero. "
+            "Models of many or intricate confounders can miss that much, even if every confounder was measured.",
         )

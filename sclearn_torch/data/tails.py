@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.pooling import pooled_quantiles
 
 # "keep" changes nothing; "limit" pulls wild values in; "compress" also puts a very skewed column on a log-like scale.
 Tails = Literal["keep", "limit", "compress"]
@@ -67,7 +68,7 @@ def learn_transform(
     if count < _LEAST_VALUES:
         return None, None
     ordered = np.sort(values[:: max(int(count) // _SORTED_VALUES, 1)])
-    low, middle, high = group.quantiles(ordered, _BODY).tolist()
+    low, middle, high = pooled_quantiles(ordered, _BODY, group).tolist()
     short, long = sorted((middle - low, high - middle))
     if tails == "compress" and 0 < _SKEWED * short < long:
         return Transform("compress", middle, short / 2), None

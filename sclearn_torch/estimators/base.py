@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
+from sclearn_torch.checks.saving import rare_categories
 from sclearn_torch.checks.study import read_and_check
 from sclearn_torch.classification.decision import winners
 from sclearn_torch.data.cohort import Cohort
@@ -37,7 +38,7 @@ from sclearn_torch.runtime.devices import double_device, own_settings
 from sclearn_torch.runtime.findings import Finding, as_table
 from sclearn_torch.runtime.group import Group
 from sclearn_torch.runtime.messages import InputError, Setting
-from sclearn_torch.runtime.reporting import reporting
+from sclearn_torch.runtime.reporting import record, reporting
 from sclearn_torch.runtime.seeds import read_seed
 
 if TYPE_CHECKING:
@@ -90,8 +91,14 @@ class Learner(RuleHolder):
         return Summary(type(self).__name__, self._result, getattr(self, "smoothing", "linear"))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the rule to one file that holds no patient's row; ``sclearn_torch.load`` opens it."""
-        save_rule(path, *self._released(), self._result)
+        """Write the rule to one file that holds no patient's row; ``sclearn_torch.load`` opens it.
+
+        It warns if the file names a category that fewer than ten rows have.
+        """
+        fit = self._result
+        save_rule(path, *self._released(), fit)
+        encoders = [rule.fitted_on for rule in fit.rules]
+        record(rare_categories((column for encoder in encoders for column in encoder.columns), fit.n_rows))
 
     def _released(self) -> tuple[str, dict[str, Any]]:
         """The name and settings of the library's class, which a user's subclass is saved as."""

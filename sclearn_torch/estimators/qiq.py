@@ -70,6 +70,9 @@ class QIQLearner(SingleStageLearner):
                 quantile = history[-1]["threshold"]
             else:
                 quantile = scipy.optimize.brentq(excess, low, high, xtol=1e-9 * (high - low))
+                # The ends of the range are two patients' outcomes, and the history is saved with the rule.
+                within = [step for step in history if low < step["threshold"] < high]
+                history = [{**step, "step": number} for number, step in enumerate(within, 1)]
             record(quantile_on_a_mass(cohort.outcome.mass_at(quantile), tau, cohort.outcome.name))
             thresholds = [quantile]
             weights = [sign]

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
-from sclearn_torch.checks.evaluation import over_budget, trade_between_causes
+from sclearn_torch.checks.evaluation import over_budget, residual_confounding, trade_between_causes
 from sclearn_torch.checks.positivity import gaps, short_follow_up, subgroup_beyond_follow_up
 from sclearn_torch.checks.search import quantile_on_a_mass
 from sclearn_torch.checks.settings import idle_budget
@@ -30,7 +30,7 @@ from sclearn_torch.evaluation.result import Evaluation
 from sclearn_torch.evaluation.rivals import Lineup, same_policy
 from sclearn_torch.evaluation.sensitivity import Histograms, Sensitivity
 from sclearn_torch.evaluation.verdict import as_gain
-from sclearn_torch.rules.names import LOTTERY, RULE, noun_for_rule
+from sclearn_torch.rules.names import LOTTERY, RULE, noun_for_rule, single_arm_name
 from sclearn_torch.rules.summary import missing_note
 from sclearn_torch.runtime.display import number
 from sclearn_torch.runtime.findings import Finding, serious_first
@@ -91,6 +91,8 @@ def judge(
         )
     )
     record(trade_between_causes(trade))
+    if may_be_confounded and standings is not None and not rule_wins:
+        _check_the_lead(case, standings, measures.verdict, lineup)
     overview = case.overview
     ranked = ranking(curves, forecasts)
     context = Context(
@@ -174,6 +176,22 @@ def _standings(
     if parts and others:
         by_level = pd.DataFrame([part.contrast(measure, best, others[0]) for part in parts.values()], index=list(parts))
     return Standings(best, {name: comparison.contrast(measure, best, name) for name in others}, by_level)
+
+
+def _check_the_lead(case: Case, standings: Standings, measure: Measure, lineup: Lineup) -> None:
+    """Against the crude estimates, where those are of the same policies and on the same scale."""
+    overview = case.overview
+    if overview.statistic == "quantile" and case.cohort.outcome.support is not None:  # The verdict's is smoothed.
+        return
+    by_name = {single_arm_name([arm]): value for arm, value in zip(overview.arms, overview.crude, strict=True)}
+    crude = {name: value for name, value in by_name.items() if value is not None and name not in lineup.restricted}
+    best = standings.best
+    leads = {name: as_gain(lead, measure) for name, lead in standings.leads.items()}
+    if best not in crude or any(lead.low <= 0 for lead in leads.values()):
+        return
+    for name in (name for name in leads if name in crude):
+        crude_lead = measure.sign * (crude[best] - crude[name])
+        record(residual_confounding(best, name, crude_lead, leads[name].value, leads[name].low))
 
 
 def _check_gaps(case: Case, curves: Curves) -> None:

@@ -26,6 +26,7 @@ from sclearn_torch.nuisance.tied_times import WithJumps, as_lognormal, transform
 from sclearn_torch.nuisance.times import LogNormal, PiecewiseHazards
 from sclearn_torch.nuisance.two_part import OutcomeModel, TwoPart
 from sclearn_torch.runtime.devices import host
+from sclearn_torch.runtime.pooling import pooled_quantiles
 from sclearn_torch.runtime.rows import Rows
 
 FORMS = ("auto", "linear", "constant")
@@ -117,6 +118,7 @@ def _fit_whole(stage: Stage, outcome: Outcome, setting: Any) -> FittedLaw:
 
     laws: list[Law]
     if support is None:
+        knots = pooled_quantiles(ordered, PERCENTILES, rows.group)
         laws = [AdaptiveErrors(*_median_and_spread(knots)) if adaptive else Gaussian(*_mean_and_spread(y, rows))]
         if setting == "auto" and (unskewed := Unskewed.matching(*knots[[2, 50, 98]].tolist())):
             laws.append(unskewed)
@@ -162,7 +164,7 @@ def fit_time(
     rows = stage.rows
     (n_seen,) = rows.group.add(int(seen.sum()))
     n_pieces = min(max(round(math.sqrt(n_seen / stage.n_arms) / _PIECE_DIVISOR), 1), _MOST_PIECES)
-    cuts = rows.group.quantiles(np.sort(host(time[seen]).numpy()), np.arange(1, n_pieces) / n_pieces)
+    cuts = pooled_quantiles(np.sort(host(time[seen]).numpy()), np.arange(1, n_pieces) / n_pieces, rows.group)
     starts = time.new_tensor([0.0, *np.unique(cuts)])
     log_time = time.clamp(min=1e-3 * float(rows.mean(time))).log()
     cross = may_cross and setting == "auto"

@@ -32,6 +32,7 @@ from sclearn_torch.nuisance.laws import Law
 from sclearn_torch.nuisance.times import LogNormal
 from sclearn_torch.runtime.devices import host, running_total, weighted_counts
 from sclearn_torch.runtime.group import Group
+from sclearn_torch.runtime.pooling import pooled_quantiles
 
 # Ignoring ties biases a risk by less than the chance that two times tie. Below this they are ignored, unless a single
 # time holds this share of them; and always if fewer patients than this are tied.
@@ -41,7 +42,7 @@ _LEAST_TIED = 10
 # Ties are sought at so many quantiles, and at most so many get a jump. Smaller ones are spread over their cell.
 _CANDIDATES = 400
 _MOST_TIES = 100
-# Between ties, H is a line between so many quantiles of the times, rounded to so many digits.
+# Between ties, H is a line between so many quantiles of the times. The last is rounded up, to so many digits.
 _CELLS = 16
 _DIGITS = 3
 # Each arm borrows so many patients who have the hazard of all arms, so that no chance is exactly 0 or 1.
@@ -105,10 +106,11 @@ def transformed_times(
     outlasts a jump at that time.
     """
     rows = stage.rows
-    quantiles = rows.group.quantiles(np.sort(host(time).numpy()), np.linspace(0, 1, _CELLS + 1))
-    rounded = np.array([float(f"{value:.{_DIGITS}g}") for value in quantiles])
-    rounded[-1] *= 1 + 10.0 ** (1 - _DIGITS)  # Beyond every time.
-    knots = time.new_tensor(with_both_sides(rounded, ties))
+    ordered = np.sort(host(time).numpy())
+    (longest,) = rows.group.quantiles(ordered, np.ones(1))
+    beyond_all = float(f"{longest:.{_DIGITS}g}") * (1 + 10.0 ** (1 - _DIGITS))
+    points = np.append(pooled_quantiles(ordered, np.arange(_CELLS) / _CELLS, rows.group), beyond_all)
+    knots = time.new_tensor(with_both_sides(points, ties))
     cell, way = _place(time, knots)
     n_cells = len(knots) - 1
 

@@ -97,7 +97,11 @@ def _summarised(stage: Stage, signals: Tensor, kept: Collection[str], most_read:
 
 
 def _chi_squares(x: Tensor, arm: Tensor, n_arms: int, signals: Tensor, rows: Rows, by_chance: float) -> Tensor:
-    """Each feature's largest, as a line or a parabola, for the outcome's level, for the effect or for the arm."""
+    """Each feature's largest, as a line or a parabola, for the outcome's level, for the effect or for the arm.
+
+    A confounder may be clear only from its links to the level and to the arm together. Their sum has two degrees of
+    freedom, and counts for the chi-square of one degree that is as unlikely.
+    """
     codes = arm_codes(n_arms, x)[arm]
     known = codes[:, :1]
     by_pass = []
@@ -106,18 +110,22 @@ def _chi_squares(x: Tensor, arm: Tensor, n_arms: int, signals: Tensor, rows: Row
         of_arms = residual(known, codes[:, 1:], rows)
         probes = torch.cat([interactions(of_outcomes, codes), of_arms], dim=1) * rows.weight[:, None]
         cuts = blocks(x.shape[1], rows.total, CPU)
-        by_pass.append(torch.cat([_largest_chi_square(x[:, columns], probes, rows) for columns in cuts]))
+        by_pass.append(torch.cat([_largest_chi_square(x[:, columns], probes, n_arms, rows) for columns in cuts]))
         largest = rows.group.agreed(torch.stack(by_pass).amax(dim=0))
         clear = largest.topk(min(int((largest > by_chance).sum()), MAX_FEATURES // n_arms)).indices
         known = torch.cat([codes[:, :1], x[:, clear.tolist()].double()], dim=1)
     return largest
 
 
-def _largest_chi_square(x: Tensor, probes: Tensor, rows: Rows) -> Tensor:
+def _largest_chi_square(x: Tensor, probes: Tensor, n_arms: int, rows: Rows) -> Tensor:
+    """The ``probes`` are each signal's level and effects, and then the arms."""
     line = x.double().clamp(-LIMIT, LIMIT)
     parabola = line**2 - rows.mean(line**2)
     by_shape = [chi_square(shape, probes, rows) for shape in (line, parabola)]
-    return torch.cat(by_shape, dim=1).amax(dim=1)
+    of_signals, of_arms = by_shape[0].tensor_split([1 - n_arms], dim=1)
+    together = of_signals[:, ::n_arms].amax(dim=1) + of_arms.amax(dim=1)
+    as_one_degree = together - torch.log1p(math.pi / 2 * together)
+    return torch.cat([*by_shape, as_one_degree[:, None]], dim=1).amax(dim=1)
 
 
 def _summaries(stage: Stage, dominant: Tensor, signals: Tensor) -> tuple[Summaries, Summaries, Summaries]:

@@ -16,11 +16,11 @@ from torch import Tensor
 from sclearn_torch.data.columns import Column, Reading
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.runtime.devices import host
+from sclearn_torch.runtime.pooling import LEAST_PATIENTS
 from sclearn_torch.runtime.rows import Rows
 
-# A measurement is summed up by the means of at most so many slices, each of at least so many patients.
+# A measurement is summed up by the means of at most so many slices.
 _MOST_SLICES = 16
-_SLICE_ROWS = 10
 _ROWS = (10_000, 0)
 # By column, on the scale of its feature.
 Slices = dict[str, list[float]]
@@ -36,23 +36,30 @@ class Margin(NamedTuple):
 
 
 def slices_of(x: Tensor, rows: Rows, encoder: Encoder) -> Slices:
-    """Several processes average their own slices."""
+    """A value counts once in a group, which may be one patient. Several processes average their own slices."""
     sample = rows.sample(*_ROWS)
+    groups = None if rows.clusters is None else host(rows.clusters.code[sample]).numpy()
     known = {}
     for column, features in _with_features(encoder):
         if column.is_measurement:
             values = host(x[sample, features]).numpy()
-            known[column.name] = np.sort(values[values[:, -1] <= 0, 0] if column.n_missing else values[:, 0])
+            is_known = values[:, -1] <= 0 if column.n_missing else slice(None)
+            known[column.name] = _once_per_group(values[is_known, 0], None if groups is None else groups[is_known])
     counts = np.sum(rows.group.gather([len(values) for values in known.values()]), axis=0)
     own = {}
     for (name, values), count in zip(known.items(), counts, strict=True):
-        n_slices = int(np.clip(count // _SLICE_ROWS, 1, _MOST_SLICES))
+        n_slices = int(np.clip(count // LEAST_PATIENTS, 1, _MOST_SLICES))
         if len(values) >= n_slices:
             own[name] = np.array([part.mean() for part in np.array_split(values, n_slices)])
     everyones = rows.group.gather(own)
     names = dict.fromkeys(name for each in everyones for name in each)
     means = {name: np.mean([each[name] for each in everyones if name in each], axis=0) for name in names}
     return {name: (values - values.mean()).tolist() for name, values in means.items()}
+
+
+def _once_per_group(values: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+    """In ascending order."""
+    return np.sort(values) if groups is None else np.unique(np.column_stack([values, groups]), axis=0)[:, 0]
 
 
 def margins_of_columns(encoder: Encoder, slices: Slices | None) -> list[Margin]:

@@ -82,13 +82,15 @@ class Timing(NamedTuple):
     censoring: LawOfNewPatients | None = None
 
     @classmethod
-    def of(cls, exact: OfTimes, models: Models) -> Timing:
+    def of(cls, exact: OfTimes, models: Models, end: float) -> Timing:
+        """``end`` is that of follow-up."""
         follow_up = exact.follow_up
         is_built_in = isinstance(models.censoring, str)
         censoring = follow_up.censoring.for_new_patients() if follow_up.censoring is not None and is_built_in else None
         if exact.competing is None:
             return cls(follow_up.stage.decision_time, follow_up.clock.least, [], None, censoring)
-        return cls(0.0, follow_up.clock.least, follow_up.grid.tolist(), exact.competing.for_new_patients(), censoring)
+        grid = [*follow_up.grid[follow_up.grid < end].tolist(), end]
+        return cls(0.0, follow_up.clock.least, grid, exact.competing.for_new_patients(), censoring)
 
 
 @dataclass(frozen=True)
@@ -155,7 +157,7 @@ class Prognosis:
             _gaps(experience, stage, encoder)
             + (_rare_kinds(experience, stage) if scorer.models.outcome == "linear" else []),
             propensities,
-            timing=Timing.of(exact, scorer.models) if isinstance(exact, OfTimes) else None,
+            timing=Timing.of(exact, scorer.models, high) if isinstance(exact, OfTimes) else None,
         )
 
     def cut_for(self, value: float, cohort: Cohort, *, is_quantile: bool) -> float:

@@ -17,6 +17,7 @@ from sclearn_torch.nuisance.model import FittedLaw
 from sclearn_torch.nuisance.tied_times import is_jump, tied_values, with_both_sides
 from sclearn_torch.runtime.devices import host, weighted_counts
 from sclearn_torch.runtime.messages import Message, Setting
+from sclearn_torch.runtime.pooling import pooled_quantiles
 
 # Floor on the survival functions that are divided by, as in the authors' code.
 FLOOR = 0.05
@@ -119,7 +120,8 @@ class FollowUp:
         self._tied_events = tied_values(self.time[self.event & (stage.rows.weight > 0)], group)
         tied_losses = tied_values(self.time[self.lost], group)
         ordered = outcome.ordered if stage.start is None else np.sort(host(self.time).numpy())
-        points = group.quantiles(ordered, np.linspace(0, 1, _GRID + 1)).clip(self.clock.least)
+        longest = group.quantiles(ordered, np.ones(1))
+        points = np.append(pooled_quantiles(ordered, np.arange(_GRID) / _GRID, group), longest).clip(self.clock.least)
         self.grid = self.y.new_tensor(with_both_sides(points, np.union1d(self._tied_events, tied_losses)))
         # Where in each cell an integrand is taken: in the middle; but after a jump, since its events come first.
         self.way_in_cells = torch.where(is_jump(self.grid), 1.0, 0.5).double()

@@ -7,7 +7,8 @@ close by. So an empty region is a gap only if it is also
 - deep: it is large, and the arm is rarer in it than any weight could make up for.
 
 Where the chance moves in steps among the other patients too, a sudden fall is nothing special, and may be a step down
-to a chance that is low but usable. A small gap must then be too empty for such a chance as well.
+to a chance that is low but usable. A small gap must then be too empty for such a chance as well. A few hundred
+patients cannot show such steps, so there the same is asked of any gap with a cut on a measurement.
 
 References
 ----------
@@ -51,6 +52,8 @@ _MOST_GAPS = 8
 _NEIGHBOURS = 3
 # A low but usable chance, as a share of the arm's overall one: twice what the exceptions in a gap may reach.
 _USABLE = 2 / RARER
+# Fewer patients outside the gaps would seldom show steps of the arm's chance, even from 15% to 60%.
+_ENOUGH_TO_SHOW_STEPS = 400
 # A deep gap has at most one recipient in 200, and holds at least 100 patients and a hundredth of all.
 _DEEP_RATE = 1 / 200
 _DEEP_PATIENTS = 100
@@ -84,7 +87,7 @@ def renumbered(gap: Gap, features: list[int]) -> Gap:
 
 
 def _may_be_a_step(gap: Gap, stage: Stage, received: Tensor, ruled_out: Tensor, in_no_gap: Tensor) -> bool:
-    """Whether a usable chance could leave the gap so empty, and the arm's chance is uneven outside all gaps."""
+    """Whether a usable chance could leave the gap so empty, and the arm's chance may be uneven outside all gaps."""
     if gap.n_patients >= _DEEP_PATIENTS:
         return False
     search = _Search(stage, gap.arm, received, ruled_out, scores=False)
@@ -93,7 +96,13 @@ def _may_be_a_step(gap: Gap, stage: Stage, received: Tensor, ruled_out: Tensor, 
     if float(stage.rows.group.agreed(surprise(counts[0], counts[1], usable))) >= LEAST_EVIDENCE:
         return False
     others = search.everyone.take(in_no_gap & search.sampled & ~ruled_out.any(dim=1))
-    return 0 < others.share < 1 and is_uneven(others, Drift(others, gap.region).chances(others.x))
+    if not 0 < others.share < 1:
+        return False
+    sources = [stage.encoder.source(feature) for condition in gap.region for feature in condition.features]
+    cuts_a_measurement = any(column.is_measurement and position == 0 for column, position in sources)
+    if cuts_a_measurement and others.counts[0] < _ENOUGH_TO_SHOW_STEPS:
+        return True
+    return is_uneven(others, Drift(others, gap.region).chances(others.x))
 
 
 def _least_rate_at_an_edge(region: Region, patients: Patients, size: float) -> float:

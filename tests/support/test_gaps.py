@@ -120,14 +120,16 @@ def test_the_published_algorithm_extrapolates_unless_told_not_to():
         assert SCLearner.published(0.25, "linear", extrapolate=False).fit(*kidneys()).predict(FRAGILE)[0] == "none"
 
 
-def test_a_gap_that_the_rule_cannot_read_steers_it_and_is_named():
+def test_a_gap_that_the_rule_cannot_read_is_named_and_costs_the_others_nothing():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"age": rng.integers(40, 90, 900)})
     X["bedridden"] = rng.random(900) < np.where(X["age"] > 75, 0.8, 0.02)
     arm = (rng.random(900) < 0.5) & ~X["bedridden"]
-    with pytest.warns(UserWarning, match="bedridden = 1.*cannot pick them out.*ruled_out"):
+    with pytest.warns(
+        UserWarning, match="bedridden = 1.*cannot pick them out.*add 'bedridden' to rule_columns.*ruled_out"
+    ):
         model = SCLearner(rule_columns=["age"]).fit(X, arm + rng.normal(size=900), arm)
-    assert model.predict({"age": [55, 85]}).tolist() == [True, False]
+    assert model.predict({"age": [55, 85]}).tolist() == [True, True]
 
 
 @pytest.mark.filterwarnings("error")

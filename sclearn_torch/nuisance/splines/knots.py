@@ -13,6 +13,7 @@ from torch import Tensor
 
 from sclearn_torch.nuisance.splines.basis_functions import Ramp
 from sclearn_torch.runtime.devices import host
+from sclearn_torch.runtime.pooling import pooled_values
 from sclearn_torch.runtime.rows import Rows
 
 # Splits fall on the edges of this many bins, which misplaces about one row in 400.
@@ -26,6 +27,8 @@ _LEVELS = ndtr(_STRETCH * ndtri(np.linspace(0, 1, N_BINS))).clip(_BEYOND, 1 - _B
 _SPLIT = 1e-3
 # A grown ramp spans any two ends of this many pieces.
 _MENU_PIECES = 8
+# Ten rows of a cluster may be one patient, so their values are also rounded, to this many standard deviations.
+_CLUSTERED_STEP = 1 / 64
 _ROWS = (20_000, 0)
 # Quantiles of each column that a process sends.
 _SUMMARY = 200
@@ -104,6 +107,10 @@ def make_axes(x: Tensor, rows: Rows) -> list[Axis]:
     """One for each column of ``x`` that varies."""
     group = rows.group
     sample = np.sort(host(x[rows.sample(*_ROWS)]).numpy().T)
+    for values in sample:  # The knots are saved with the rule.
+        values[:] = pooled_values(values)
+    if rows.clusters is not None:
+        sample = np.ceil(sample / _CLUSTERED_STEP) * _CLUSTERED_STEP
     # Any knots near the quantiles serve, so each process sends a summary of its rows, and these are pooled.
     own = np.linspace(0, sample.shape[1] - 1, min(sample.shape[1], _SUMMARY if group.distributed else sample.shape[1]))
     summaries = group.gather(
