@@ -1,5 +1,7 @@
 import json
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ import torch
 from benchmarks.tables import TABLES
 from sclearn_torch import SCLearner, cross_evaluate, evaluate
 from sclearn_torch.runtime import threads
-from sclearn_torch.runtime.devices import gram_of, own_settings
+from sclearn_torch.runtime.devices import gram_of, own_settings, seeded
 from sclearn_torch.runtime.findings import note
 from sclearn_torch.runtime.reporting import record, reporting, tick
 from sclearn_torch.runtime.side_by_side import side_by_side
@@ -132,11 +134,11 @@ def test_settings_are_left_as_found_after_errors_and_in_other_threads(tmp_path):
 
 @pytest.mark.slow
 def test_jobs_give_the_same_evaluation_warnings_and_errors(curved):
-    X = curved.X.assign(rare=[np.nan] * 399 + [1.0])
     found = []
     for n_jobs in (None, 2):
-        with pytest.warns(UserWarning, match="missing in every row"):
-            result = cross_evaluate(SCLearner(0.25), X, curved.y, curved.treatment, n_jobs=n_jobs, n_folds=2)
+        with pytest.warns(UserWarning, match="trainer_options"):
+            learner = SCLearner(0.25, trainer_options={"precision": 16})
+            result = cross_evaluate(learner, curved.X, curved.y, curved.treatment, n_jobs=n_jobs, n_folds=2)
         found.append(result)
     pd.testing.assert_frame_equal(found[0].to_frame(), found[1].to_frame(), check_exact=True)
     assert (found[0].stability, found[0].notes) == (found[1].stability, found[1].notes)
@@ -151,3 +153,32 @@ def test_jobs_give_the_same_evaluation_warnings_and_errors(curved):
 def test_the_gram_matrix(size):
     matrix = torch.randn(size, 30, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     torch.testing.assert_close(gram_of(matrix), matrix @ matrix.T)
+
+
+def test_an_openmp_setting_for_the_whole_process_is_put_back_by_the_last_call_to_leave(monkeypatch):
+    class AsOnWindows:
+        num_threads = 6
+
+        def set_num_threads(self, count):
+            self.num_threads = count
+
+    library = AsOnWindows()
+    monkeypatch.setattr(threads, "_openmp", lambda: [library])
+    first, second = own_settings(), own_settings()
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        one.submit(first.__enter__).result()
+        other.submit(second.__enter__).result()
+        one.submit(first.__exit__, None, None, None).result()
+        other.submit(second.__exit__, None, None, None).result()
+    assert library.num_threads == 6
+
+
+def test_dropout_draws_the_same_in_threads_as_alone():
+    def draws(seed):
+        with seeded(seed, torch.device("cpu")):
+            before = torch.dropout(torch.ones(20), 0.5, True)
+            time.sleep(0.05)  # Lets the other thread run.
+            return torch.cat([before, torch.dropout(torch.ones(20), 0.5, True)]).tolist()
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(draws, [1, 2])) == [draws(1), draws(2)]

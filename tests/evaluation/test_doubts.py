@@ -1,0 +1,130 @@
+"""No confident number without data, and no verdict without the doubts that bear on it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.hard_tables import useless_drug_and_survival
+from sclearn_torch import MeanLearner, QIQLearner, SCLearner, ThresholdLearner, cross_evaluate, evaluate
+from sclearn_torch.rules.outlook import LaterThan
+
+
+def late_site(n=2000):
+    """One site joined late and has 20 months of follow-up. The risk by month 50 is 1 - exp(-1) everywhere."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.normal(size=n), "site": rng.choice(["early", "late"], n, p=[0.7, 0.3])})
+    time = rng.exponential(50, n)
+    end = np.where(X["site"] == "late", rng.uniform(10, 20, n), rng.uniform(55, 80, n))
+    return {"X": X, "y": np.minimum(time, end), "treatment": rng.integers(2, size=n), "event": time <= end}
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_subgroup_that_was_not_followed_has_limits_that_allow_for_anything():
+    result = evaluate(1, **late_site(), propensity=0.5, threshold=50, by="site")
+    early, late = (result.subgroups.loc[(site, "learned rule")] for site in ("early", "late"))
+    assert early["risk_low"] < 1 - np.exp(-1) < early["risk_high"] < early["risk_low"] + 0.12
+    assert late["risk_high"] - late["risk_low"] > 0.6
+    assert result.checks.query("column == 'site'")["message"].str.contains("'late'").tolist() == [True]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_subgroup_that_was_followed_draws_no_warning():
+    result = evaluate(1, **late_site(), propensity=0.5, threshold=8, by="site")
+    assert (result.subgroups["unsupported"] == 0).all()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_outlook_has_no_numbers_for_patients_who_were_not_followed():
+    model = ThresholdLearner(50).fit(**late_site(), propensity=0.5)
+    outlook = model.outlook({"age": [0.0, 0.0], "site": ["early", "late"]})
+    assert outlook["supported"].tolist() == [True, True, False, False]
+    np.testing.assert_allclose(outlook["chance"], [np.exp(-1)] * 2 + [np.nan] * 2, atol=0.06)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("learner", [QIQLearner(), SCLearner.published()])
+def test_a_category_of_one_patient_has_no_certain_outlook(learner):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.normal(size=200), "ward": ["rare", *rng.choice(["a", "b"], 199)]})
+    arm = rng.integers(2, size=200)
+    outlook = learner.fit(X, arm * X["age"] + rng.normal(size=200), arm, propensity=0.5).outlook(X[:2])
+    assert outlook["supported"].tolist() == [False, False, True, True]
+
+
+def test_a_time_beyond_follow_up_is_known_to_be_later_only_than_its_end():
+    time = LaterThan("later than 60")
+    assert [time > 59, time > 60, time > 61, time < 1e6, time >= 1e6] == [True, True, False, False, False]
+
+
+def two_causes(first, second, n=3000, seed=0):
+    """Each cause's hazards on arm 0 and on arm 1."""
+    rng = np.random.default_rng(seed)
+    arm = rng.integers(2, size=n)
+    times = [rng.uniform(30, 60, n), *(rng.exponential(1 / np.take(hazards, arm)) for hazards in (first, second))]
+    X = pd.DataFrame({"age": rng.normal(size=n)})
+    return {"X": X, "y": np.min(times, axis=0), "treatment": arm, "event": np.argmin(times, axis=0), "propensity": 0.5}
+
+
+def test_a_good_event_that_is_bought_with_deaths_is_a_trade():
+    data = two_causes([0.02, 0.05], [0.001, 0.012])
+    with pytest.warns(UserWarning, match="raises the chance of.*but raises the risk"):
+        evaluate(1, **data, cause=1, threshold=28, greater_is_better=False)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_rare_cause_seldom_draws_a_false_warning_of_a_trade():
+    results = [
+        evaluate(1, **two_causes([0.001, 0.0003], [0.02, 0.02], 1500, seed), cause=1, threshold=28)
+        for seed in range(10)
+    ]
+    assert sum("one cause is traded for another" in set(result.checks["check"]) for result in results) <= 1
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_outlook_shows_the_competing_causes():
+    first, second = np.array([0.02, 0.01]), np.array([0.005, 0.02])
+    outlook = ThresholdLearner(28, cause=1).fit(**two_causes(first, second)).outlook({"age": 0.0})
+    expected = second / (first + second) * (1 - np.exp(-28 * (first + second)))
+    np.testing.assert_allclose(outlook["other_causes"], expected, atol=0.03)
+
+
+def confounded(effect, n=6000):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"fitness": rng.normal(size=n)})
+    arm = (rng.random(n) < 1 / (1 + np.exp(-X["fitness"]))).astype(int)
+    return X, effect * arm + 2 * X["fitness"] + rng.normal(size=n), arm
+
+
+def test_a_lead_that_is_small_beside_the_confounding_is_qualified():
+    with pytest.warns(UserWarning, match="Adjustment removed 8\\d% of the crude lead of everyone on 1"):
+        result = evaluate(1, *confounded(0.25), tau=0.5)
+    assert "residual confounding could explain the lead" in result.verdict
+
+
+@pytest.mark.parametrize("effect", [-0.25, 0.0, 1.0])
+def test_other_leads_are_not(effect):
+    """The first runs against the confounding, and the second is not claimed."""
+    assert "residual confounding" not in evaluate(1, *confounded(effect), tau=0.5).verdict
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_rare_flags_that_confound_are_adjusted_for():
+    """The reference adjusts for the 40 confounders alone. The crude difference is 13 points from it."""
+
+    def difference(cohort, X):
+        result = evaluate(1, X, cohort.y, cohort.treatment, event=cohort.event, threshold=36)
+        return result.to_frame().at["everyone on 0", "risk_difference"]
+
+    cohorts = [useless_drug_and_survival(3000, seed) for seed in range(3)]
+    assert np.mean([difference(each, each.X) - difference(each, each.X.iloc[:, :40]) for each in cohorts]) < 0.03
+
+
+def test_cross_evaluation_names_the_procedure_apart_from_the_fitted_rule():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.normal(size=400)})
+    arm = rng.integers(2, size=400)
+    y = 2 * arm * X["age"] + rng.normal(size=400)
+    result = cross_evaluate(MeanLearner().fit(X, y, arm, propensity=0.5), X, y, arm, propensity=0.5)
+    assert result.verdict.startswith("Personalising helps: the procedure beats")
+    assert "The procedure is to learn a rule" in str(result)

@@ -1,0 +1,70 @@
+"""What a rule does for, and says about, the patients around a gap in support."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.designs import DESIGNS
+from sclearn_torch import MeanLearner, SCLearner, TreeLearner
+
+
+def launched_late(n=1500):
+    """The drug adds one to everyone's outcome, and nobody had it in the first two of four years."""
+    rng = np.random.default_rng(3)
+    X = pd.DataFrame({"marker": rng.normal(size=n), "year": rng.integers(1, 5, n)})
+    arm = ((rng.random(n) < 0.5) & (X["year"] > 2)).astype(int)
+    return X, arm + 0.2 * X["year"] + rng.normal(size=n), arm
+
+
+@pytest.mark.parametrize("learner", [SCLearner, MeanLearner, TreeLearner])
+def test_a_drug_that_came_out_late_is_advised_when_the_rule_cannot_read_the_year(learner):
+    X, y, arm = launched_late()
+    with pytest.warns(UserWarning, match="cannot exclude them.*add 'year' to rule_columns"):
+        model = learner(rule_columns=["marker"]).fit(X, y, arm)
+    assert model.predict(X[["marker"]]).mean() > 0.95
+
+
+def test_withholding_says_what_is_at_stake():
+    X, y, arm = launched_late()
+    with pytest.warns(UserWarning, match="would give it to") as caught:
+        MeanLearner().fit(X, y, arm)
+    said = re.search(
+        r"give it to ([\d,]+) of them.*mean outcome by ([\d.]+\d)", " ".join(str(w.message) for w in caught)
+    )
+    assert int(said[1].replace(",", "")) == pytest.approx((X["year"] <= 2).sum(), rel=0.05)
+    assert float(said[2]) == pytest.approx(1, abs=0.3)
+
+
+def test_a_gap_in_a_score_is_described_by_a_few_conditions_in_the_users_units():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(100, 10, (3000, 6)), columns=list("abcdef"))
+    arm = (rng.random(3000) < 0.5) & ((X - 100) @ [3, 2, 1, 1, 1, 1] < 35)
+    with pytest.warns(UserWarning, match=r"typically a > (9|10)\d") as caught:
+        SCLearner().fit(X, arm + rng.normal(size=3000), arm)
+    typical = re.search(r"typically ([^)]*)\)", " ".join(str(w.message) for w in caught))[1]
+    assert len(typical.split(" and ")) <= 3
+
+
+@pytest.mark.parametrize("seed", range(900, 906))
+def test_steps_in_the_propensity_of_a_small_cohort_are_no_gap(seed):
+    cohort = DESIGNS["case 3, wrong propensity"].sample(250, seed)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        MeanLearner().fit(cohort.X, cohort.y, cohort.treatment)
+    assert not [w for w in caught if "no support:" in str(w.message)]
+
+
+@pytest.mark.parametrize("learner", [SCLearner, TreeLearner])
+def test_the_second_choice_is_the_best_for_those_who_need_one(learner):
+    """Surgery is far best for the young, who never want the drug, and worst for the old, who do."""
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame({"young": rng.random(2400) < 0.5, "allergic": rng.random(2400) < 0.3})
+    arm = rng.choice(["drug", "rest", "surgery"], 2400)
+    arm = np.where(X["allergic"] & (arm == "drug"), rng.choice(["rest", "surgery"], 2400), arm)
+    y = (arm == "drug") * ~X["young"] + (arm == "surgery") * np.where(X["young"], 3, -1) + rng.normal(size=2400)
+    model = learner(0.5, ruled_out={"drug": "allergic"}, rule_columns=["young"]).fit(X, y, arm)
+    patients = {"young": [False, False, True], "allergic": [False, True, True]}
+    assert model.predict(patients).tolist() == ["drug", "rest", "surgery"]
