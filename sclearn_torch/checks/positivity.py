@@ -36,12 +36,14 @@ def small_propensities(weights: Weights, stage: Stage, models: Models) -> Findin
     consequence = "the rule rests on the outcome model"
     if models.gaps is not None and models.min_propensity <= Models.min_propensity:
         consequence = "that arm has no support, so a rule is steered away from it and intervals are widened"
+        if stage.rule_columns is not None:
+            consequence += ". But the rule may still advise it to those whom its own columns do not pick out"
     yield _found(
         by_share(n_clipped, stage.rows.total),
         "poor overlap",
         f"Poor overlap: in {n_clipped} of {stage.rows.total} {rows} an arm's propensity is below ",
         Setting("min_propensity", models.min_propensity),
-        f" and was clipped. For such patients {consequence}; consider keeping "
+        f" and was clipped. For such patients {consequence}. Consider keeping "
         "only patients who could have had every arm.",
         rows=n_clipped,
     )

@@ -4,26 +4,40 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from sclearn_torch.data.columns import Column
 from sclearn_torch.data.inputs import listed
 from sclearn_torch.runtime.findings import Findings, note
 from sclearn_torch.runtime.pooling import LEAST_PATIENTS
 
+# These values of a flag say nothing about a patient.
+_CODES = [0, 1, 2]
+# Groups of up to so many rows on average may be patients with their visits. Larger ones are taken to be sites.
+_MOST_VISITS = 30
 
-def rare_categories(columns: Iterable[Column], n_rows: int) -> Findings:
-    """A category's name is needed to recognise it in new patients, so it cannot be pooled."""
-    rare = {column.name: count for column in columns if (count := _n_rare(column, n_rows))}
+
+def rare_values(columns: Iterable[Column], n_rows: int, n_groups: int | None) -> Findings:
+    """A category's name, or a flag's two values, are needed to recognise it in new patients, so cannot be pooled."""
+    group_size = n_rows / (n_groups or n_rows)
+    least = LEAST_PATIENTS * (group_size if group_size <= _MOST_VISITS else 1)
+    rare = {column.name: count for column in columns if (count := _n_rare(column, n_rows - column.n_missing, least))}
     if rare:
         yield note(
-            "the file names rare categories",
-            f"The saved rule names {sum(rare.values()):,} of the categories of {listed(rare)} that fewer than "
-            f"{LEAST_PATIENTS} rows have. If they could identify a patient, merge them and fit again before you share "
-            "the file.",
+            "the file holds rare values",
+            f"The saved rule holds {sum(rare.values()):,} of the values of {listed(rare)} that fewer than "
+            f"{LEAST_PATIENTS} patients {'have' if least == LEAST_PATIENTS else 'may have'}. If they could identify a "
+            "patient, merge or recode them and fit again before you share the file.",
         )
 
 
-def _n_rare(column: Column, n_rows: int) -> int:
+def _n_rare(column: Column, n_known: int, least: float) -> int:
     shares = [share for kind, _, share, _ in column.features if kind == "level"]
     if column.levels is not None and len(shares) < len(column.levels):  # The first has no indicator.
         shares.append(1 - sum(shares))
-    return sum(round(share * (n_rows - column.n_missing)) < LEAST_PATIENTS for share in shares)
+    if column.levels is None and column.range is not None and column.range.is_flag and column.features:
+        ends = np.array(column.range[:2])
+        low, high = column.standardised(ends)  # Their mean is zero.
+        by_end = np.array([high, -low]) / (high - low)
+        shares = by_end[~np.isin(ends, _CODES)].tolist()
+    return sum(round(share * n_known) < least for share in shares)

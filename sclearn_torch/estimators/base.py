@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
-from sclearn_torch.checks.saving import rare_categories
+from sclearn_torch.checks.saving import rare_values
 from sclearn_torch.checks.study import read_and_check
 from sclearn_torch.classification.decision import winners
 from sclearn_torch.data.cohort import Cohort
@@ -93,12 +93,12 @@ class Learner(RuleHolder):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the rule to one file that holds no patient's row; ``sclearn_torch.load`` opens it.
 
-        It warns if the file names a category that fewer than ten rows have.
+        It warns if the file holds a category or other value that fewer than ten patients have.
         """
         fit = self._result
         save_rule(path, *self._released(), fit)
         encoders = [rule.fitted_on for rule in fit.rules]
-        record(rare_categories((column for encoder in encoders for column in encoder.columns), fit.n_rows))
+        record(rare_values((column for encoder in encoders for column in encoder.columns), fit.n_rows, fit.n_groups))
 
     def _released(self) -> tuple[str, dict[str, Any]]:
         """The name and settings of the library's class, which a user's subclass is saved as."""

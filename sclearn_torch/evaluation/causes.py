@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from itertools import product
 
@@ -19,6 +20,8 @@ ALL = "all causes"
 _OTHERS = "the competing causes together"
 # Whoever is spared one cause stays at risk of the others, so these always rise a little. It is a trade from this share.
 _TRADED = 0.5
+# Keeps logarithms and ratios of risks finite.
+_LEAST_RISK = 1e-3
 _COLUMNS = ["risk", "low", "high", "difference", "difference_low", "difference_high"]
 
 
@@ -72,7 +75,7 @@ class ByCause:
         for first, second in product(advised, rivals):
             own = comparison.contrast(self.own, first, second)
             others = comparison.contrast(self.others, first, second)
-            if self._is_trade(own, others, comparison, second):
+            if self._is_trade(own, others, comparison, first, second):
                 trades.append((others.value, first, second, own, others))
         if not trades:
             return ""
@@ -95,13 +98,30 @@ class ByCause:
         """Whether the event of interest is a good one, such as discharge."""
         return not self.own.outcome.greater_is_better
 
-    def _is_trade(self, own: Interval, others: Interval, comparison: Comparison, rival: str) -> bool:
+    def _is_trade(self, own: Interval, others: Interval, comparison: Comparison, advised: str, rival: str) -> bool:
         if self._is_wished_for:  # A good event takes patients out of the others' reach, so these should fall.
             return own.value > 0 and others.low > 0
         spared = -own.value
-        # With unchanged hazards, those who are spared have the others' risk for about half of the time.
-        risk_of_others = comparison.interval(self.others, rival).value
-        expected_rise = (
-            spared * risk_of_others / max(1 - comparison.interval(self.own, rival).value, risk_of_others) / 2
-        )
-        return others.value >= _TRADED * spared > 0 and others.low > expected_rise
+        if not others.value >= _TRADED * spared > 0:
+            return False
+        risks = [
+            [comparison.interval(each, name).value for each in (self.own, self.others)] for name in (advised, rival)
+        ]
+        return others.low > _expected_rise(*risks)
+
+
+def _expected_rise(advised: list[float], rival: list[float]) -> float:
+    """Of the other causes' risk, if their hazard were unchanged and only more patients stayed at risk.
+
+    Each list has the risk of the cause of interest and of the others. Hazards are taken to be proportional.
+    """
+    own_hazard = _cumulative_hazards(*advised)[0]
+    other_hazard = _cumulative_hazards(*rival)[1]
+    total = max(own_hazard + other_hazard, _LEAST_RISK)
+    return -math.expm1(-total) * other_hazard / total - rival[1]
+
+
+def _cumulative_hazards(own: float, others: float) -> tuple[float, float]:
+    together = max(own + others, _LEAST_RISK)
+    per_risk = -math.log(max(1 - together, _LEAST_RISK)) / together
+    return own * per_risk, others * per_risk

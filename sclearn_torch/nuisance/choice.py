@@ -22,7 +22,7 @@ from sclearn_torch.nuisance.distributions import LawOfNewPatients
 from sclearn_torch.nuisance.laws import Law, Logistic, Multinomial, OrderedProbit
 from sclearn_torch.nuisance.model import FittedLaw
 from sclearn_torch.nuisance.screening import PERCENTILES, normal_scores
-from sclearn_torch.nuisance.tied_times import WithJumps, as_lognormal, transformed_times
+from sclearn_torch.nuisance.tied_times import LogNormalOfHazard, WithJumps, transformed_times
 from sclearn_torch.nuisance.times import LogNormal, PiecewiseHazards
 from sclearn_torch.nuisance.two_part import OutcomeModel, TwoPart
 from sclearn_torch.runtime.devices import host
@@ -150,17 +150,15 @@ def fit_tied_time(
     if not len(ties):
         return fit_time(stage, time, seen, setting, name, may_cross=may_cross)
     baseline, hazard = transformed_times(stage, time, seen, ended, ties)
-    is_lognormal = setting not in ("auto", "piecewise", "constant")
-    transformed = as_lognormal(hazard) if is_lognormal else hazard
-    fitted = fit_time(stage, transformed, seen, setting, name, may_cross=may_cross, tries_lognormal=False)
+    fitted = fit_time(stage, hazard, seen, setting, name, may_cross=may_cross, is_hazard=True)
     fitted.law = WithJumps(fitted.law, baseline)
     return fitted
 
 
 def fit_time(
-    stage: Stage, time: Tensor, seen: Tensor, setting: Any, name: str, *, may_cross: bool, tries_lognormal: bool = True
+    stage: Stage, time: Tensor, seen: Tensor, setting: Any, name: str, *, may_cross: bool, is_hazard: bool = False
 ) -> FittedLaw:
-    """The law of a right-censored time. The two keywords say what the default may do."""
+    """The law of a right-censored time. It ``is_hazard`` if it was transformed to the cumulative hazard."""
     rows = stage.rows
     (n_seen,) = rows.group.add(int(seen.sum()))
     n_pieces = min(max(round(math.sqrt(n_seen / stage.n_arms) / _PIECE_DIVISOR), 1), _MOST_PIECES)
@@ -168,10 +166,12 @@ def fit_time(
     starts = time.new_tensor([0.0, *np.unique(cuts)])
     log_time = time.clamp(min=1e-3 * float(rows.mean(time))).log()
     cross = may_cross and setting == "auto"
-    lognormal = LogNormal(*_mean_and_spread(log_time, rows), cross=cross)
+    lognormal = (
+        LogNormalOfHazard(cross=cross) if is_hazard else LogNormal(*_mean_and_spread(log_time, rows), cross=cross)
+    )
     piecewise = PiecewiseHazards(starts, stage.n_arms, cross=cross)
     laws: list[Law] = [lognormal]
-    if setting in ("piecewise", "constant") or (setting == "auto" and not tries_lognormal):
+    if setting in ("piecewise", "constant"):
         laws = [piecewise]
     elif setting == "auto":
         laws = [lognormal, piecewise]

@@ -28,7 +28,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from sclearn_torch.data.cohort import Stage
-from sclearn_torch.nuisance.laws import Law
+from sclearn_torch.nuisance.laws import Law, Observed, normal_log_density
 from sclearn_torch.nuisance.times import LogNormal
 from sclearn_torch.runtime.devices import host, running_total, weighted_counts
 from sclearn_torch.runtime.group import Group
@@ -138,7 +138,26 @@ def transformed_times(
     return baseline, baseline.within(cell, torch.where(is_jump(knots)[cell] & ended, drawn, way), stage.arm)
 
 
-def as_lognormal(hazard: Tensor) -> Tensor:
+class LogNormalOfHazard(LogNormal):
+    """For a cumulative hazard H: the normal score z of 1 - exp(-H) is Gaussian. If z is standard, H is exponential."""
+
+    def __init__(self, *, cross: bool = False) -> None:
+        super().__init__(0.0, 1.0, cross=cross)
+
+    def observe(self, y: Tensor, arm: Tensor, seen: Tensor | None = None) -> Observed:
+        return super().observe(_as_lognormal(y), arm, seen)
+
+    def log_likelihood(self, eta: Tensor, shared: Tensor, data: Observed) -> Tensor:
+        """The density is that of H, so that it compares with the piecewise law's."""
+        z = data.y
+        log_slope = z + torch.special.log_ndtr(-z) - normal_log_density(z)  # Of exp(z) against H.
+        return super().log_likelihood(eta, shared, data) + torch.where(data.seen, log_slope, 0.0)
+
+    def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
+        return super().survival(eta, shared, _as_lognormal(threshold), arm)
+
+
+def _as_lognormal(hazard: Tensor) -> Tensor:
     """The time at which the standard log-normal law has that cumulative hazard."""
     return torch.special.ndtri(-torch.expm1(-hazard)).exp()
 
@@ -159,6 +178,4 @@ class WithJumps(Law):
     def survival(self, eta: Tensor, shared: Tensor, threshold: Any, arm: Tensor) -> Tensor:
         time = torch.as_tensor(threshold, dtype=eta.dtype, device=eta.device)
         hazard = Baseline(self.knots, self.hazards)(time, arm)
-        return self.smooth.survival(
-            eta, shared, as_lognormal(hazard) if isinstance(self.smooth, LogNormal) else hazard, arm
-        )
+        return self.smooth.survival(eta, shared, hazard, arm)

@@ -15,7 +15,7 @@ from sclearn_torch.nuisance.model import LinearIndex
 from sclearn_torch.nuisance.splines.basis_functions import Ramp
 from sclearn_torch.nuisance.splines.index import SplineIndex, SplineSum
 from sclearn_torch.nuisance.splines.perceptron import Blend, Perceptrons
-from sclearn_torch.nuisance.tied_times import Baseline, WithJumps
+from sclearn_torch.nuisance.tied_times import Baseline, LogNormalOfHazard, WithJumps
 from sclearn_torch.nuisance.times import LogNormal, PiecewiseHazards
 from sclearn_torch.persistence.parts import fields_of
 
@@ -29,6 +29,7 @@ _LAWS: dict[str, tuple[type[Law], tuple[str, ...]]] = {
     "logistic": (Logistic, ("low", "high")),
     "ordered probit": (OrderedProbit, ("values",)),
     "log-normal": (LogNormal, ("centre", "spread")),
+    "log-normal of the hazard": (LogNormalOfHazard, ("centre", "spread")),
     "piecewise hazards": (PiecewiseHazards, ("n_arms", "reach", "starts", "rates", "lateness")),
     "multinomial": (Multinomial, ("codes",)),
 }

@@ -305,7 +305,7 @@ class Fit:
         cut = prognosis.cut_for(self.quantile, cohort, is_quantile=self.chance is None)
         if self.horizon is not None:
             cut = float(self.horizon)
-        return replace(self, prognosis=replace(prognosis, threshold=cut))
+        return replace(self, prognosis=prognosis.at_threshold(cut, cohort))
 
     def from_file(self, missing_marks: tuple[str, ...]) -> Fit:
         """The same, remembering how its table was read."""

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sclearn_torch.data.cohort import Cohort, Stage, Summaries, Wide
+from sclearn_torch.data.cohort import Cohort, Summaries, Wide
 from sclearn_torch.data.decision_times import DecisionTime
 from sclearn_torch.data.encoder import Encoder
 from sclearn_torch.data.outcomes import Support
@@ -18,6 +18,7 @@ from sclearn_torch.nuisance.distributions import Distributions, LawOfNewPatients
 from sclearn_torch.nuisance.incidence import Clock, Times
 from sclearn_torch.nuisance.laws import Multinomial
 from sclearn_torch.nuisance.tied_times import WithJumps
+from sclearn_torch.rules.kinds import kinds_not_followed, rare_kinds
 from sclearn_torch.runtime.devices import CPU
 from sclearn_torch.runtime.display import number
 from sclearn_torch.scores.calibration import LEVELS, calibrated_levels
@@ -29,14 +30,12 @@ from sclearn_torch.scores.settings import Models
 from sclearn_torch.scores.weights import with_indicators
 from sclearn_torch.support.experience import Experience
 from sclearn_torch.support.gaps import renumbered
-from sclearn_torch.support.regions import Condition, Gap, in_gaps, inside
+from sclearn_torch.support.regions import Gap, in_gaps
 
 # A quantile is placed to within the outcome's range over two to this power.
 _HALVINGS = 48
 # A search for a quantile in a heap ends to one side of it, with at most this share of the outcomes between.
 _AT_A_HEAP = 1e-3
-# With fewer patients of a category on an arm, a fitted spread says nothing.
-_LEAST_OF_A_KIND = 5
 
 
 class Narrowing(NamedTuple):
@@ -141,6 +140,7 @@ class Prognosis:
             at_most = min(scorer.models.min_propensity, Models.min_propensity)
             least = experience.least_chances(weights.chances, stage, at_most).tolist()
             propensities = Propensities(weights.law, for_propensity, weights.closed_shares, least)
+        rare = rare_kinds(experience, stage) if scorer.models.outcome == "linear" else []
         exact = scorer.built_in()
         low, high = _range(scorer)
         heaps = find_heaps(exact, scorer, low, high)
@@ -154,11 +154,15 @@ class Prognosis:
             outcome.support,
             low,
             high,
-            _gaps(experience, stage, encoder)
-            + (_rare_kinds(experience, stage) if scorer.models.outcome == "linear" else []),
+            _renumbered(experience.known, stage.for_rule.encoder, encoder)
+            + _renumbered(experience.other + rare, stage.encoder, encoder),
             propensities,
             timing=Timing.of(exact, scorer.models, high) if isinstance(exact, OfTimes) else None,
         )
+
+    def at_threshold(self, threshold: float, cohort: Cohort) -> Prognosis:
+        short = _renumbered(kinds_not_followed(cohort, threshold), cohort.stages[-1].encoder, self.encoder)
+        return replace(self, threshold=threshold, gaps=self.gaps + short)
 
     def cut_for(self, value: float, cohort: Cohort, *, is_quantile: bool) -> float:
         """The ``threshold`` of a rule that sought that cut, or whose search ended at that quantile."""
@@ -274,27 +278,7 @@ def _rounded_towards(end: float, median: float) -> float:
     return nearest if is_inwards else round(nearest + math.copysign(10.0**-digits, median - end), digits)
 
 
-def _gaps(experience: Experience, stage: Stage, encoder: Encoder) -> list[Gap]:
-    """In terms of the ``encoder``'s features."""
-
-    def features_in(own: Encoder) -> list[int]:
-        return encoder.features_of([column.name for column in own.columns if column.features])
-
-    known = [renumbered(gap, features_in(stage.for_rule.encoder)) for gap in experience.known]
-    return known + [renumbered(gap, features_in(stage.encoder)) for gap in experience.other]
-
-
-def _rare_kinds(experience: Experience, stage: Stage) -> list[Gap]:
-    """Categories that few had on an arm. A model that is not cross-fitted would give back their own outcomes."""
-    gaps = []
-    for feature, owner in enumerate(stage.encoder.owners):
-        column = stage.encoder.columns[owner]
-        if column.is_measurement and stage.encoder.source(feature)[1] == 0:
-            continue
-        for side in (1.0, -1.0):  # An indicator lies either side of zero.
-            region = [Condition((feature,), (side,), 0.0)]
-            members = inside(region, stage.x)
-            counts = stage.rows.group.sum((experience.received & members[:, None]).sum(dim=0)).tolist()
-            for arm in (arm for arm, count in enumerate(counts) if count < _LEAST_OF_A_KIND):
-                gaps.append(Gap(arm, region, f"a rare value of {column.name}", [column.name], sum(counts), counts[arm]))
-    return gaps
+def _renumbered(gaps: list[Gap], own: Encoder, encoder: Encoder) -> list[Gap]:
+    """From the features of their ``own`` encoder to those of the whole ``encoder``."""
+    features = encoder.features_of([column.name for column in own.columns if column.features])
+    return [renumbered(gap, features) for gap in gaps]

@@ -25,6 +25,8 @@ FLOOR = 0.05
 _FOLLOWED = 0.1
 # Below this chance of being followed to a time, a subgroup or a kind of patient has no support there.
 HARDLY_FOLLOWED = 0.02
+# A total weight that is zero but for rounding.
+_NOBODY = 1e-9
 # Cells of the grid for the integrals, and of the finer one for the end of follow-up.
 _GRID = 48
 _FOLLOW_UP_GRID = 512
@@ -50,7 +52,7 @@ class End(NamedTuple):
     @classmethod
     def of(cls, stage: Stage, outcome: Outcome) -> End:
         """Where some arm's reverse Kaplan-Meier curve falls below ``_FOLLOWED``."""
-        points, left, n_followed, has_survivors = _reverse_kaplan_meier(stage, outcome, _FOLLOWED)
+        points, left, n_followed, has_survivors, _ = _reverse_kaplan_meier(stage, outcome, _FOLLOWED)
         n_usable = int(n_followed[has_survivors].min() if has_survivors.any() else n_followed.max())
         if n_usable == len(points):
             return cls(float(points[-1]), float(points[-1]))
@@ -61,13 +63,15 @@ class End(NamedTuple):
 
 def followed_until(stage: Stage, outcome: Outcome) -> list[float]:
     """For each arm, the time after which hardly any of the rows with weight are followed; infinite if there is none."""
-    points, _, n_followed, has_survivors = _reverse_kaplan_meier(stage, outcome, HARDLY_FOLLOWED)
-    return np.where(has_survivors, np.append(points, np.inf)[n_followed], np.inf).tolist()
+    points, left, n_followed, has_survivors, is_cut_short = _reverse_kaplan_meier(stage, outcome, HARDLY_FOLLOWED)
+    last = np.where(left > 0, points, 0).max(axis=1)
+    return np.where(has_survivors, np.append(points, np.inf)[n_followed], np.where(is_cut_short, last, np.inf)).tolist()
 
 
 def _reverse_kaplan_meier(stage: Stage, outcome: Outcome, least: float) -> tuple[np.ndarray, ...]:
     """A grid of times; and by arm, the patients who leave at each, at how many of them the chance of being followed is
-    at ``least`` that, and whether some patients are still free of events then.
+    at ``least`` that, and whether some patients are still free of events then. Last, whether an arm is cut short: most
+    of it was lost, and only the event of its last patient takes its Kaplan-Meier curve to zero.
     """
     assert outcome.event is not None
     group = stage.rows.group
@@ -82,12 +86,14 @@ def _reverse_kaplan_meier(stage: Stage, outcome: Outcome, least: float) -> tuple
     left = counts(stage.rows.weight)
     lost = counts(stage.rows.weight * ~outcome.event)
     at_risk = left[:, ::-1].cumsum(axis=1)[:, ::-1] - left + lost
-    followed = np.cumprod(1 - lost / np.maximum(at_risk, 1e-12), axis=1)
-    event_free = np.cumprod(1 - (left - lost) / np.maximum(at_risk + left - lost, 1e-12), axis=1)
+    followed = np.cumprod(1 - lost / np.maximum(at_risk, _NOBODY), axis=1)
+    event_free = np.cumprod(1 - (left - lost) / np.maximum(at_risk + left - lost, _NOBODY), axis=1)
     n_followed = (followed >= least).sum(axis=1)
     # An arm in which nearly all have had the event is not cut short by the loss of its last few patients.
     has_survivors = event_free[np.arange(stage.n_arms), np.minimum(n_followed, len(points) - 1)] >= FLOOR
-    return points, left, n_followed, has_survivors
+    before_last = np.arange(stage.n_arms), ((at_risk + left - lost > _NOBODY).sum(axis=1) - 2).clip(min=0)
+    is_cut_short = (event_free[before_last] >= FLOOR) & (followed[before_last] < 0.5)
+    return points, left, n_followed, has_survivors, is_cut_short
 
 
 class FollowUp:

@@ -41,8 +41,10 @@ class Limits:
         barred = barred_arms(stage.ruled_out, weights.experience.in_known_gap)
         doubted = weights.unsupported & ~barred
         avoided = doubted
-        if len(stage.rule_features) < len(stage.encoder.owners):  # A small propensity may stem from any column.
-            avoided = doubted & weights.experience.in_gap & ~weights.experience.in_unreadable_gap(stage)
+        if len(stage.rule_features) < len(stage.encoder.owners) and stage.rows.group.sum(doubted.sum()):
+            experience = weights.experience
+            in_readable_gap = experience.in_gap & ~experience.in_unreadable_gap(stage)
+            avoided = doubted & (in_readable_gap | experience.is_rare_for_the_rule(stage))
         return cls(barred, doubted, avoided, stage.rows, bool(stage.rows.group.sum((barred | doubted).sum())))
 
     def take(self, sample: Tensor | slice) -> Limits:

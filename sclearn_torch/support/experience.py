@@ -10,7 +10,8 @@ from torch import Tensor
 
 from sclearn_torch.data.cohort import Cohort, Stage
 from sclearn_torch.runtime.messages import SupportWarning as SupportWarning  # Where earlier releases had it.
-from sclearn_torch.support.evidence import ENOUGH_RECIPIENTS, RARER
+from sclearn_torch.support.drift import Drift
+from sclearn_torch.support.evidence import ENOUGH_RECIPIENTS, RARER, Patients, count_conditions
 from sclearn_torch.support.gaps import find_gaps
 from sclearn_torch.support.regions import Gap, in_gaps
 
@@ -48,6 +49,15 @@ class Experience:
         """Of the gaps that need a column outside ``rule_columns``."""
         read = set(stage.rule_columns or stage.encoder.names)
         return in_gaps([gap for gap in self.other if not set(gap.columns) <= read], stage.x, stage.n_arms)
+
+    def is_rare_for_the_rule(self, stage: Stage) -> Tensor:
+        """Shape (n, arms): whether the columns that the rule reads suffice to make the arm rare for such a patient."""
+        read = stage.for_rule
+        by_arm = []
+        for had in self.received.T:
+            patients = Patients(read.x, had, stage.rows.group, count_conditions(read.encoder))
+            by_arm.append(Drift(patients).chances(read.x) < patients.share / RARER)
+        return torch.stack(by_arm, dim=1)
 
     def least_chances(self, chances: Tensor, stage: Stage, at_most: float) -> Tensor:
         """Per arm, the chance below which patients lack support.

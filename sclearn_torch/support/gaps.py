@@ -8,7 +8,8 @@ close by. So an empty region is a gap only if it is also
 
 Where the chance moves in steps among the other patients too, a sudden fall is nothing special, and may be a step down
 to a chance that is low but usable. A small gap must then be too empty for such a chance as well. A few hundred
-patients cannot show such steps, so there the same is asked of any gap with a cut on a measurement.
+patients cannot show such steps, and a search through several columns would find the emptiest corner of a low step.
+So there a gap on several columns must repay its cost even against half of the arm's overall chance.
 
 References
 ----------
@@ -54,6 +55,8 @@ _NEIGHBOURS = 3
 _USABLE = 2 / RARER
 # Fewer patients outside the gaps would seldom show steps of the arm's chance, even from 15% to 60%.
 _ENOUGH_TO_SHOW_STEPS = 400
+# A low step among them, as a share of the arm's overall chance.
+_LOW_STEP = 0.5
 # A deep gap has at most one recipient in 200, and holds at least 100 patients and a hundredth of all.
 _DEEP_RATE = 1 / 200
 _DEEP_PATIENTS = 100
@@ -91,17 +94,17 @@ def _may_be_a_step(gap: Gap, stage: Stage, received: Tensor, ruled_out: Tensor, 
     if gap.n_patients >= _DEEP_PATIENTS:
         return False
     search = _Search(stage, gap.arm, received, ruled_out, scores=False)
-    usable = _USABLE * search.everyone.take(search.eligible).share
+    share = search.everyone.take(search.eligible).share
     counts = stage.x.new_tensor([gap.n_patients, gap.n_recipients])
-    if float(stage.rows.group.agreed(surprise(counts[0], counts[1], usable))) >= LEAST_EVIDENCE:
+    if float(stage.rows.group.agreed(surprise(counts[0], counts[1], _USABLE * share))) >= LEAST_EVIDENCE:
         return False
     others = search.everyone.take(in_no_gap & search.sampled & ~ruled_out.any(dim=1))
     if not 0 < others.share < 1:
         return False
-    sources = [stage.encoder.source(feature) for condition in gap.region for feature in condition.features]
-    cuts_a_measurement = any(column.is_measurement and position == 0 for column, position in sources)
-    if cuts_a_measurement and others.counts[0] < _ENOUGH_TO_SHOW_STEPS:
-        return True
+    if len(gap.columns) > 1 and others.counts[0] < _ENOUGH_TO_SHOW_STEPS:
+        against_a_step = float(stage.rows.group.agreed(surprise(counts[0], counts[1], _LOW_STEP * share)))
+        if against_a_step < search.everyone.cost(gap.region):
+            return True
     return is_uneven(others, Drift(others, gap.region).chances(others.x))
 
 

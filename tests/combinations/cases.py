@@ -3,7 +3,7 @@
 A new learner, kind of outcome or option is one more level here, and a few lines in ``Case``.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 
@@ -124,6 +124,8 @@ class Case:
         effect = 2 * benefit * (arm == "drug") - 0.5 * (arm == "surgery")
         health = effect + (X["age"] - 60) / 40 + 0.4 * rng.normal(size=N)
         data = {"X": X, "treatment": arm, **self._outcome(-health if "lower" in on else health, rng)}
+        if "visits" in on and "event" in data:  # Every other patient is seen only at visits.
+            data["y"] = data["y"].mask(X.index % 2 == 0, np.ceil(data["y"] * 4) / 4)
         if "dropouts" in on:
             data["y"] = data["y"].mask(rng.random(N) < 0.1)
             settings["missing_outcome"] = "model"
@@ -196,4 +198,8 @@ def plainest(*levels):
     return Case(learner, outcome, tuple(level for level in levels if level not in (learner, outcome)))
 
 
+# Ties concern only times, so they meet the other levels in cases of their own.
 CASES = _covering()
+CASES += [replace(case, options=(*case.options, "visits")) for case in CASES if case.outcome in ("censored", "causes")][
+    ::2
+]

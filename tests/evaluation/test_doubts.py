@@ -1,5 +1,7 @@
 """No confident number without data, and no verdict without the doubts that bear on it."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,12 +11,13 @@ from sclearn_torch import MeanLearner, QIQLearner, SCLearner, ThresholdLearner, 
 from sclearn_torch.rules.outlook import LaterThan
 
 
-def late_site(n=2000):
+def late_site(n=2000, share=0.3):
     """One site joined late and has 20 months of follow-up. The risk by month 50 is 1 - exp(-1) everywhere."""
     rng = np.random.default_rng(0)
-    X = pd.DataFrame({"age": rng.normal(size=n), "site": rng.choice(["early", "late"], n, p=[0.7, 0.3])})
+    X = pd.DataFrame({"age": rng.normal(size=n), "site": rng.choice(["early", "late"], n, p=[1 - share, share])})
     time = rng.exponential(50, n)
     end = np.where(X["site"] == "late", rng.uniform(10, 20, n), rng.uniform(55, 80, n))
+    end = np.minimum(end, rng.exponential(150, n))
     return {"X": X, "y": np.minimum(time, end), "treatment": rng.integers(2, size=n), "event": time <= end}
 
 
@@ -22,7 +25,7 @@ def late_site(n=2000):
 def test_a_subgroup_that_was_not_followed_has_limits_that_allow_for_anything():
     result = evaluate(1, **late_site(), propensity=0.5, threshold=50, by="site")
     early, late = (result.subgroups.loc[(site, "learned rule")] for site in ("early", "late"))
-    assert early["risk_low"] < 1 - np.exp(-1) < early["risk_high"] < early["risk_low"] + 0.12
+    assert early["risk_low"] < 1 - np.exp(-1) < early["risk_high"] < early["risk_low"] + 0.14
     assert late["risk_high"] - late["risk_low"] > 0.6
     assert result.checks.query("column == 'site'")["message"].str.contains("'late'").tolist() == [True]
 
@@ -34,8 +37,9 @@ def test_a_subgroup_that_was_followed_draws_no_warning():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_an_outlook_has_no_numbers_for_patients_who_were_not_followed():
-    model = ThresholdLearner(50).fit(**late_site(), propensity=0.5)
+@pytest.mark.parametrize("share", [0.3, 0.04])
+def test_an_outlook_has_no_numbers_for_patients_who_were_not_followed(share):
+    model = ThresholdLearner(50).fit(**late_site(share=share), propensity=0.5)
     outlook = model.outlook({"age": [0.0, 0.0], "site": ["early", "late"]})
     assert outlook["supported"].tolist() == [True, True, False, False]
     np.testing.assert_allclose(outlook["chance"], [np.exp(-1)] * 2 + [np.nan] * 2, atol=0.06)
@@ -78,6 +82,17 @@ def test_a_rare_cause_seldom_draws_a_false_warning_of_a_trade():
         for seed in range(10)
     ]
     assert sum("one cause is traded for another" in set(result.checks["check"]) for result in results) <= 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_rise_that_comes_from_more_patients_staying_at_risk_is_no_trade():
+    result = evaluate(1, **two_causes([0.03, 0.01], [0.03, 0.03]), cause=1, threshold=28)
+    assert result.to_frame().at["everyone on 0", "other_causes_difference_low"] > 0.05
+
+
+def test_a_rise_in_the_other_causes_hazard_is_a_trade():
+    with pytest.warns(UserWarning, match="lowers the risk.*but raises that"):
+        evaluate(1, **two_causes([0.03, 0.01], [0.01, 0.025]), cause=1, threshold=28)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -128,3 +143,16 @@ def test_cross_evaluation_names_the_procedure_apart_from_the_fitted_rule():
     result = cross_evaluate(MeanLearner().fit(X, y, arm, propensity=0.5), X, y, arm, propensity=0.5)
     assert result.verdict.startswith("Personalising helps: the procedure beats")
     assert "The procedure is to learn a rule" in str(result)
+
+
+def test_a_fitted_rule_that_is_one_arm_has_that_arms_value():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.normal(size=400)})
+    arm = rng.integers(2, size=400)
+    noise = rng.normal(size=400)
+    one_arm = MeanLearner().fit(X, 3 * arm + noise, arm, propensity=0.5)
+    result = cross_evaluate(one_arm, X, 2 * arm * X["age"] + noise, arm, propensity=0.5)
+    said = re.search(
+        r"The fitted rule itself is everyone on 1, with which the mean[a-z ]* is (-?[\d.]*\d)", result.verdict
+    )
+    assert float(said[1]) == pytest.approx(result.to_frame().at["everyone on 1", "mean"], abs=0.005)

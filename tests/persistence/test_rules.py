@@ -235,17 +235,25 @@ def test_version_3_files_open_with_their_recorded_results():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("version", [4, 5])
+@pytest.mark.parametrize("version", [4, 5, 6])
 def test_later_files_open_with_their_recorded_outlooks_and_explanations(version):
-    """Nor these. Between them they have every law, both kinds of predictor, a perceptron, a wide table and heaps."""
+    """Nor these. They have every law, both kinds of predictor, a perceptron, a wide table, heaps and jumps."""
     X, models, record = released(version)
     for name, model in models.items():
         read = X[record[name]["reads"]]
         assert model.predict(read).tolist() == record[name]["advice"]
-        outlook = model.outlook(read).drop(columns=["note", "other_causes"], errors="ignore")
+        outlook = model.outlook(read).drop(columns=["note"] + ["other_causes"] * (version < 6), errors="ignore")
         outlook = outlook.apply(lambda each: each.cat.codes if each.dtype == "category" else each)
         np.testing.assert_allclose(outlook.astype(float), np.array(record[name]["outlook"], float), 1e-4, 1e-4)
         np.testing.assert_allclose(model.explain(read).select_dtypes(float), record[name]["explain"], atol=1e-3)
+
+
+def test_version_6_files_open_with_their_findings_and_what_was_read():
+    _, models, record = released(6)
+    for name, model in models.items():
+        assert model.checks_[["severity", "check"]].to_numpy().tolist() == record[name]["checks"]
+        overview = model._result.overview
+        assert (overview.rows, overview.crude) == (record[name]["rows"], record[name]["crude"])
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+import torch
 
 from benchmarks.recording import RECORDINGS, TIME, Recording, reference, risks
 from sclearn_torch import ThresholdLearner, evaluate, load
+from sclearn_torch.nuisance.tied_times import LogNormalOfHazard
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore:.*weights are not integers")
 
@@ -43,3 +45,12 @@ def test_an_outlook_has_the_same_jumps_also_when_saved(name, tmp_path):
         )
         assert 1 - outlook["chance"].mean() == pytest.approx(np.mean((time <= threshold) & (cause == 1)), abs=0.03)
     assert np.mean(outlook["q0.3"].astype(float) % 90 == 0) > 0.7
+
+
+def test_the_standard_log_normal_law_of_a_hazard_is_exponential():
+    law = LogNormalOfHazard()
+    hazard = torch.tensor([0.01, 0.5, 3.0, 0.7], dtype=torch.float64)
+    eta, arm = torch.zeros(4, 2).double(), torch.zeros(4).long()
+    data = law.observe(hazard, arm, torch.tensor([True, True, True, False]))
+    torch.testing.assert_close(law.log_likelihood(eta, eta[0, :0], data), -hazard)
+    torch.testing.assert_close(law.survival(eta, eta[0, :0], hazard, arm), torch.exp(-hazard))

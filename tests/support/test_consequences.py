@@ -68,3 +68,22 @@ def test_the_second_choice_is_the_best_for_those_who_need_one(learner):
     model = learner(0.5, ruled_out={"drug": "allergic"}, rule_columns=["young"]).fit(X, y, arm)
     patients = {"young": [False, False, True], "allergic": [False, True, True]}
     assert model.predict(patients).tolist() == ["drug", "rest", "surgery"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_contraindication_is_found_in_a_small_cohort(seed):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"egfr": rng.normal(60, 15, 250), "age": rng.normal(60, 10, 250)})
+    arm = (rng.random(250) < 0.5) & (X["egfr"] > 45)
+    with pytest.warns(UserWarning, match="egfr < 4"):
+        model = MeanLearner().fit(X, arm + rng.normal(size=250), arm)
+    assert model.predict({"egfr": [35, 70], "age": [60, 60]}).tolist() == [False, True]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_idle_column_outside_the_rule_does_not_stop_it_avoiding_small_propensities():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"marker": rng.normal(size=1000), "noise": rng.normal(size=1000)})
+    arm = rng.random(1000) < 1 / (1 + np.exp(2.5 * X["marker"]))
+    model = MeanLearner(rule_columns=["marker"]).fit(X, arm + rng.normal(size=1000), arm)
+    assert model.predict({"marker": [0.0, 2.6]}).tolist() == [True, False]

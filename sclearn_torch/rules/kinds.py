@@ -1,0 +1,61 @@
+"""Categories of patients for whom an outlook would have no data behind it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from sclearn_torch.data.cohort import Cohort, Stage
+from sclearn_torch.scores.follow_up import followed_until
+from sclearn_torch.support.experience import Experience
+from sclearn_torch.support.regions import Condition, Gap, Region, inside
+
+# With fewer patients of a category on an arm, a fitted spread says nothing.
+_LEAST_OF_A_KIND = 5
+# Fewer patients of a category may all be lost early by chance.
+_LEAST_LOST = 10
+
+
+def rare_kinds(experience: Experience, stage: Stage) -> list[Gap]:
+    """Categories that few had on an arm. A model that is not cross-fitted would give back their own outcomes."""
+    gaps = []
+    for name, region in _categories(stage):
+        members = inside(region, stage.x)
+        counts = stage.rows.group.sum((experience.received & members[:, None]).sum(dim=0)).tolist()
+        for arm in (arm for arm, count in enumerate(counts) if count < _LEAST_OF_A_KIND):
+            gaps.append(Gap(arm, region, f"a rare value of {name}", [name], sum(counts), counts[arm]))
+    return gaps
+
+
+def kinds_not_followed(cohort: Cohort, time: float) -> list[Gap]:
+    """Categories of which nobody was followed to that time, such as a site that joined late.
+
+    A censoring model is smooth, and would carry a small site's follow-up past its end.
+    """
+    outcome = cohort.outcome
+    if outcome.event is None or len(cohort.stages) > 1:
+        return []
+    (stage,) = cohort.stages
+    seen = cohort.seen_in(0)
+    followed = seen & (outcome.y >= time)
+    gaps = []
+    for name, region in _categories(stage):
+        members = inside(region, stage.x) & seen
+        if stage.rows.group.sum((members & followed).sum()):
+            continue
+        n_members, n_lost = stage.rows.group.add(int(members.sum()), int((members & ~outcome.event).sum()))
+        if n_lost < _LEAST_LOST:
+            continue
+        if min(followed_until(replace(stage, rows=stage.rows.restricted(members)), outcome)) < time:
+            words = f"a value of {name} that was not followed"
+            gaps += [Gap(arm, region, words, [name], int(n_members), 0) for arm in range(stage.n_arms)]
+    return gaps
+
+
+def _categories(stage: Stage) -> Iterator[tuple[str, Region]]:
+    """Both sides of each indicator, which lie either side of zero; with the name of its column."""
+    features = ((column, position) for column in stage.encoder.columns for position in range(len(column.features)))
+    for feature, (column, position) in enumerate(features):
+        if position > 0 or not column.is_measurement:
+            for side in (1.0, -1.0):
+                yield column.name, [Condition((feature,), (side,), 0.0)]
