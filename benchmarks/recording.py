@@ -120,4 +120,4 @@ def report(results: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 
 if __name__ == "__main__":
-    study("recording", __doc__, trial, grid(200, recording=RECORDINGS, n=[1000]), report)
+    study("recording", __doc__, trial, grid(400, recording=RECORDINGS, n=[1000]), report)
