@@ -12,6 +12,8 @@ from tests.checks.studies import findings, serious, times, trial
 SEVERAL_ROWS = ["patients may have several rows"]
 MAXIMISED = ["adverse outcome may be maximised"]
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("blank", [np.nan, 0])
 @pytest.mark.parametrize("missing_outcome", ["error", "model"])

@@ -198,8 +198,8 @@ def plainest(*levels):
     return Case(learner, outcome, tuple(level for level in levels if level not in (learner, outcome)))
 
 
-# Ties concern only times, so they meet the other levels in cases of their own.
 CASES = _covering()
-CASES += [replace(case, options=(*case.options, "visits")) for case in CASES if case.outcome in ("censored", "causes")][
-    ::2
+# Ties concern only times, so they meet the other levels in cases of their own.
+AT_VISITS = [
+    replace(case, options=(*case.options, "visits")) for case in CASES if case.outcome in ("censored", "causes")
 ]

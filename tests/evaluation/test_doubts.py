@@ -10,6 +10,8 @@ from benchmarks.hard_tables import useless_drug_and_survival
 from sclearn_torch import MeanLearner, QIQLearner, SCLearner, ThresholdLearner, cross_evaluate, evaluate
 from sclearn_torch.rules.outlook import LaterThan
 
+pytestmark = pytest.mark.slow
+
 
 def late_site(n=2000, share=0.3):
     """One site joined late and has 20 months of follow-up. The risk by month 50 is 1 - exp(-1) everywhere."""
@@ -122,7 +124,6 @@ def test_other_leads_are_not(effect):
     assert "residual confounding" not in evaluate(1, *confounded(effect), tau=0.5).verdict
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_rare_flags_that_confound_are_adjusted_for():
     """The reference adjusts for the 40 confounders alone. The crude difference is 13 points from it."""

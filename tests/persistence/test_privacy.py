@@ -95,6 +95,7 @@ def test_no_number_in_the_file_is_a_patients(learner, outcome, n, tmp_path):
     assert {name: places for name, places in leaks.items() if places} == {}
 
 
+@pytest.mark.slow
 def test_slices_do_not_give_back_patients_with_many_visits(tmp_path):
     rng = np.random.default_rng(0)
     ages = rng.normal(60, 10, 16)

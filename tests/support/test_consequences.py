@@ -10,6 +10,8 @@ import pytest
 from benchmarks.designs import DESIGNS
 from sclearn_torch import MeanLearner, SCLearner, TreeLearner
 
+pytestmark = pytest.mark.slow
+
 
 def launched_late(n=1500):
     """The drug adds one to everyone's outcome, and nobody had it in the first two of four years."""
