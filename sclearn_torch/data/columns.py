@@ -79,6 +79,10 @@ class Column:
         is_flag = self.range is not None and self.range.is_flag
         return bool(self.features) and self.features[0][0] == "number" and not is_flag
 
+    def is_indicator(self, position: int) -> bool:
+        """Of the feature at that ``position`` among the column's own."""
+        return position > 0 or not self.is_measurement
+
     def standardised(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """A numeric column's first feature, from values in the user's units."""
         _, _, mean, scale = self.features[0]

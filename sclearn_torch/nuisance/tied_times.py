@@ -59,7 +59,7 @@ def tied_values(times: Tensor, group: Group) -> NDArray[np.float64]:
     if n_times < _LEAST_TIED:
         return np.empty(0)
     candidates = np.unique(group.quantiles(ordered, (np.arange(_CANDIDATES) + 0.5) / _CANDIDATES))
-    counts = group.count_up_to(ordered, candidates) - group.count_up_to(ordered, np.nextafter(candidates, -np.inf))
+    counts = group.count_at(ordered, candidates)
     are_common = counts @ (counts - 1.0) >= _TIE_CHANCE * n_times**2 and counts[counts > 1].sum() >= _LEAST_TIED
     if not are_common and counts.max() < max(_LARGE_SHARE * n_times, _LEAST_TIED):
         return np.empty(0)

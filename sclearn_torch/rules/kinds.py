@@ -56,6 +56,6 @@ def _categories(stage: Stage) -> Iterator[tuple[str, Region]]:
     """Both sides of each indicator, which lie either side of zero; with the name of its column."""
     features = ((column, position) for column in stage.encoder.columns for position in range(len(column.features)))
     for feature, (column, position) in enumerate(features):
-        if position > 0 or not column.is_measurement:
+        if column.is_indicator(position):
             for side in (1.0, -1.0):
                 yield column.name, [Condition((feature,), (side,), 0.0)]

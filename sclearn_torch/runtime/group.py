@@ -111,6 +111,10 @@ class Group:
         """How many of all processes' values are at most each point; ``ordered`` is this one's, sorted."""
         return self.sum(torch.from_numpy(np.searchsorted(ordered, points, side="right"))).numpy()
 
+    def count_at(self, ordered: NDArray[np.float64], values: NDArray[np.float64]) -> NDArray[np.int64]:
+        """How many of all processes' sorted values equal each of the ``values``."""
+        return self.count_up_to(ordered, values) - self.count_up_to(ordered, np.nextafter(values, -np.inf))
+
     def quantiles(self, ordered: NDArray[np.float64], levels: NDArray[np.float64]) -> NDArray[np.float64]:
         """Order statistics of all processes' values, found from counts alone so that no column travels."""
         (total,) = self.add(len(ordered))

@@ -24,7 +24,7 @@ def pooled_quantiles(ordered: NDArray[np.float64], levels: NDArray[np.float64], 
     around = np.column_stack([ranks, first[:, None] + np.arange(LEAST_PATIENTS)])
     values = group.quantiles(ordered, (around.ravel() - 0.5) / max(total, 1)).reshape(around.shape)
     exact = values[:, 0]
-    n_tied = group.count_up_to(ordered, exact) - group.count_up_to(ordered, np.nextafter(exact, -np.inf))
+    n_tied = group.count_at(ordered, exact)
     return np.sort(np.where(n_tied >= LEAST_PATIENTS, exact, values[:, 1:].mean(axis=1)))
 
 

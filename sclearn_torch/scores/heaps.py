@@ -23,6 +23,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from sclearn_torch.runtime.devices import host
+from sclearn_torch.runtime.pooling import LEAST_PATIENTS
 from sclearn_torch.scores.departures import shrunk
 from sclearn_torch.scores.outcomes import Exceedance
 from sclearn_torch.scores.scorer import Scorer
@@ -30,8 +31,6 @@ from sclearn_torch.scores.scorer import Scorer
 Array = NDArray[np.float64]
 # Splitting a smaller share of the patients would move a chance by under half a point.
 _LEAST_SHARE = 0.01
-# Fewer patients than this are no heap, so that a saved rule holds no value that could point to one of them.
-_LEAST_PATIENTS = 10
 # So many rows place a heap to about half a point; see Rows.sample.
 _ROWS = (10_000, 0)
 # Each arm's mean F is tabulated at so many of the outcome's quantiles, and at as many evenly spaced values.
@@ -129,9 +128,8 @@ def _shared_values(scorer: Scorer, high: float) -> Array:
     if outcome.event is not None:  # Times at which many were censored are no heap of the outcome.
         ordered = np.sort(host(outcome.y[outcome.event]).numpy())
     candidates = np.unique(group.quantiles(ordered, np.arange(_LEAST_SHARE / 2, 1, _LEAST_SHARE)))
-    up_to = group.count_up_to(ordered, candidates)
-    below = group.count_up_to(ordered, np.nextafter(candidates, -np.inf))
-    is_shared = up_to - below >= max(_LEAST_SHARE * n_seen, _LEAST_PATIENTS)
+    # Fewer patients are no heap, so that a saved rule holds no value that could point to one of them.
+    is_shared = group.count_at(ordered, candidates) >= max(_LEAST_SHARE * n_seen, LEAST_PATIENTS)
     is_mass = np.isin(candidates, [mass.value for mass in outcome.masses])
     return candidates[is_shared & ~is_mass & (candidates <= high)]
 

@@ -45,7 +45,7 @@ def _edge_in_words(condition: Condition, innermost: float, encoder: Encoder) -> 
     """The cut may move anywhere short of ``innermost``, the value of the member who is nearest to it."""
     column, position = encoder.source(condition.features[0])
     is_above = condition.weights[0] > 0
-    if _is_indicator(column, position):
+    if column.is_indicator(position):
         # An indicator is standardised to lie either side of zero, and to be zero where it is missing.
         condition = replace(condition, cut=0.0 if innermost > 0 else -_SAME)
         phrase = _indicator_in_words(column, position, is_above=is_above)
@@ -69,10 +69,6 @@ def _roundest(low: float, high: float) -> float:
         if candidate < high:
             return candidate
     return low
-
-
-def _is_indicator(column: Column, position: int) -> bool:
-    return position > 0 or not column.is_measurement
 
 
 def _indicator_in_words(column: Column, position: int, *, is_above: bool) -> str:
