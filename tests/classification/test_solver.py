@@ -109,12 +109,25 @@ def test_a_few_heavy_rows_do_not_hold_the_solver_up(noisy):
     assert float(solution.objective) == pytest.approx(best, rel=1e-3)
 
 
-def test_a_nearly_separable_problem_takes_small_enough_steps():
+def solve_a_nearly_separable_problem():
     x = problem(20_000)[0]
     contrast = torch.tanh(x[:, 0] + x[:, 1] ** 2 - 1)
     loss = Loss.hinge(torch.stack([contrast, -contrast]).clamp(min=0), rows_of(len(x)))
     solver = Solver(Whitened(fourier_features([0, 1], 0.35, 1.0, 0, CPU), x, rows_of(len(x))), noisy=False)
-    assert solver.solve(loss, torch.tensor([50.0]), 3e-3).iterations <= 150
+    return solver.solve(loss, torch.tensor([50.0]), 3e-3)
+
+
+def test_a_nearly_separable_problem_takes_small_enough_steps():
+    assert solve_a_nearly_separable_problem().iterations <= 150
+
+
+def test_a_solve_that_stalls_on_its_step_size_adapts_it_again(monkeypatch):
+    monkeypatch.setattr(solver_module, "MAX_ITERATIONS", 250)
+    monkeypatch.setattr(solver_module, "_ADAPT_UNTIL", 0)
+    with pytest.warns(ConvergenceWarning):
+        solve_a_nearly_separable_problem()
+    monkeypatch.setattr(solver_module, "_ADAPT_AGAIN", 100)
+    assert solve_a_nearly_separable_problem().gap <= 3e-3
 
 
 @pytest.mark.parametrize("row_scaled", [True, False])

@@ -16,7 +16,7 @@ from sclearn_torch.classification.optimisation.whitening import Whitened
 from sclearn_torch.runtime.findings import note
 from sclearn_torch.runtime.recording import record, tick
 
-MAX_ITERATIONS = 3000
+MAX_ITERATIONS = 6000
 # The step size, relative to the mean weight: its first value, and its range.
 _FIRST_STEP_SIZE = 0.6
 _STEP_SIZES = (0.01, 1.0)
@@ -31,6 +31,9 @@ _NOISY_STEP_SIZE = 0.5
 _NEAR = 0.25
 # ADMM is only sure to converge once its step size stays fixed, so adaptation ends here.
 _ADAPT_UNTIL = 200
+# It resumes here. A nearly separable problem's objective can fall tenfold after _ADAPT_UNTIL, and the solve then
+# stalls on a step size that has become too large.
+_ADAPT_AGAIN = 3000
 # Changing the step size costs a matrix factorisation, so it is done only if |log(new / old)| exceeds this.
 _WORTH_CHANGING = 0.4
 # Iterations between checks of the duality gap. Up to _FEW_ROWS rows, a check costs about as much as a short run.
@@ -108,6 +111,7 @@ class Solver:
             if not worst > tolerance or iterations >= MAX_ITERATIONS:
                 break
             wanted = agreed(2 * objective.mean(dim=1) / loss.at_zero).clamp(*_STEP_SIZES).view(-1, 1, 1)
+            may_adapt = iterations < _ADAPT_UNTIL or iterations >= _ADAPT_AGAIN
             if (
                 not row_scaled
                 and iterations >= _SLOW
@@ -117,7 +121,7 @@ class Solver:
                 row_scaled = True
                 start = Start(theta, admm.duals(), step_size)
                 admm = ADMM(basis, loss, ridge, penalty, step_size, start, row_scaled=True)
-            elif iterations < _ADAPT_UNTIL and float((wanted / step_size).log().abs().max()) > _WORTH_CHANGING:
+            elif may_adapt and float((wanted / step_size).log().abs().max()) > _WORTH_CHANGING:
                 admm.change_step_size(step_size := wanted)
             nearly_done = worst < 2 * tolerance and iterations < 2 * _SLOW
             interval = _SHORT_RUN if nearly_done else max(_LONG_RUN, iterations // _SHORT_RUN)
