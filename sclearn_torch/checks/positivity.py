@@ -68,9 +68,10 @@ def clipped_weights(scorer: Scorer) -> Findings:
 
 def short_follow_up(scorer: Scorer, time: float) -> Findings:
     for stage, is_unfollowed in zip(scorer.cohort.stages, scorer.exact.hardly_followed(time), strict=False):
-        count = _count(is_unfollowed, stage)
-        n_rows = stage.rows.total
-        if count > MANY_UNFOLLOWED * n_rows:
+        # The share uses the sampling weights, as it does where it widens an evaluation's limits.
+        if float(stage.rows.mean(is_unfollowed.double())) > MANY_UNFOLLOWED:
+            count = _count(is_unfollowed, stage)
+            n_rows = stage.rows.total
             yield serious(
                 "some patients are hardly followed for long enough",
                 f"{count} of {n_rows} patients had under a {FLOOR:.0%} chance of being followed to the time that "

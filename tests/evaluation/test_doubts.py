@@ -170,3 +170,12 @@ def test_a_site_that_was_not_followed_makes_the_whole_cohorts_limits_as_wide_as_
     of_risk, of_mean = np.divide(*widths)
     assert 0.9 < of_risk < 1.5
     assert 0.8 < of_mean < 1.25
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("share", "weight", "warns"), [(0.03, 1, False), (0.03, 10, True), (0.2, 0.1, False)])
+def test_the_warning_of_short_follow_up_counts_patients_by_their_weights(share, weight, warns):
+    study = late_site(3000, share)
+    weights = np.where(study["X"]["site"] == "late", weight, 1)
+    result = evaluate(1, **study, propensity=0.5, threshold=50, sample_weight=weights)
+    assert result.checks["check"].str.contains("hardly followed").any() == warns

@@ -116,6 +116,7 @@ class Curves:
         self.risk: Callable[[float, tuple[int, ...] | None], Values] = lru_cache(cached)(
             lambda q, statuses: scorer.risk(q, None if statuses is None else list(statuses))
         )
+        self._hardly_followed = lru_cache(_CACHED)(scorer.exact.hardly_followed)
 
     def within(self, rows: Rows) -> Curves:
         """Return the curves for the patients who have weight in ``rows``, under the whole cohort's nuisance models.
@@ -126,6 +127,7 @@ class Curves:
         part.rows = rows
         part.exceedance_at = self.exceedance_at
         part.risk = self.risk
+        part._hardly_followed = self._hardly_followed
         part.refits = self.refits
         for t, (stage, weights) in enumerate(zip(self.cohort.stages, self.scorer.weights, strict=True)):
             was_given = self.group.sum(weights.positivity.received[rows.weight[stage.index] > 0].sum(dim=0)) > 0
@@ -154,7 +156,7 @@ class Curves:
 
     def _unfollowed_at(self, time: float) -> float:
         """Return the share of patients with almost no chance of being followed to ``time``, in the worst stage."""
-        by_stage = zip(self.cohort.stages, self.scorer.exact.hardly_followed(time), strict=True)
+        by_stage = zip(self.cohort.stages, self._hardly_followed(time), strict=True)
         weights = [self.rows.weight[stage.index] @ is_unfollowed.double() for stage, is_unfollowed in by_stage]
         return float(self.group.sum(torch.stack(weights)).max()) / self.rows.total
 

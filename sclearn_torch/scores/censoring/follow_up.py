@@ -25,7 +25,7 @@ FLOOR = 0.05
 _FOLLOWED = 0.1
 # If its probability of being followed to a time is below this, a subgroup or kind of patient is unsupported then.
 HARDLY_FOLLOWED = 0.02
-# Patients whose K is clipped at FLOOR draw a warning, and widen the limits, if they are over this share of all.
+# Patients whose K is clipped at FLOOR draw a warning, and widen the limits, if they hold over this share of the weight.
 MANY_UNFOLLOWED = 0.05
 # A total weight that is zero but for rounding.
 _NOBODY = 1e-9
