@@ -191,9 +191,8 @@ class SuccessiveLearner(Learner):
         stages = [_rule(search, found, t) for t in range(len(cohort.stages))]
         fit = self._conclude(study, cohort, settings.tau, found.quantile, stages, found.history, findings)
         fit = replace(fit, mean=found.mean, floor=settings.floor, budget=settings.budget)
-        fit = replace(
-            fit, chance=found.chance, **{name: as_stated(getattr(self._shared_settings, name)) for name in STATED}
-        )
+        shared = self._shared_settings
+        fit = replace(fit, chance=found.chance, **{name: as_stated(getattr(shared, name)) for name in STATED})
         if (costs := cohort.stages[0].costs) is None:
             return fit
         spent = float(cohort.rows.mean(chosen(costs.amounts, arms[0])))

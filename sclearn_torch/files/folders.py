@@ -84,7 +84,8 @@ def read_folder(folder: Path, wanted: Wanted, group: Group) -> Cells:
     n_local = len(table)
     if group.distributed:
         # The examples come first in the schema, so that all processes order columns and categories alike.
-        rows = example_rows((column.to_pandas() for column in table.columns), n_local)
+        candidates = (column for column in table.columns if _has_few_values(column[:_PROBED_ROWS].to_pandas()))
+        rows = example_rows((column.to_pandas() for column in candidates), n_local)
         examples = joined(group.gather(table.take(rows)))
         table = joined([examples.slice(0, 0), table, examples])
     n_borrowed = len(table) - n_local
@@ -192,8 +193,7 @@ def _read_file(path: Path, folder: Path, wanted: Wanted) -> tuple[Any, list[str]
         with import_module("pyarrow.parquet").ParquetFile(path) as file:
             schema = file.schema_arrow
             check_width(len(schema), str(path))
-            of_pandas = schema.pandas_metadata or {}
-            indexes = of_pandas.get("index_columns", [])
+            indexes = (schema.pandas_metadata or {}).get("index_columns", [])
             index = [name for name in indexes if isinstance(name, str)]
             stored = [name for name in dict.fromkeys([*index, *schema.names]) if not name.startswith("__index_level_")]
             read = [name for name in stored if wanted.needs(name)]
@@ -204,22 +204,39 @@ def _read_file(path: Path, folder: Path, wanted: Wanted) -> tuple[Any, list[str]
         raise ValueError(
             f"{path} cannot be read as a {_SUFFIX} file ({error}). Check it, or save it as CSV."
         ) from error
-    # pandas stores an index of evenly spaced numbers as its ends and its step.
-    for spaced in (each for each in indexes if isinstance(each, dict) and each["name"] not in (None, *stored)):
-        numbers = range(spaced["start"], spaced["stop"], spaced["step"])
-        if len(numbers) == len(table):
-            table = table.add_column(0, str(spaced["name"]), pyarrow.array(numbers, pyarrow.int64()))
-            stored.insert(0, str(spaced["name"]))
+    for name, numbers in _range_indexes(indexes, len(table)).items():
+        if name not in stored:
+            table = table.add_column(0, name, pyarrow.array(numbers, pyarrow.int64()))
+            stored.insert(0, name)
+    for name, text in _partitions(path.relative_to(folder)).items():
+        if name not in stored:
+            table = table.append_column(name, pyarrow.repeat(pyarrow.scalar(text, pyarrow.string()), len(table)))
+            stored.append(name)
+    table, nested = _with_lists_blanked(table)
+    return table, stored, nested
+
+
+def _range_indexes(indexes: list[Any], n_rows: int) -> dict[str, range]:
+    """Return each named index of evenly spaced numbers, which pandas stores only as its ends and its step."""
+    named = [index for index in indexes if isinstance(index, dict) and index["name"] is not None]
+    ranges = {str(index["name"]): range(index["start"], index["stop"], index["step"]) for index in named}
+    return {name: numbers for name, numbers in ranges.items() if len(numbers) == n_rows}
+
+
+def _partitions(path: Path) -> dict[str, str | None]:
+    """Return the column and the value that each subfolder such as ``site=Leeds`` in the path names."""
+    subfolders = [part.partition("=") for part in path.parts[:-1]]
+    texts = {unquote(name): unquote(text) for name, sign, text in subfolders if sign}
+    return {name: None if text == _MISSING_PARTITION else text for name, text in texts.items()}
+
+
+def _with_lists_blanked(table: Any) -> tuple[Any, list[str]]:
+    """Return the table with blanks in the columns that hold lists or other containers, and those columns' names."""
+    pyarrow = import_module("pyarrow")
     nested = [field.name for field in table.schema if pyarrow.types.is_nested(field.type)]
     for name in nested:
         table = table.set_column(table.column_names.index(name), name, pyarrow.nulls(len(table)))
-    subfolders = [part.partition("=") for part in path.relative_to(folder).parts[:-1]]
-    partitions = {unquote(name): unquote(text) for name, sign, text in subfolders if sign}
-    for name, text in partitions.items():
-        if name not in stored:
-            value = pyarrow.scalar(None if text == _MISSING_PARTITION else text, pyarrow.string())
-            table = table.append_column(name, pyarrow.repeat(value, len(table)))
-    return table, list(dict.fromkeys([*stored, *partitions])), nested
+    return table, nested
 
 
 def example_rows(columns: Iterable[pd.Series], n_rows: int) -> NDArray[np.int64]:
@@ -230,9 +247,13 @@ def example_rows(columns: Iterable[pd.Series], n_rows: int) -> NDArray[np.int64]
     """
     rows = set(range(min(n_rows, 1)))
     for column in columns:
-        if column.iloc[:_PROBED_ROWS].nunique(dropna=False) <= _MOST_VALUES:
+        if _has_few_values(column):
             rows.update(np.flatnonzero(~column.duplicated())[: _MOST_VALUES + 1].tolist())
     return np.array(sorted(rows), dtype=np.int64)
+
+
+def _has_few_values(column: pd.Series) -> bool:
+    return column.iloc[:_PROBED_ROWS].nunique(dropna=False) <= _MOST_VALUES
 
 
 def _as_frame(table: Any) -> pd.DataFrame:
