@@ -50,16 +50,16 @@ class Ablation(NamedTuple):
     patches: dict[str, Any]
 
 
-_NO_RIVAL = {"nuisance.model_selection.ALWAYS_CURVED": -1}
+_NO_SMOOTH_TERMS = {"nuisance.model_selection.ALWAYS_CURVED": -1}
 _FIXED_FREQUENCIES = replace(ADAPTIVE, tuning=replace(ADAPTIVE.tuning, learns_frequencies=False))
 _NO_RISK_SCORE = {"nuisance.glm.design.Design._risk_score": lambda design, *_: design.risk}
 ABLATIONS = {
     "the risk score": Ablation("the sickest gain", 400, 20, _NO_RISK_SCORE),
     "a rule on the summaries": Ablation("800 flags", 4000, 2, {"data.cohort.Stage.is_read_whole": False}),
     "smooth terms, on small cohorts": Ablation(
-        "oscillating", 500, 20, {"nuisance.model_selection.is_large": lambda *_: True, **_NO_RIVAL}
+        "oscillating", 500, 20, {"nuisance.model_selection.is_large": lambda *_: True, **_NO_SMOOTH_TERMS}
     ),
-    "smooth terms, as the splines' rival": Ablation("case 1, d=10", 1000, 20, _NO_RIVAL),
+    "smooth terms, beside the splines": Ablation("case 1, d=10", 1000, 20, _NO_SMOOTH_TERMS),
     "adaptive splines": Ablation("subgroups", 10_000, 3, {"nuisance.model_selection.is_large": lambda *_: False}),
     "their products": Ablation("subgroups", 10_000, 3, {"nuisance.splines.predictor._ROUNDS": 0}),
     "the perceptron": Ablation("smooth in indices", 20_000, 2, {"nuisance.splines.fitting._MOST_PERCEPTRONS": 0}),

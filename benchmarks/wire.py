@@ -36,7 +36,7 @@ def main() -> None:
         steps = pd.Series(meter.totals).diff().dropna() / 1000
         rows[f"{n:,}"] = {
             "kB before the search": f"{meter.totals[0] / 1000:,.0f}",
-            "kB in each step": ", ".join(f"{size:,.0f}" for size in steps),
+            "kB in each step": " then ".join(f"{size:,.0f}" for size in steps),
         }
     if dist.get_rank() == 0:
         show({"wire": pd.DataFrame.from_dict(rows, orient="index").rename_axis("rows")}, options.publish)
