@@ -1,25 +1,31 @@
 """Run the manual's examples, and compare what they show with what the pages hold.
 
 As a script, it writes the outputs and figures back: `python -m tests.manual [PAGE ...]`, or `make refresh-docs`.
+An example that only writes a report is shown by a screenshot. Taking one needs Chromium; checking one does not.
 """
 
 import contextlib
 import difflib
+import html
 import io
 import os
 import re
 import shlex
+import shutil
+import subprocess
 import sys
 import tempfile
 import textwrap
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.text import Text
-from PIL import Image
+from PIL import Image, ImageChops
 from PIL.PngImagePlugin import PngInfo
 
 from sclearn_torch.cli.main import main
@@ -32,13 +38,25 @@ START = "<!-- output: written by `make refresh-docs` -->"
 END = "<!-- end of output -->"
 REGION = re.compile(rf"\n*{re.escape(START)}\n(?P<region>.*?){re.escape(END)}", re.DOTALL)
 BLOCK = re.compile(rf"(?P<fenced>```(?P<language>python|sh)\n(?P<code>.*?)```)(?:{REGION.pattern})?", re.DOTALL)
+WRITES_A_REPORT = re.compile(r'\w+\.to_html\("(?P<path>[^"]+)"\)\n')
+BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+SCREEN = "1000,1000"
 NUMBER = r"(?:\d+(?:[.,]\d+)*(?:e[-+]?\d+)?|\b(?:inf|nan|NaN)\b)"
 
 
 @dataclass
 class Picture:
-    png: bytes
+    """A figure or a screenshot. The words on it, unlike its pixels, can be compared between machines."""
+
+    draw: Callable[[], Image.Image]
+    words: str
     caption: str
+
+    def save(self, path):
+        notes = PngInfo()
+        notes.add_text("Description", self.words)
+        small = self.draw().convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
+        small.save(path, optimize=True, pnginfo=notes)
 
 
 @dataclass
@@ -90,6 +108,8 @@ def _output_of(block, page, names):
         _execute(block["language"], block["code"], page, names)
     pictures = [_picture_of(plt.figure(number)) for number in plt.get_fignums()]
     plt.close("all")
+    if report := WRITES_A_REPORT.fullmatch(block["code"]):
+        pictures.append(_picture_of_a_report(Path(report["path"]).read_text("utf-8")))
     text = screen.getvalue().replace(f"{Path.cwd()}{os.sep}", "").replace(f"{ROOT}{os.sep}", "")
     return Output("\n".join(map(_wrapped, text.splitlines())).strip("\n"), pictures)
 
@@ -117,22 +137,42 @@ def _wrapped(line):
 
 
 def _picture_of(figure):
-    """A small PNG. It records the words on the figure, which unlike its pixels can be compared between machines."""
-    full, small, notes = io.BytesIO(), io.BytesIO(), PngInfo()
-    figure.savefig(full, format="png", dpi=90, bbox_inches="tight")
-    notes.add_text("Description", " ".join(text.get_text() for text in figure.findobj(Text) if text.get_visible()))
-    picture = Image.open(full).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
-    picture.save(small, "PNG", optimize=True, pnginfo=notes)
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=90, bbox_inches="tight")
+    words = " ".join(text.get_text() for text in figure.findobj(Text) if text.get_visible())
     titles = [
         ax.get_title() or ax.get_title("left") or " against ".join(filter(None, [ax.get_ylabel(), ax.get_xlabel()]))
         for ax in figure.axes
     ]
     caption = " ".join(re.sub(r"[\[\]]", "", "; ".join(filter(None, titles))).split())
-    return Picture(small.getvalue(), caption or "The figure that this example draws")
+    return Picture(partial(Image.open, png), words, caption or "The figure that this example draws")
 
 
-def _words_on(png):
-    return Image.open(io.BytesIO(png)).info.get("Description", "")
+def _picture_of_a_report(markup):
+    shown = re.sub(r"(?s)^.*<body>|</summary>.*?</details>", "", markup)
+    words = " ".join(html.unescape(re.sub(r"<[^>]*>", " ", shown)).split())
+    return Picture(partial(_screenshot, markup), words, "The report as it opens in a browser")
+
+
+def _screenshot(markup):
+    browser = next(filter(None, map(shutil.which, BROWSERS)), None)
+    if browser is None:
+        raise RuntimeError(f"A screenshot of the report needs one of these on the PATH: {', '.join(BROWSERS)}.")
+    with tempfile.TemporaryDirectory() as folder:
+        page, png = Path(folder, "report.html"), Path(folder, "report.png")
+        page.write_text(markup, "utf-8")
+        # Chromium's sandbox cannot start in most containers. The page is our own, and may run no script.
+        options = ["--headless", "--no-sandbox", "--hide-scrollbars", f"--window-size={SCREEN}", f"--screenshot={png}"]
+        subprocess.run([browser, *options, page.as_uri()], check=True, capture_output=True)
+        with Image.open(png) as opened:
+            screen = opened.convert("RGB")
+    *_, bottom = ImageChops.invert(screen).getbbox()
+    return screen.crop((0, 0, screen.width, bottom))
+
+
+def _words_on(path):
+    with Image.open(path) as picture:
+        return picture.info.get("Description", "")
 
 
 def _figures_of(page, folder):
@@ -152,16 +192,17 @@ def refresh(page, folder=FIGURES):
         parts = [f"```text\n{output.text}\n```"] if output.text else []
         for picture in output.pictures:
             path = folder / f"{page.stem}-{len(pictures) + 1}.png"
-            pictures[path] = picture.png
+            pictures[path] = picture
             parts.append(f"![{picture.caption}]({path.relative_to(page.parent).as_posix()})")
         return "\n\n".join([block["fenced"], START, *parts, END]) if parts else block["fenced"]
 
-    page.write_text(BLOCK.sub(with_output, REGION.sub("", source)), "utf-8")
-    for path in _figures_of(page, folder):
-        path.unlink()
-    for path, png in pictures.items():
+    text = BLOCK.sub(with_output, REGION.sub("", source))
+    for path, picture in pictures.items():
         folder.mkdir(exist_ok=True)
-        path.write_bytes(png)
+        picture.save(path)
+    for path in _figures_of(page, folder) - set(pictures):
+        path.unlink()
+    page.write_text(text, "utf-8")
 
 
 def agree(stored, fresh):
@@ -193,7 +234,7 @@ def faults(page, outputs, folder=FIGURES):
         for path, picture in zip(paths, output.pictures, strict=False):
             if not path.exists():
                 found.append(f"{where}: {path.name} is missing.")
-            elif not agree(_words_on(path.read_bytes()), _words_on(picture.png)):
+            elif not agree(_words_on(path), picture.words):
                 found.append(f"{where}: {path.name} is stale.")
     if page.read_text("utf-8").count(START) > sum(block["region"] is not None for block in examples):
         found.append(f"{page.name}: an output that follows no example is superfluous.")

@@ -6,6 +6,7 @@ from importlib import import_module
 from operator import attrgetter
 
 import pytest
+from PIL import Image
 
 import sclearn_torch
 from tests import manual
@@ -23,6 +24,17 @@ plt.subplots()[1].set_title("Walking distance under each of the arms")
 ```
 
 Prose.
+"""
+PAGE_WITH_A_REPORT = """```python
+from pathlib import Path
+from types import SimpleNamespace
+markup = "<body>No choice is clearly best<details><summary>Results</summary>folded away, out of sight</details>"
+result = SimpleNamespace(to_html=lambda path: Path(path).write_text(markup))
+```
+
+```python
+result.to_html("report.html")
+```
 """
 
 
@@ -76,6 +88,17 @@ def test_a_page_that_is_out_of_date_is_caught_and_mended(small_page, old, new, f
     assert fault in faults_of(small_page)
     manual.refresh(small_page, small_page.parent / "figures")
     assert faults_of(small_page) == ""
+
+
+def test_a_reports_screenshot_is_stale_when_the_words_that_it_shows_change(tmp_path, monkeypatch):
+    monkeypatch.setattr(manual, "_screenshot", lambda _: Image.new("RGB", (1, 1)))
+    page = tmp_path / "page.md"
+    page.write_text(PAGE_WITH_A_REPORT)
+    manual.refresh(page, tmp_path / "figures")
+    page.write_text(page.read_text().replace("folded away, out of sight", "some other text that is hidden"))
+    assert faults_of(page) == ""
+    page.write_text(page.read_text().replace("No choice is clearly best", "The data favour the drug"))
+    assert "page-1.png is stale" in faults_of(page)
 
 
 def test_a_missing_or_superfluous_figure_is_caught(small_page):

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from sclearn_torch.report.rounding import decimals_for
 from sclearn_torch.report.verdict import Verdict
 
 # The space beyond the outermost finite limit, as a share of the range that is drawn.
 _PADDING = 0.06
+# The axis has at most this many steps between its ticks, so that their labels fit on a phone.
+_MOST_STEPS = 6
 
 
 class ForestRow(NamedTuple):
@@ -23,11 +27,15 @@ class ForestRow(NamedTuple):
 
 
 class Forest(NamedTuple):
-    """``zero`` is the position of no difference. ``left`` and ``right`` say which policy each side favours."""
+    """``zero`` is the position of no difference, and ``ticks`` maps each label of the axis to its position.
+
+    ``left`` and ``right`` say which policy each side favours.
+    """
 
     title: str
     rows: list[ForestRow]
     zero: float
+    ticks: dict[str, float]
     left: str
     right: str
 
@@ -53,7 +61,22 @@ def forest_of(verdict: Verdict) -> Forest | None:
         )
         for contrast in contrasts
     ]
+    scale = 100 if verdict.rounding.is_share else 1  # Differences of shares are written in percentage points.
+    marked = _ticks(scale * finite.min(), scale * finite.max())
+    ticks = {label: position(value / scale) for label, value in marked.items()}
     unit = f", in{verdict.unit}" if verdict.unit else ""
     title = f"Differences in the {verdict.measure.subject}{unit}, with {verdict.confidence:.0%} confidence intervals"
     sides = ["favours the first named", "favours the second named"]
-    return Forest(title, rows, position(0.0), *(reversed(sides) if verdict.measure.sign > 0 else sides))
+    return Forest(title, rows, position(0.0), ticks, *(reversed(sides) if verdict.measure.sign > 0 else sides))
+
+
+def _ticks(low: float, high: float) -> dict[str, float]:
+    """Return round numbers from ``low`` to ``high``, keyed by their labels. Their step is 1, 2 or 5 times 10^k."""
+    if low == high:
+        return {"0": 0.0}
+    least_step = (high - low) / _MOST_STEPS
+    power = 10.0 ** math.floor(math.log10(least_step))
+    step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= least_step)
+    values = [step * multiple for multiple in range(math.ceil(low / step), math.floor(high / step) + 1)]
+    decimals = decimals_for(step, digits=1)
+    return {f"{value:,.{decimals}f}" if value else "0": value for value in values}

@@ -31,13 +31,14 @@ def what_was_read(
 
 
 def _rows(overview: Overview, n_groups: int | None) -> str:
-    text = f"Read: {sum(overview.rows):,} rows"
+    n_rows = sum(overview.rows)
+    text = f"Read: {n_rows:,} rows"
     if overview.patients is not None:
         name, count = overview.patients
         text += f" of {count:,} patients, as told by {name}"
     if n_groups is not None:
         return f"{text}, in {n_groups:,} groups."
-    return f"{text}." if overview.patients is not None else f"{text}, each taken for one patient."
+    return f"{text}." if overview.patients is not None else f"{text}, counted as {n_rows:,} patients."
 
 
 def _events(overview: Overview, outcome: OutcomeWords) -> list[str]:
@@ -61,7 +62,7 @@ def _table(overview: Overview, outcome: OutcomeWords) -> pd.DataFrame:
         "events": overview.events,
         "competing": overview.competing,
         "censored": overview.censored,
-        "missing": overview.missing,
+        "missing": overview.missing if any(overview.missing) else None,
     }
     columns = {name: list(map("{:,}".format, values)) for name, values in counts.items() if values is not None}
     columns[_heading(overview, outcome)] = [_estimate(value, overview, outcome) for value in overview.crude]

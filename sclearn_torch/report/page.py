@@ -66,7 +66,7 @@ def as_page(
         "Hidden confounding": bounds,
         "The fitted rule" if context.refitted else "The rule": [*_rule(context, drawable), *_findings_in_fit(context)],
         "Plots": _plots(tables, curves, subgroups) if drawable else [],
-        "Does the ranking hold?": [] if ranking is None else _ranking(ranking, drawable),
+        "Does the ranking hold?": [] if ranking is None else _ranking(ranking, tables, drawable),
         "Overlap": [part for t in range(len(context.stages)) for part in _overlap(context, t, drawable)],
         "Balance": [part for t in range(len(context.stages)) for part in _balance(context, t, drawable)],
         "Assumptions": [*_assumptions(context), *context.assumed],
@@ -76,7 +76,7 @@ def as_page(
     return render(
         "page.html",
         heading=f"Which way of treating gives the {aim} {tables.measure.subject}?",
-        what_was_read=list(map(_narrowed, tables.what_was_read())),
+        what_was_read=tables.what_was_read(),
         headline=tables.verdict.headline,
         qualifications=tables.verdict.qualifications,
         forest=forest_of(tables.verdict),
@@ -87,13 +87,6 @@ def as_page(
         sections=sections,
         settings=_settings(context),
     )
-
-
-def _narrowed(part: Part) -> Part:
-    """Leave out the count of missing outcomes if there are none, so that the table fits beside the forest plot."""
-    if isinstance(part, pd.DataFrame) and "missing" in part and (part["missing"] == "0").all():
-        return part.drop(columns="missing")
-    return part
 
 
 def _picture(description: str, draw: Callable[[Any], None], height: float = _HEIGHT) -> Picture:
@@ -167,12 +160,16 @@ def _plots(tables: Tables, curves: pd.DataFrame, subgroups: pd.DataFrame | None)
     return pictures
 
 
-def _ranking(ranking: pd.DataFrame, drawable: bool) -> Section:
-    text = (
+def _ranking(ranking: pd.DataFrame, tables: Tables, drawable: bool) -> Section:
+    benefit = (
         f"An arm's benefit is the chance of {ranking.attrs['chance']} under it, less that under arm "
-        f"{ranking.attrs['against']}. The patients are cut into fifths by the benefit that the model "
-        "predicts, which is a fair test if it was not fitted to them. Its outlooks can be believed as far as the "
-        "benefit found follows the predicted one."
+        f"{ranking.attrs['against']}."
+    )
+    if tables.verdict.rounding.is_share and tables.measure.sign < 0:
+        benefit += " That is an absolute risk reduction: a positive benefit here is a negative difference in risk."
+    text = (
+        f"{benefit} The patients are cut into fifths by the benefit that the model predicts, which is a fair test if "
+        "it was not fitted to them. Its outlooks can be believed as far as the benefit found follows the predicted one."
     )
     points = (100 * ranking.drop(columns="patients")).map("{:z.1f}".format)
     columns = {

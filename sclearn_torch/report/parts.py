@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from functools import cache
 from typing import Any, TypeAlias
@@ -14,6 +15,8 @@ from sclearn_torch.runtime.findings import Finding, serious_first
 
 Part: TypeAlias = str | pd.DataFrame
 _LINE = 80
+# The limits that end a cell such as "5.3 (2.1 to 8.7)". On paper a line may break before them, but not within them.
+_LIMITS = re.compile(r"(\([^ <]+ to [^ <]+\))(?=</td>)")
 
 
 class Verbatim(str):
@@ -80,4 +83,5 @@ def _templates() -> jinja2.Environment:
 def _table_as_html(table: pd.DataFrame) -> Markup:
     """Return the table as markup that is safe to insert, because pandas escapes the cells and the labels."""
     with pd.option_context("display.max_colwidth", None):
-        return Markup(table.to_html(border=0, escape=True))
+        markup = table.to_html(border=0, escape=True)
+    return Markup(_LIMITS.sub(r'<span class="limits">\1</span>', markup))

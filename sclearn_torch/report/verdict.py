@@ -200,7 +200,8 @@ class Verdict:
             f"The {self.measure.subject} is {self._value_under(contrast.first)} and "
             f"{self._value_under(contrast.second)} (difference {self._amount(contrast)}).",
         ]
-        if not is_clear and lead.second not in (contrast.first, contrast.second):
+        includes_zero = contrast.difference.low <= 0 <= contrast.difference.high
+        if not is_clear and not includes_zero and lead.second not in (contrast.first, contrast.second):
             sentences[1] += (
                 f" But {self._in_short(best)} is not shown to beat {self._in_short(lead.second)} "
                 f"(difference {self._amount(lead)})."

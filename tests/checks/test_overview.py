@@ -87,7 +87,7 @@ def test_the_summary_opens_with_it():
     model = SCLearner(greater_is_better=False).fit(X, died, np.arange(110) % 2, sample_weight=weight, propensity=0.5)
     _, read, table, *_ = (" ".join(part.split()) for part in str(model.summary()).split("\n\n"))
     assert read == (
-        "Read: 100 rows, each taken for one patient. 10 rows of weight zero were left out. Counted as the event: "
+        "Read: 100 rows, counted as 100 patients. 10 rows of weight zero were left out. Counted as the event: "
         "died = 1. Lower values of died are better."
     )
-    assert table == "patients events missing crude risk arm 0 50 20 0 40.0% arm 1 50 10 0 20.0%"
+    assert table == "patients events crude risk arm 0 50 20 40.0% arm 1 50 10 20.0%"

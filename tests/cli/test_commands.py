@@ -32,7 +32,7 @@ def test_the_commands_give_the_apis_results(table, capsys):
     model = SCLearner(0.25).fit(*data, propensity=0.5)
     assert main([*FIT, "--propensity", "None=0.5,drug=0.5"]) == 0
     title, read, rest = str(model.summary()).removesuffix("No warnings.").split("\n\n", 2)
-    read = read.replace(", each taken for one patient", " of 200 patients, as told by patient")
+    read = read.replace(", counted as 200 patients", " of 200 patients, as told by patient")
     assert " ".join(f"{title} {read} {rest}".split()) in " ".join(capsys.readouterr().out.split())
 
     assert main(["predict", "rule", "trial.csv", "--id", "patient"]) == 0

@@ -57,3 +57,26 @@ def test_pages_without_a_fitted_rule_or_without_matplotlib(tmp_path, monkeypatch
     monkeypatch.setattr("sclearn_torch.report.page.find_spec", lambda _: None)
     with pytest.warns(UserWarning, match="'plot' extra"):
         assert Page(evaluate(1, *planted(), tau=0.5), tmp_path).sources == []
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1, 1e5, "a risk"])
+def test_the_forest_plots_axis_reads_back_its_numbers(tmp_path, scale):
+    X, y, arm = planted(400)
+    y, aim = (y > 10, {"greater_is_better": False}) if scale == "a risk" else (y * scale, {})
+    Page(evaluate((X["marker"] > 0).astype(int), X, y, arm, tau=0.5, propensity=0.5, **aim), tmp_path)
+    markup = (tmp_path / "report.html").read_text("utf-8").replace(",", "")
+    at, labels = np.array(re.findall(r'<text x="(\S+)%".*?>(.*?)<', markup), dtype=float).T
+    points = np.array(re.findall(r'<circle cx="(\S+)%"', markup), dtype=float)
+    written = np.array(re.findall(r"<strong>(\S+) \(", markup), dtype=float)
+    assert 3 <= len(labels) <= 7
+    assert 0 in labels
+    assert np.polyval(np.polyfit(at, labels, 1), points) == pytest.approx(written, abs=0.02 * np.ptp(labels))
+
+
+@pytest.mark.parametrize("greater_is_better", [False, True])
+def test_a_page_about_a_risk_says_that_a_benefit_has_the_opposite_sign(tmp_path, greater_is_better):
+    (X, y, arm), (new, outcome, given) = planted(400, 0), planted(400, 1)
+    model = SCLearner(kernel="linear", greater_is_better=greater_is_better).fit(X, y > 10, arm)
+    text = Page(evaluate(model, new, outcome > 10, given), tmp_path).text
+    assert "Does the ranking hold?" in text
+    assert ("absolute risk reduction" in text) != greater_is_better

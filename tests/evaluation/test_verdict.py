@@ -201,3 +201,11 @@ def test_the_ranking_is_against_the_reference():
     usual, turned = (evaluate(model, *planted(500, 1), reference=arm).ranking for arm in (None, 1))
     assert (usual.attrs["against"], turned.attrs["against"]) == (0, 1)
     np.testing.assert_allclose(turned.loc[0, "benefit"], -usual.loc[1, "benefit"][::-1], atol=0.03)
+
+
+def test_no_further_contrast_is_stated_if_that_with_the_reference_leaves_the_choice_open():
+    arm = np.resize(["high", "low", "placebo"], 900)
+    y = 0.1 * (arm != "placebo") + np.repeat(np.random.default_rng(1).normal(size=300), 3) + 0.01 * (arm == "high")
+    result = evaluate("placebo", planted(900)[0], y, arm, tau=0.5, propensity=1 / 3, reference="placebo", method="ipw")
+    assert result.verdict.startswith("No choice is clearly best")
+    assert "But" not in result.verdict
