@@ -19,6 +19,7 @@ from sclearn_torch.public.types import ArmLabel, ColumnLike, TableLike
 from sclearn_torch.report.figures import boundary, rules, values
 from sclearn_torch.report.figures import patient as patient_figures
 from sclearn_torch.report.figures.style import legend_below
+from sclearn_torch.report.figures.tree import TreeDiagram
 from sclearn_torch.rules import outlook
 from sclearn_torch.rules.explanation import Explanation
 from sclearn_torch.rules.fitted import Fit
@@ -441,7 +442,9 @@ def tree(model: Learner, *, ax: Axes | None = None) -> Axes:
     >>> plt.close(ax.figure)
     """
     rule = _fit_of(model).rules[0]
-    rules.draw_tree(ax := _axes(ax), rule)
+    diagram = TreeDiagram(rule)
+    ax = plt.subplots(figsize=diagram.inches, layout="constrained")[1] if ax is None else ax
+    diagram.draw(ax)
     return ax
 
 

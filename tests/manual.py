@@ -41,6 +41,11 @@ BLOCK = re.compile(rf"(?P<fenced>```(?P<language>python|sh)\n(?P<code>.*?)```)(?
 WRITES_A_REPORT = re.compile(r'\w+\.to_html\("(?P<path>[^"]+)"\)\n')
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 SCREEN = "1000,1000"
+# The words of an output that a reader would act on: verdicts, advised arms, and which arm a sign favours.
+DECISIVE = re.compile(
+    r"Personalising helps|No choice is clearly best|no gain from personalising|One cause is traded|No warnings"
+    r"|(?:favour|choice,) everyone on (?:arm )?\S+|positive favours arm \S+|\['[^\]]*'\]"
+)
 NUMBER = r"(?:\d+(?:[.,]\d+)*(?:e[-+]?\d+)?|\b(?:inf|nan|NaN)\b)"
 
 
@@ -210,7 +215,10 @@ def agree(stored, fresh):
 
     Digits, spacing and now and then a chosen model differ between processors and between versions of the libraries.
     So each run of numbers counts as one word, and two words and a fifth of the rest may differ, but never most.
+    The ``DECISIVE`` words must be the same.
     """
+    if DECISIVE.findall(" ".join(stored.split())) != DECISIVE.findall(" ".join(fresh.split())):
+        return False
     old, new = (re.findall(r"#|[^\W\d]+", re.sub(rf"{NUMBER}(?:\W*{NUMBER})*", "#", text)) for text in (stored, fresh))
     shared = sum(match.size for match in difflib.SequenceMatcher(None, old, new, autojunk=False).get_matching_blocks())
     longest = max(len(old), len(new))

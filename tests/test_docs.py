@@ -111,6 +111,21 @@ def test_other_digits_and_spacing_are_not_stale():
     assert manual.agree("  value  low\nrule  1.25  -inf", "value low\nrule -1,300.1 2e-05")
 
 
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("No choice is clearly best.", "The data favour everyone on control."),
+        ("The data favour everyone on arm 0.", "The data favour everyone on arm 1."),
+        ("['drug' 'placebo']", "['placebo' 'drug']"),
+        ("positive favours arm placebo", "positive favours arm drug"),
+    ],
+)
+def test_another_verdict_or_other_advice_is_stale_however_long_the_output(old, new):
+    rest = " and many other words" * 50
+    assert manual.agree(old + rest, old.replace(" ", "\n") + rest)
+    assert not manual.agree(old + rest, new + rest)
+
+
 def test_links_lead_somewhere():
     links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text("utf-8"))]
     assert links

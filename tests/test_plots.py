@@ -1,5 +1,9 @@
+import re
+from itertools import combinations
+
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 from sclearn_torch import MeanLearner, SCLearner, TreeLearner, budget_curve, evaluate, plots, tradeoff_curve
@@ -96,3 +100,22 @@ def test_wrong_arguments_are_explained():
         plots.decision_boundary(model, labelled()[0], ["marker", "height"])
     with pytest.raises(ValueError, match="what evaluate or cross_evaluate returns"):
         plots.outcome_curves(model)
+
+
+@pytest.mark.parametrize("depth", [2, 3])
+def test_a_tree_with_many_categories_has_no_text_that_overlaps_or_is_cut_off(depth):
+    rng = np.random.default_rng(0)
+    sites = [f"Hospital {number}" for number in range(40)]
+    X = pd.DataFrame({"age": rng.integers(40, 85, 1500), "site": rng.choice(sites, 1500)})
+    suits = np.where(X["age"] > 65, X["site"].isin(sites[::2]), X["site"].isin(sites[15:]))
+    arm = rng.choice(["surgery", "radiotherapy"], 1500)
+    y = 8 * ((arm == "surgery") == suits) + rng.normal(size=1500)
+    ax = plots.tree(TreeLearner(threshold=4, max_depth=depth).fit(X, y, arm, propensity=0.5))
+    ax.figure.draw_without_rendering()
+    boxes = [each.get_window_extent() for each in ax.texts]
+    assert all(ax.figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
+    *labels, key = (" ".join(each.get_text().split()) for each in ax.texts)
+    used = re.findall(r"in set (\w+)", " ".join(labels))
+    assert sorted(used) == re.findall(r"Set (\w+):", key) != []
+    assert set(re.findall(r"Hospital \d+", " ".join([*labels, key]))) == set(sites)

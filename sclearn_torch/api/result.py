@@ -17,7 +17,7 @@ from sclearn_torch.evaluation.measures.base import Measure
 from sclearn_torch.public.types import ColumnNames, OutcomeValue
 from sclearn_torch.report.context import Context
 from sclearn_torch.report.page import as_page
-from sclearn_torch.report.parts import Report, labelled
+from sclearn_torch.report.parts import Report, abridged, labelled
 from sclearn_torch.report.tables import Tables
 from sclearn_torch.runtime.files import write_atomically
 from sclearn_torch.runtime.findings import Finding, as_table
@@ -314,4 +314,4 @@ class Evaluation(Report):
 
     def _closing(self) -> list[str]:
         others = self._tables.verdict.other_findings
-        return list(map(labelled, others)) if self._findings() else super()._closing()
+        return list(map(labelled, abridged(others))) if self._findings() else super()._closing()

@@ -22,6 +22,8 @@ from sclearn_torch.runtime.recording import record
 # values than these, that often happens by chance.
 _LEAST_ROWS = 20
 _LEAST_KNOWN = 10
+# A patient's note names at most this many values, and counts the rest.
+_MOST_NAMED = 5
 
 
 def select(encoder: Encoder, X: Any) -> pd.DataFrame:
@@ -81,9 +83,12 @@ def notes_on_rows(encoder: Encoder, frame: pd.DataFrame, flags: Collection[str])
     ``flags`` are the columns that rule an arm out.
     """
     notes = np.full(len(frame), "", dtype=object)
+    counts = np.zeros(len(frame), dtype=np.int64)
 
     def add(marked: NDArray[np.bool_], text: Any) -> None:
-        notes[marked] += np.where(notes[marked] == "", "", "; ").astype(object) + text
+        counts[marked] += 1
+        longer = notes[marked] + np.where(counts[marked] == 1, "", "; ").astype(object) + text
+        notes[marked] = np.where(counts[marked] <= _MOST_NAMED, longer, notes[marked])
 
     for name in flags:
         add(frame[name].isna().to_numpy(), f"{name} is missing, which rules an arm out")
@@ -108,6 +113,8 @@ def notes_on_rows(encoder: Encoder, frame: pd.DataFrame, flags: Collection[str])
                 is_outside,
                 np.array([f"{column.name} is {each:.6g}{fitted}" for each in reading.values[is_outside]], object),
             )
+    has_more = counts > _MOST_NAMED
+    notes[has_more] += np.array([f"; and {count - _MOST_NAMED:,} more" for count in counts[has_more]], dtype=object)
     return notes
 
 

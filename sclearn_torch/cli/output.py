@@ -36,8 +36,13 @@ def check_output(path: Path | None, inputs: list[Path | None], *, table: bool) -
         raise ValueError(f"{path} is in the folder that is read, and would be taken for data. Write it elsewhere.")
     if table and path.suffix.lower() not in _SUFFIXES:
         raise ValueError(f"--output cannot write {path.suffix} files. Use .csv, .tsv, .xlsx or .parquet.")
-    if table and path.suffix.lower() in (".xlsx", ".parquet"):
+    if table and not is_text(path):
         optional_library(path.suffix.lower())
+
+
+def is_text(path: Path | None) -> bool:
+    """Whether a table is written there as delimited text, in which numbers have no type."""
+    return path is None or path.suffix.lower() not in (".xlsx", ".parquet")
 
 
 def write_table(frame: pd.DataFrame, path: Path | None) -> None:

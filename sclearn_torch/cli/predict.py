@@ -11,7 +11,7 @@ import sclearn_torch
 from sclearn_torch.checks.new_patients import notes_on_rows, select
 from sclearn_torch.cli.fitted import as_fitted, read_for
 from sclearn_torch.cli.lists import names_in
-from sclearn_torch.cli.output import check_output, write_table
+from sclearn_torch.cli.output import check_output, is_text, write_table
 from sclearn_torch.data.validation import listed, resembling
 from sclearn_torch.report.explanation import main_reasons
 from sclearn_torch.report.outlook import rounded_outlook
@@ -45,7 +45,8 @@ def predict(options: Namespace) -> None:
 
     found: dict[str, Any] = {"recommended": model._predict(X[rule.encoder.names], stage or 0)}
     if wants_outlook:
-        found.update(_side_by_side(rounded_outlook(model._outlook(X, taus), model._result), rule.arms))
+        outlook = rounded_outlook(model._outlook(X, taus), model._result, as_text=is_text(options.output))
+        found.update(_side_by_side(outlook, rule.arms))
     if options.reasons:
         reasons = main_reasons(model._explanation(X[rule.encoder.names], stage or 0), _N_REASONS)
         found.update(

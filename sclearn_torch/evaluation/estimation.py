@@ -43,10 +43,14 @@ class ComparatorLeads(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """The single-arm policy that the user named as the reference, and each other policy minus it."""
+    """The single-arm policy that the user named as the reference, and each other policy minus it.
+
+    ``by_level`` has the same differences within each subgroup, if there are subgroups.
+    """
 
     name: str
     differences: dict[str, Interval]
+    by_level: dict[str, pd.DataFrame] | None = None
 
 
 @dataclass(frozen=True)
@@ -154,7 +158,7 @@ def estimate(
         admissible=admissible,
         comparator_leads=comparator_leads,
         same_as=same_as,
-        reference=_reference(options.reference, comparison, measures.verdict),
+        reference=_reference(options.reference, comparison, parts, measures.verdict),
         secondary_values={name: comparison.interval(secondary, name).value for name in compared.policies}
         if secondary
         else {},
@@ -168,12 +172,20 @@ def estimate(
     )
 
 
-def _reference(arms: list[Any] | None, comparison: Comparison, measure: Measure) -> Reference | None:
+def _reference(
+    arms: list[Any] | None, comparison: Comparison, parts: dict[Any, Comparison], measure: Measure
+) -> Reference | None:
     if arms is None:
         return None
     name = single_arm_name(arms)
     others = [other for other in comparison.policies if other != name]
-    return Reference(name, {other: comparison.contrast(measure, other, name) for other in others})
+    by_level = {other: _by_level(parts, measure, other, name) for other in others} if parts else None
+    return Reference(name, {other: comparison.contrast(measure, other, name) for other in others}, by_level)
+
+
+def _by_level(parts: dict[Any, Comparison], measure: Measure, first: str, second: str) -> pd.DataFrame:
+    """Return the ``first`` policy minus the ``second``, with its limits, in each subgroup."""
+    return pd.DataFrame([part.contrast(measure, first, second) for part in parts.values()], index=list(parts))
 
 
 def settle_measures(analysis: Analysis, comparison: Comparison, needed: list[str]) -> tuple[Measures, ByCause | None]:
@@ -213,9 +225,7 @@ def _comparator_leads(
     others = [
         name for name in others if not comparison.curves.are_same(comparison.policies[name], comparison.policies[best])
     ]
-    by_level = None
-    if parts and others:
-        by_level = pd.DataFrame([part.contrast(measure, best, others[0]) for part in parts.values()], index=list(parts))
+    by_level = _by_level(parts, measure, best, others[0]) if parts and others else None
     return ComparatorLeads(best, {name: comparison.contrast(measure, best, name) for name in others}, by_level)
 
 

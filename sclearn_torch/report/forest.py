@@ -12,8 +12,9 @@ from sclearn_torch.report.verdict import Verdict
 
 # The space beyond the outermost finite limit, as a share of the range that is drawn.
 _PADDING = 0.06
-# The axis has at most this many steps between its ticks, so that their labels fit on a phone.
+# The axis has at most this many steps between its ticks. On a phone this many characters fit along it.
 _MOST_STEPS = 6
+_CHARACTERS = 36
 
 
 class ForestRow(NamedTuple):
@@ -74,9 +75,11 @@ def _ticks(low: float, high: float) -> dict[str, float]:
     """Return round numbers from ``low`` to ``high``, keyed by their labels. Their step is 1, 2 or 5 times 10^k."""
     if low == high:
         return {"0": 0.0}
-    least_step = (high - low) / _MOST_STEPS
-    power = 10.0 ** math.floor(math.log10(least_step))
-    step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= least_step)
-    values = [step * multiple for multiple in range(math.ceil(low / step), math.floor(high / step) + 1)]
-    decimals = decimals_for(step, digits=1)
-    return {f"{value:,.{decimals}f}" if value else "0": value for value in values}
+    power = 10.0 ** math.floor(math.log10((high - low) / _MOST_STEPS))
+    for step in (factor * power for factor in (1, 2, 5, 10, 20, 50)):
+        values = [step * multiple for multiple in range(math.ceil(low / step), math.floor(high / step) + 1)]
+        decimals = decimals_for(step, digits=1)
+        ticks = {f"{value:,.{decimals}f}" if value else "0": value for value in values}
+        if (high - low) / step <= min(_MOST_STEPS, _CHARACTERS / max(map(len, ticks))):
+            break
+    return ticks

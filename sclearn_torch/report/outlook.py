@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from sclearn_torch.rules.fitted import Fit
 from sclearn_torch.rules.outlook import OTHER_CAUSES
@@ -17,20 +18,34 @@ _STEP_DIGITS = 2
 _MOST_DIGITS = 7
 
 
-def rounded_outlook(outlook: pd.DataFrame, fit: Fit) -> pd.DataFrame:
-    """Round the chances, and each patient's quantiles under all arms. A discrete outcome's values stay as they are."""
-    rounded = outlook.round({"chance": _CHANCE_DECIMALS, OTHER_CAUSES: _CHANCE_DECIMALS})
-    rounded.attrs = outlook.attrs
+def rounded_outlook(outlook: pd.DataFrame, fit: Fit, *, as_text: bool) -> pd.DataFrame:
+    """Round the chances, and each patient's quantiles under all arms. A discrete outcome's values stay as they are.
+
+    With ``as_text`` the numbers become text with exactly their decimals, such as "0.610" and "56".
+    """
+    rounded = outlook.copy()
+    for name in outlook.columns.intersection(["chance", OTHER_CAUSES]):
+        rounded[name] = _rounded(outlook[name], np.full(len(outlook), _CHANCE_DECIMALS), as_text)
     if fit.discrete_scale is not None:
         return rounded
     quantiles = outlook.filter(regex=r"^q\d")
-    # A time beyond follow-up is a ``LaterThan``, and is left as it is.
-    is_number = quantiles.map(_is_plain_number).to_numpy(dtype=bool)
-    values = quantiles.where(is_number).to_numpy(dtype=float)
+    values = quantiles.where(quantiles.map(_is_plain_number).astype(bool)).to_numpy(dtype=float)
     n_arms = len(fit.rules[-1].arms)
-    factors = 10.0 ** _decimals(values.reshape(-1, n_arms, values.shape[1])).repeat(n_arms)[:, None]
-    rounded[quantiles.columns] = quantiles.mask(is_number, np.round(values * factors) / factors)
+    decimals = _decimals(values.reshape(-1, n_arms, values.shape[1])).repeat(n_arms)
+    for name in quantiles:
+        rounded[name] = _rounded(outlook[name], decimals, as_text)
     return rounded
+
+
+def _rounded(column: pd.Series, decimals: NDArray[np.int64], as_text: bool) -> pd.Series:
+    """Round each number to its ``decimals``. Blanks, and times beyond follow-up (``LaterThan``), stay as they are."""
+    is_number = column.map(_is_plain_number).to_numpy(dtype=bool) & column.notna().to_numpy()
+    values = column.where(is_number).to_numpy(dtype=float)
+    if as_text:
+        texts = [f"{value:z.{places}f}" for value, places in zip(values.tolist(), decimals.tolist(), strict=True)]
+        return column.astype(object).mask(is_number, np.array(texts, dtype=object))
+    factors = 10.0**decimals
+    return column.mask(is_number, np.round(values * factors) / factors + 0.0)  # Adding zero turns -0.0 into 0.0.
 
 
 def _is_plain_number(value: Any) -> bool:
@@ -45,4 +60,4 @@ def _decimals(quantiles: Any) -> Any:
     # Without a step, as with one level, four digits of the largest quantile are kept.
     size = np.where(np.isfinite(smallest_step), smallest_step, largest / 100)
     size = np.maximum(size, largest * 10.0 ** (_STEP_DIGITS - _MOST_DIGITS))
-    return (_STEP_DIGITS - 1 - np.floor(np.log10(np.where(size > 0, size, 1)))).clip(min=0)
+    return (_STEP_DIGITS - 1 - np.floor(np.log10(np.where(size > 0, size, 1)))).clip(min=0).astype(np.int64)

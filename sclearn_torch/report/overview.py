@@ -11,10 +11,13 @@ import pandas as pd
 
 from sclearn_torch.data.overview import Overview
 from sclearn_torch.data.validation import listed
+from sclearn_torch.report.rounding import Rounding, decimals_for
 from sclearn_torch.rules.outcome_words import OutcomeWords
-from sclearn_torch.runtime.formatting import exact, number, percent
+from sclearn_torch.runtime.formatting import exact, percent
 
 _SHOWN_STATUSES = 12
+# The significant digits of the largest crude estimate.
+_DIGITS = 4
 _ROLES = {"events": "Counted as the event", "competing": "Competing events", "censored": "Censored"}
 
 
@@ -65,7 +68,7 @@ def _table(overview: Overview, outcome: OutcomeWords) -> pd.DataFrame:
         "missing": overview.missing if any(overview.missing) else None,
     }
     columns = {name: list(map("{:,}".format, values)) for name, values in counts.items() if values is not None}
-    columns[_heading(overview, outcome)] = [_estimate(value, overview, outcome) for value in overview.crude]
+    columns[_heading(overview, outcome)] = _estimates(overview, outcome)
     return pd.DataFrame(columns, index=[f"arm {label}" for label in overview.arms])
 
 
@@ -78,15 +81,21 @@ def _heading(overview: Overview, outcome: OutcomeWords) -> str:
         return f"crude share at {threshold} or {'below' if outcome.greater_is_better else 'above'}"
     method = "crude" if outcome.kind != "survival" else "Aalen-Johansen" if overview.competing else "Kaplan-Meier"
     if overview.statistic == "risk":
-        return f"{method} risk by {outcome.with_unit(number(at))}"
+        return f"{method} risk by {outcome.time_in_words(at)}"
     if overview.statistic == "mean":
-        return f"{method} mean" + ("" if at is None else f" up to {outcome.with_unit(number(at))}")
+        return f"{method} mean" + ("" if at is None else f" up to {outcome.time_in_words(at)}")
     return f"{method} {'median' if at == 0.5 else f'{at:g}-quantile'}"
 
 
-def _estimate(value: float | None, overview: Overview, outcome: OutcomeWords) -> str:
-    if value is None:
-        return "not reached"
-    if overview.statistic == "quantile":
-        return outcome.level(value)
-    return number(value) if overview.statistic == "mean" else percent(value)
+def _estimates(overview: Overview, outcome: OutcomeWords) -> list[str]:
+    """Write each arm's crude estimate. Quantiles and means have the same decimals in all arms."""
+    found = [value for value in overview.crude if value is not None]
+    if overview.statistic not in ("quantile", "mean"):
+        texts = map(percent, found)
+    elif overview.statistic == "quantile" and (outcome.levels or outcome.labels or outcome.value_labels):
+        texts = map(outcome.level, found)
+    else:
+        are_whole = all(float(value).is_integer() for value in found)
+        decimals = 0 if are_whole else decimals_for(max(map(abs, found)), _DIGITS)
+        texts = map(Rounding(decimals).value, found)
+    return ["not reached" if value is None else next(texts) for value in overview.crude]

@@ -18,19 +18,21 @@ from sclearn_torch.evaluation.diagnostics.balance import AFTER, NEGLIGIBLE
 from sclearn_torch.evaluation.diagnostics.overlap import Overlap
 from sclearn_torch.report.context import Context
 from sclearn_torch.report.forest import forest_of
-from sclearn_torch.report.parts import Part, render
+from sclearn_torch.report.parts import Part, abridged, render
 from sclearn_torch.report.summary import formula
 from sclearn_torch.report.tables import Tables
 from sclearn_torch.rules.scale import Scale
-from sclearn_torch.runtime.findings import note
+from sclearn_torch.runtime.findings import Finding, note
 from sclearn_torch.runtime.recording import record
 from sclearn_torch.runtime.version import __version__
 
 # A figure's width and usual height in inches, the height of each row of intervals, and its dots per inch.
 _WIDTH = 7.5
 _HEIGHT = 3.6
-_ROW = 0.35
+_ROW = 0.4
 _DPI = 130
+# The height in inches that a forest plot's title and axis take.
+_MARGINS = 1.4
 _FIFTHS = ("lowest", "second", "middle", "fourth", "highest")
 _MOST_COVARIATES = 40
 
@@ -59,12 +61,14 @@ def as_page(
     drawable = find_spec("matplotlib") is not None
     if not drawable:
         record([note("no plots", "The report has no plots, which need the 'plot' extra: pip install matplotlib")])
-    findings = tables.verdict.other_findings
+    findings = abridged(tables.verdict.other_findings)
+    in_fit = _findings_in_fit(context)
+    of_the_rule = "The fitted rule" if context.refitted else "The rule"
     sections: dict[str, Section] = {
         "Results": [f"{title}.", *tables.tables(), _how_to_read(tables), *remarks],
         "Subgroups": [] if subgroups is None else tables.subgroups(subgroups),
         "Hidden confounding": bounds,
-        "The fitted rule" if context.refitted else "The rule": [*_rule(context, drawable), *_findings_in_fit(context)],
+        of_the_rule: [*_rule(context, drawable), *(f"When the rule was fitted: {each.message}" for each in in_fit)],
         "Plots": _plots(tables, curves, subgroups) if drawable else [],
         "Does the ranking hold?": [] if ranking is None else _ranking(ranking, tables, drawable),
         "Overlap": [part for t in range(len(context.stages)) for part in _overlap(context, t, drawable)],
@@ -82,17 +86,19 @@ def as_page(
         forest=forest_of(tables.verdict),
         is_refitted=context.refitted,
         helps=tables.verdict.helps,
+        is_in_doubt=any(finding.is_serious for finding in context.findings),
         serious_findings=[finding for finding in findings if finding.is_serious],
         has_findings=bool(context.findings),
+        section_with_warnings_of_fit=of_the_rule if any(finding.is_serious for finding in in_fit) else None,
         sections=sections,
         settings=_settings(context),
     )
 
 
-def _picture(description: str, draw: Callable[[Any], None], height: float = _HEIGHT) -> Picture:
+def _picture(description: str, draw: Callable[[Any], None], height: float = _HEIGHT, width: float = _WIDTH) -> Picture:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
+    figure = Figure(figsize=(width, height), layout="constrained")
     buffer = io.BytesIO()
     draw(figure.subplots())
     figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
@@ -117,13 +123,15 @@ def _rule(context: Context, drawable: bool) -> Section:
     for t, rule in enumerate(context.fit.rules):
         parts += formula(rule, f"Stage {t} rule" if len(context.fit.rules) > 1 else "Rule")
         if drawable and isinstance(rule.decision, TreeDecision) and len(rule.first_choices) > 1:
-            from sclearn_torch.report.figures.rules import draw_tree
+            from sclearn_torch.report.figures.tree import TreeDiagram
 
-            parts.append(_picture("The tree as a diagram", partial(draw_tree, rule=rule)))
+            diagram = TreeDiagram(rule)
+            width, height = diagram.inches
+            parts.append(_picture("The tree as a diagram", diagram.draw, height, width))
     return parts
 
 
-def _findings_in_fit(context: Context) -> Section:
+def _findings_in_fit(context: Context) -> list[Finding]:
     """List the warnings and notes from the rule's fit, except those that the evaluation also gave.
 
     They cannot change the verdict, which evaluates the rule as it is.
@@ -132,7 +140,7 @@ def _findings_in_fit(context: Context) -> Section:
     texts = {finding.message for finding in context.findings}
     findings = [] if context.fit is None else context.fit.findings
     others = [each for each in findings if (each.check, each.column) not in shown and each.message not in texts]
-    return [f"When the rule was fitted: {finding.message}" for finding in others]
+    return abridged(others)
 
 
 def _plots(tables: Tables, curves: pd.DataFrame, subgroups: pd.DataFrame | None) -> Section:
@@ -144,19 +152,20 @@ def _plots(tables: Tables, curves: pd.DataFrame, subgroups: pd.DataFrame | None)
 
     def intervals(rows: pd.DataFrame, scale: Scale, title: str, *, zero: bool) -> Picture:
         draw = partial(draw_intervals, rows=rows, scale=scale, title=title, zero=zero)
-        return _picture(title, draw, 1 + _ROW * len(rows))
+        return _picture(title, draw, _MARGINS + _ROW * len(rows))
 
     side = "right" if measure.sign > 0 else "left"
-    of_differences = Scale(
-        f"difference in {measure.heading}; to the {side} favours the first", measure.scale().is_share
-    )
+    unit = f", in{tables.verdict.unit}" if tables.verdict.unit else ""
+    of_differences = Scale(f"difference in {measure.heading}{unit}; to the {side} favours the first named")
+    factor = 100 if measure.scale().is_share else 1
     values = tables.for_readers(table[measure.columns])
     pictures = [intervals(values, measure.scale(), "Under each way of treating", zero=False)]
     for title, rows in ({} if subgroups is None else tables.subgroup_contrasts(subgroups)).items():
-        pictures.append(intervals(rows, of_differences, title, zero=True))
+        pictures.append(intervals(factor * rows, of_differences, title, zero=True))
     if context.measures.has_curves:
         draw = partial(draw_curves, curves=curves, context=context, unsupported=table["unsupported"])
-        pictures.append(_picture("The share of patients above each value of the outcome", draw))
+        height = _HEIGHT + _ROW / 2 * len(table)  # The legend may have a line for each policy.
+        pictures.append(_picture("The share of patients above each value of the outcome", draw, height))
     return pictures
 
 
@@ -184,7 +193,9 @@ def _ranking(ranking: pd.DataFrame, tables: Tables, drawable: bool) -> Section:
     if drawable:
         from sclearn_torch.report.figures.patient import draw_ranking
 
-        parts.append(_picture("Predicted benefit against the benefit found", partial(draw_ranking, ranking=ranking)))
+        height = _HEIGHT + _ROW / 2 * len(ranking.index.unique("arm"))  # The legend has a line for each arm.
+        draw = partial(draw_ranking, ranking=ranking)
+        parts.append(_picture("Predicted benefit against the benefit found", draw, height))
     return parts
 
 

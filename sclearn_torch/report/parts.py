@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 import textwrap
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -11,10 +13,14 @@ import jinja2
 import pandas as pd
 from markupsafe import Markup
 
+from sclearn_torch.data.validation import listed
 from sclearn_torch.runtime.findings import Finding, serious_first
+from sclearn_torch.runtime.messages import Message
 
 Part: TypeAlias = str | pd.DataFrame
 _LINE = 80
+# A report gives in full at most this many findings that one check made about different columns.
+_MOST_OF_A_CHECK = 3
 # The limits that end a cell such as "5.3 (2.1 to 8.7)". On paper a line may break before them, but not within them.
 _LIMITS = re.compile(r"(\([^ <]+ to [^ <]+\))(?=</td>)")
 
@@ -36,7 +42,7 @@ class Report:
         raise NotImplementedError
 
     def _closing(self) -> list[str]:
-        return [labelled(finding) for finding in serious_first(self._findings())] or ["No warnings."]
+        return [labelled(finding) for finding in abridged(serious_first(self._findings()))] or ["No warnings."]
 
     def __repr__(self) -> str:
         return as_text([*self._parts(), *self._closing()])
@@ -44,6 +50,23 @@ class Report:
     def _repr_html_(self) -> str:
         title, *parts = self._parts()
         return render("notebook.html", title=title, parts=[*parts, *self._closing()])
+
+
+def abridged(findings: Iterable[Finding]) -> list[Finding]:
+    """Return the findings for a report. Where a check found many columns, the first finding names some of the rest."""
+    alike: dict[Any, list[Finding]] = {}
+    for finding in findings:
+        key = finding.message if finding.column is None else (finding.severity, finding.check)
+        alike.setdefault(key, []).append(finding)
+    shown = []
+    for first, *others in alike.values():
+        columns = list(dict.fromkeys(other.column for other in others if other.column != first.column))
+        if len(columns) < _MOST_OF_A_CHECK:
+            shown += [first, *others]
+        else:
+            more = f" The same check also found {len(columns):,} other columns: {listed(columns)}."
+            shown.append(replace(first, message=Message(first.message, more)))
+    return shown
 
 
 def labelled(finding: Finding) -> str:

@@ -41,10 +41,12 @@ def trade_in_words(trade: Trade | None, names: dict[str, str]) -> str:
     verb = "raise" if is_wished_for else "lower"
     moves = f"{verb}s" if trade.of_interest.low > 0 or trade.of_interest.high < 0 else f"may {verb}"
     subject = f"chance of {measure.heading}" if is_wished_for else measure.subject
+    together = "rises" if trade.together.low > 0 else "falls" if trade.together.high < 0 else "is not shown to change"
     return (
         f"Against {names[trade.comparator]}, {names[trade.policy]} {moves} the {subject} but raises "
-        f"{'the risk' if is_wished_for else 'that'} of {trade.causes.others.words}. In percentage points the first "
-        f"changes by {change}, the second by {rise}, and that of all causes together by {total}."
+        f"{'the risk' if is_wished_for else 'that'} of {trade.causes.others.words}. The "
+        f"{'chance' if is_wished_for else 'risk'} of all causes together {together}. In percentage points, the three "
+        f"differences are {change}, {rise} and {total}."
     )
 
 
@@ -69,7 +71,7 @@ def _causes_counted(analysis: Analysis) -> list[str]:
     events = analysis.cohort.events_by_cause() or []
     if len(events) < 2:
         return []
-    counts = "; ".join(f"{name_of(label)} {sum(per_arm):,}" for label, per_arm in events)
+    counts = "; ".join(f"{name_of(label)} in {sum(per_arm):,} patients" for label, per_arm in events)
     if not analysis.cohort.outcome.has_competing_causes:
         return [f"Every cause counts as the event: {counts}."]
     return [f"Events: {counts}. A patient who has another cause first counts as free of the cause of interest."]

@@ -69,7 +69,7 @@ class Tables:
         if causes is None or causes.index.get_level_values("cause").nunique() <= _POOLED_CAUSES:
             return []
         risks = pd.DataFrame(
-            {self.context.names[name]: causes.loc[name, "risk"].map(percent) for name in self.table.index}
+            {self.context.names[name]: causes.loc[name, "risk"].map("{:z.1%}".format) for name in self.table.index}
         )
         time = self.context.measures.quantile.outcome.time_in_words(causes.attrs["time"])
         return [risks.rename_axis(index=None, columns=f"risk by {time}")]
@@ -105,20 +105,23 @@ class Tables:
 
     def subgroup_contrasts(self, subgroups: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """Return tables of a difference and its limits in each subgroup, keyed by a title that names the contrast."""
-        comparator_leads = self.context.comparator_leads
+        leads = self.context.comparator_leads
+        reference = self.context.reference
         names = self.context.names
+        if leads is None:
+            return {}
         contrasts = {}
-        if comparator_leads is not None and comparator_leads.by_level is not None:
-            best = comparator_leads.best
-            runner_up = next(iter(comparator_leads.leads))
-            by_level = comparator_leads.by_level
-            if self.context.reference is not None and self.context.reference.name == best:
-                contrasts[f"{names[runner_up]} minus {names[best]}"] = -by_level.iloc[:, [0, 2, 1]]
+        if leads.by_level is not None:
+            runner_up = next(iter(leads.leads))
+            if reference is None or reference.by_level is None:
+                contrasts[f"{names[leads.best]} minus {names[runner_up]}"] = leads.by_level
             else:
-                contrasts[f"{names[best]} minus {names[runner_up]}"] = by_level
-        if comparator_leads is not None and self.context.same_as is None:
-            against_best = subgroups.xs(comparator_leads.best, level=1)[self.measure.difference_columns]
-            contrasts[f"{self.verdict.noun} minus {names[comparator_leads.best]}"] = against_best
+                leading = runner_up if leads.best == reference.name else leads.best
+                contrasts[f"{names[leading]} minus {names[reference.name]}"] = reference.by_level[leading]
+        if self.context.same_as is None:
+            for name in [leads.best] if reference is None else [reference.name, leads.best]:
+                rule_minus = subgroups.xs(name, level=1)[self.measure.difference_columns]
+                contrasts[f"{self.verdict.noun} minus {names[name]}"] = rule_minus
         return contrasts
 
     def subgroups(self, subgroups: pd.DataFrame) -> list[Part]:

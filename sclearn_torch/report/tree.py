@@ -15,14 +15,18 @@ from sclearn_torch.runtime.formatting import percent
 _INDENT = "    "
 
 
+def categories_by_answer(question: Question, columns: list[Column]) -> tuple[list[str], list[str]]:
+    """Return the categories that answer a question about categories with yes, and those that answer it with no."""
+    known = next(column for column in columns if column.name == question.name).levels or ["present"]
+    return list(question.levels), [level for level in known if level not in question.levels]
+
+
 def _conditions(question: Question, columns: list[Column]) -> list[str]:
     """Describe the non-missing values that answer yes, and those that answer no. A side with none is left empty."""
     name = question.name
     column = next(column for column in columns if column.name == name)
     if question.cut is None:
-        known = column.levels or ["present"]
-        sides = question.levels, [level for level in known if level not in question.levels]
-        texts = [f"{name} is {' or '.join(side)}" if side else "" for side in sides]
+        texts = [f"{name} is {' or '.join(side)}" if side else "" for side in categories_by_answer(question, columns)]
     elif math.isinf(question.cut):
         texts = [f"{name} is known", ""]
     elif column.range is not None and column.range.is_flag:

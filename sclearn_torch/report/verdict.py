@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import pandas as pd
@@ -78,7 +79,7 @@ class Verdict:
     @property
     def qualifications(self) -> str:
         """What else a reader must know to act on the headline."""
-        sentences = [self._secondary(), self._fitted_rule(), *self._limits(), *self._support()]
+        sentences = [self._infinite_limits(), self._secondary(), self._fitted_rule(), *self._limits(), *self._support()]
         sentences.append(unadjusted.in_words(self.context.unused) if self.context.unused else "")
         return " ".join(filter(None, sentences))
 
@@ -230,6 +231,14 @@ class Verdict:
                 f"but is not shown to beat {self._named(closest)}."
             )
         return f"{_NO_GAIN} {self._in_brackets(contrast)}."
+
+    def _infinite_limits(self) -> str:
+        if not any(math.isinf(limit) for contrast in self.contrasts() for limit in contrast.difference):
+            return ""
+        return (
+            "Where a limit is infinite (inf), these data cannot bound the difference: too few patients or groups bear "
+            f"on it{', or follow-up is too short' if self.measure.outcome.kind == 'survival' else ''}."
+        )
 
     def _secondary(self) -> str:
         """Restate the result in the secondary measure (a risk, or a share of categories), if there is one."""

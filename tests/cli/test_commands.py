@@ -127,3 +127,16 @@ def test_help_imports_nothing_heavy(tmp_path):
     """
     status, output, _ = finish(start_python(code, tmp_path))
     assert (status, output.split()[0], output.split()[-1]) == (0, "usage:", "set()")
+
+
+def test_the_advice_file_writes_each_patients_quantiles_with_the_same_decimals(table, capsys):
+    assert main([*FIT, "--propensity", "0.5"]) == 0
+    capsys.readouterr()
+    assert main(["predict", "rule", "trial.csv", "--outlook"]) == 0
+    written = text(capsys.readouterr().out)
+    decimals = written.filter(regex="^(q0|chance)").map(lambda cell: len(cell.partition(".")[2]))
+    assert (decimals.filter(like="chance") == 3).all(axis=None)
+    assert (decimals.filter(like="q0").nunique(axis=1) == 1).all()
+    assert main(["predict", "rule", "trial.csv", "--outlook", "-o", "advice.parquet"]) == 0
+    numbers = pd.read_parquet("advice.parquet")[decimals.columns]
+    pd.testing.assert_frame_equal(numbers, written[decimals.columns].astype(float))

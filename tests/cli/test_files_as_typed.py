@@ -96,7 +96,7 @@ def test_a_flag_for_censoring_is_questioned_and_can_be_declared(table, run):
     assert "--censored 1" in run(f"{FIT} --event CNSR --tau 0.1")[1]
     output, errors = run(f"{FIT} --event CNSR --censored 1 --tau 0.25")
     flags = table.loc[table["arm"] == "drug", "CNSR"]
-    counts = f"arm drug {len(flags)} {(flags == 0).sum()} {flags.sum()} 0 "
+    counts = f"arm drug {len(flags)} {(flags == 0).sum()} {flags.sum()} "
     assert counts in output
     assert "Counted as the event: CNSR = 0. Censored: CNSR = 1." in output
     assert "CNSR" not in errors
@@ -138,7 +138,7 @@ def test_a_warning_is_printed_once(table, run):
     ],
 )
 def test_half_are_events_however_the_status_is_written(table, run, statuses, coding, later):
-    counts = "arm drug 120 60 60 0 "
+    counts = "arm drug 120 60 60 "
     table = table.assign(arm=np.repeat(["placebo", "drug"], 120))
     table.assign(status=statuses * 60).to_csv("t.csv", index=False)
     assert counts in run(f"{FIT} --event status {coding} --threshold 10")[0]
@@ -223,7 +223,7 @@ def test_a_cause_may_be_named_among_flags(table, run):
     run(f"{FIT} --event status --cause 2 --threshold 10")
     table.assign(status=[0, 1, 1] * 80).to_csv("t.csv", index=False)
     output, _ = run("evaluate rule t.csv --outcome walk --treatment arm --event status --censored 0 --cause 1")
-    assert "arm drug 120 80 40 0 " in output
+    assert "arm drug 120 80 40 " in output
 
 
 def test_reversed_flags_of_a_fit_are_questioned_in_python(table, run):

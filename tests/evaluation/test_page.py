@@ -2,6 +2,7 @@ import re
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from sclearn_torch import SCLearner, TreeLearner, __version__, cross_evaluate, evaluate
@@ -15,7 +16,8 @@ class Page(HTMLParser):
         super().__init__()
         self.tags, self.sources, self.text = set(), [], ""
         result.to_html(folder / "report.html")
-        self.feed((folder / "report.html").read_text("utf-8"))
+        self.markup = (folder / "report.html").read_text("utf-8")
+        self.feed(self.markup)
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
@@ -63,12 +65,12 @@ def test_pages_without_a_fitted_rule_or_without_matplotlib(tmp_path, monkeypatch
 def test_the_forest_plots_axis_reads_back_its_numbers(tmp_path, scale):
     X, y, arm = planted(400)
     y, aim = (y > 10, {"greater_is_better": False}) if scale == "a risk" else (y * scale, {})
-    Page(evaluate((X["marker"] > 0).astype(int), X, y, arm, tau=0.5, propensity=0.5, **aim), tmp_path)
-    markup = (tmp_path / "report.html").read_text("utf-8").replace(",", "")
+    result = evaluate((X["marker"] > 0).astype(int), X, y, arm, tau=0.5, propensity=0.5, **aim)
+    markup = Page(result, tmp_path).markup.replace(",", "")
     at, labels = np.array(re.findall(r'<text x="(\S+)%".*?>(.*?)<', markup), dtype=float).T
     points = np.array(re.findall(r'<circle cx="(\S+)%"', markup), dtype=float)
     written = np.array(re.findall(r"<strong>(\S+) \(", markup), dtype=float)
-    assert 3 <= len(labels) <= 7
+    assert 2 <= len(labels) <= 7
     assert 0 in labels
     assert np.polyval(np.polyfit(at, labels, 1), points) == pytest.approx(written, abs=0.02 * np.ptp(labels))
 
@@ -80,3 +82,73 @@ def test_a_page_about_a_risk_says_that_a_benefit_has_the_opposite_sign(tmp_path,
     text = Page(evaluate(model, new, outcome > 10, given), tmp_path).text
     assert "Does the ranking hold?" in text
     assert ("absolute risk reduction" in text) != greater_is_better
+
+
+@pytest.fixture
+def without_plots(monkeypatch):
+    monkeypatch.setattr("sclearn_torch.report.page.find_spec", lambda _: None)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_rule_that_trades_causes_is_not_shown_in_green(tmp_path, without_plots):
+    X, _, arm = planted(1600)
+    rng = np.random.default_rng(0)
+    suits = (arm == (X["marker"] > 0)).to_numpy()
+    times = rng.exponential([np.where(suits, 300, 50), np.where(suits, 20, 300), np.full(1600, 300)])
+    status = (times.argmin(axis=0) + 1) % 3
+    study = {"y": times.min(axis=0), "treatment": arm, "event": status, "propensity": 0.5}
+    result = evaluate((X["marker"] > 0).astype(int), X, **study, threshold=36, cause=1)
+    assert result.personalising_helps
+    assert "The risk of all causes together rises." in result.verdict
+    assert 'class="verdict doubtful"' in Page(result, tmp_path).markup
+    X, y, arm = planted(400)
+    clean = evaluate((X["marker"] > 0).astype(int), X, y, arm, tau=0.5, propensity=0.5)
+    assert 'class="verdict helps"' in Page(clean, tmp_path).markup
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_fault_in_every_column_is_reported_once(tmp_path, without_plots):
+    rng = np.random.default_rng(0)
+    X, y, arm = planted(400)
+    X = X.join(pd.DataFrame(rng.normal(size=(400, 38))).add_prefix("gene_"))
+    model = SCLearner(kernel="linear").fit(X[:200], y[:200], arm[:200], propensity=0.5)
+    result = evaluate(model, 1000 * X[200:], y[200:], arm[200:], propensity=0.5)
+    assert (result.checks["check"] == "values far outside those in fit").sum() == 40
+    for text in (Page(result, tmp_path).text, " ".join(str(result).split())):
+        assert text.count("lies far outside") == 1
+        assert "also found 39 other columns" in text
+    note = model.outlook(X[:1] + 1e4)["note"].iloc[0]
+    assert note.count("unlike the values in fit") == 5
+    assert note.endswith("; and 35 more")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_page_points_to_the_warnings_of_the_fit(tmp_path, without_plots):
+    model = SCLearner(kernel="linear").fit(*planted(400, 0), propensity=0.2)
+    text = Page(evaluate(model, *planted(400, 1), propensity=0.5), tmp_path).text
+    assert 'Fitting the rule gave warnings, which are under "The rule"' in text
+    assert "No warnings" not in text
+
+
+@pytest.mark.parametrize(("reference", "first"), [("placebo", "high"), ("high", "low")])
+def test_subgroups_are_compared_with_the_reference(reference, first):
+    X = planted(900)[0]
+    arm = np.resize(["high", "low", "placebo"], 900)
+    y = 6 * (arm == "high") + 4 * (arm == "low") + np.random.default_rng(1).normal(size=900)
+    advice = np.where(X["marker"] > 0, "high", "low")
+    result = evaluate(advice, X, y, arm, tau=0.5, propensity=1 / 3, reference=reference, by=X["age"] > 60)
+    contrasts = result._tables.subgroup_contrasts(result.subgroups)
+    values = result.subgroups["value"].unstack()
+    for words, policy in ((f"everyone on {first}",) * 2, ("rule", "learned rule")):
+        expected = values[policy] - values[f"everyone on {reference}"]
+        found = contrasts[f"{words} minus everyone on {reference}"]
+        assert found.iloc[:, 0].to_numpy() == pytest.approx(expected.to_numpy())
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_infinite_limit_is_explained_and_drawn_as_an_arrowhead(tmp_path, without_plots):
+    time = np.repeat(np.linspace(1, 20, 100), 2)  # Follow-up ends just after the median.
+    arm = np.resize([0, 1], 200)
+    result = evaluate(1, planted(200)[0], time.clip(max=11.5), arm, event=time < 11.5, tau=0.5, propensity=0.5)
+    assert "these data cannot bound the difference" in result.verdict
+    assert Page(result, tmp_path).markup.count("<path") >= 2

@@ -47,11 +47,13 @@ def propensity_contradicts_the_arms(inputs: Inputs) -> Findings:
         if (arm := _contradicted_arm(stage)) is None:
             continue
         labels = stage.arms.tolist()
-        meaning = f" With two arms it must be the chance of {plain(labels[-1])!r} for every row;" * (len(labels) == 2)
+        meaning = f" A number or a column must be the chance of {plain(labels[-1])!r} for every row." * (
+            len(labels) == 2
+        )
         yield serious(
             "propensity contradicts the arms",
             Setting(inputs.study.name("propensity", t)),
-            f" disagrees with who received arm {labels[arm]!r}.{meaning} {'to' if meaning else 'To'} be explicit, ",
+            f" disagrees with who received arm {labels[arm]!r}. Check its values.{meaning} To name the arms, ",
             Remedy.NAME_ARMS,
             ".",
         )

@@ -131,7 +131,7 @@ def draw_ranking(ax: Axes, ranking: pd.DataFrame) -> None:
     ax.axline((middle, middle), slope=1, color="0.5", linestyle="--", linewidth=1, label="as predicted")
     ax.axhline(0, color="0.85", linewidth=0.8, zorder=0)
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_formatter(PercentFormatter(1))
+        axis.set_major_formatter(lambda share, _: f"{100 * share:z.3g}")
     ax.set(xlabel="predicted benefit, by fifths of the patients", ylabel="benefit found, with its interval")
-    ax.set_title(text(f"Benefit in the chance of {ranking.attrs['chance']}"))
+    ax.set_title(text(f"Benefit in the chance of {ranking.attrs['chance']},\nin percentage points"))
     legend_below(ax)

@@ -2,28 +2,18 @@
 
 from __future__ import annotations
 
-import textwrap
-from string import ascii_uppercase
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba
 from matplotlib.ticker import PercentFormatter
 
-from sclearn_torch.classification.trees.decision import Node, TreeDecision
+from sclearn_torch.classification.trees.decision import TreeDecision
 from sclearn_torch.report.figures.style import arm_colour, legend_below, text
-from sclearn_torch.report.restrictions import exception_lines
-from sclearn_torch.report.tree import advice, branches
 from sclearn_torch.rules.fitted import Rule
 
 MOST_BARS = 20
-# Characters across a whole diagram, which its leaves share.
-_DIAGRAM_WIDTH = 80
-# A set of categories that would take more lines in its box goes into a key, with this many characters in a line.
-_MOST_LINES = 2
-_KEY_WIDTH = 90
 
 
 def draw_overlap(ax: Axes, arms: list[Any], overlap: list[list[list[int]]], code: int) -> None:
@@ -63,50 +53,3 @@ def draw_importance(ax: Axes, rule: Rule) -> None:
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     measure = "share of the questions asked" if isinstance(rule.decision, TreeDecision) else "share of the gradient"
     ax.set(xlabel=measure, xlim=(0, 1.05 * shares.max() or 1), title="Variable importance")
-
-
-def draw_tree(ax: Axes, rule: Rule) -> None:
-    """Draw a tree rule. Each box states the condition that leads to it, and a leaf also states the arm."""
-    n_leaves = sum(node.question is None for node in rule.tree.walk())
-    width = max(_DIAGRAM_WIDTH // n_leaves - 3, 8)
-    placed = iter(range(n_leaves))
-    depths = []
-    key: list[str] = []
-
-    def shortened(condition: str, column: str) -> str:
-        """Replace a long set of categories by a letter, which the key below the tree explains."""
-        if len(condition) <= _MOST_LINES * width:
-            return condition
-        letter = ascii_uppercase[len(key)] if len(key) < len(ascii_uppercase) else str(len(key) + 1)
-        key.append(textwrap.fill(f"Set {letter}: {condition}", _KEY_WIDTH, subsequent_indent="    "))
-        return f"{column} in set {letter}"
-
-    def draw(node: Node, condition: str, known: frozenset[str], depth: int) -> float:
-        lines = [condition]
-        colour = to_rgba("0.94")
-        if node.question is None:
-            across = float(next(placed))
-            lines += advice(node, rule)
-            colour = to_rgba(tuple(0.7 + 0.3 * np.array(to_rgba(arm_colour(node.label))[:3])))
-            depths.append(depth)
-        else:
-            children = branches(node, rule.encoder.columns, known)
-            column = node.question.name
-            if node.question.cut is None:
-                children = ((shortened(words, column), child, further) for words, child, further in list(children))
-            ends = [draw(child, words, further, depth + 1) for words, child, further in children]
-            across = sum(ends) / 2
-            ax.plot([ends[0], across, ends[1]], [-depth - 1, -depth, -depth - 1], color="0.5", linewidth=1)
-        label = "\n".join(textwrap.fill(line, width if node.question is None else 2 * width) for line in lines)
-        box = {"boxstyle": "round", "facecolor": colour, "edgecolor": "0.5"}
-        ax.text(across, -depth, text(label), ha="center", va="center", bbox=box, fontsize=9 if n_leaves <= 4 else 6)
-        return across
-
-    draw(rule.tree, "all patients", frozenset(), 0)
-    ax.set(xlim=(-0.5, n_leaves - 0.5), ylim=(-max(depths) - 0.5, 0.3))
-    ax.set_axis_off()
-    if key:
-        ax.text(0, 0, text("\n".join(key)), va="top", fontsize=9, transform=ax.transAxes)
-    if exceptions := exception_lines(rule):
-        lines = [textwrap.fill(line, _DIAGRAM_WIDTH, subsequent_indent="    ") for line in exceptions]
-        ax.set_title(text("\n".join([*lines, "subject to that:"])), loc="left", fontsize=9)

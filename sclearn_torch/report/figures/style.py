@@ -9,6 +9,8 @@ from matplotlib.transforms import offset_copy
 
 # The height of an axis's tick labels and its label, in points.
 _LABEL_POINTS = 34
+# A legend has two columns only if no label has more characters than this.
+_HALF_A_LINE = 34
 
 
 def text(label: object) -> str:
@@ -23,6 +25,6 @@ def arm_colour(code: int) -> str:
 def legend_below(ax: Axes, **options: Any) -> None:
     """Put the legend under the axis label, where it cannot hide the data."""
     below_label = offset_copy(ax.transAxes, ax.figure.figure, y=-_LABEL_POINTS, units="points")
-    ax.legend(
-        loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below_label, ncols=2, frameon=False, **options
-    )
+    longest = max(map(len, ax.get_legend_handles_labels()[1]), default=0)
+    options = {"ncols": 2 if longest <= _HALF_A_LINE else 1, "frameon": False, **options}
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below_label, **options)

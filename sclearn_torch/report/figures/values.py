@@ -22,6 +22,10 @@ from sclearn_torch.runtime.formatting import exact, number, percent
 _PADDING = 0.08
 # The characters that fit along the vertical axis.
 _LABEL_WIDTH = 30
+# The characters that fit above or below a forest plot, whose rows' labels take part of the figure's width.
+_TITLE_WIDTH = 48
+# With more steps between them, ticks such as "22.5%" run together.
+_MOST_PERCENT_STEPS = 6
 
 
 def policy_style(name: str, position: int, label: str | None = None) -> dict[str, Any]:
@@ -45,6 +49,7 @@ def label_axis(axis: Axis, scale: Scale) -> None:
     axis.set_label_text(text(scale.label))
     if scale.is_share:
         axis.set_major_formatter(PercentFormatter(1))
+        axis.get_major_locator().set_params(nbins=_MOST_PERCENT_STEPS)  # type: ignore[call-arg]
     low, high = sorted(axis.get_view_interval())
     if bands := [band for band in scale.bands if band[1] > low and band[0] < high]:
         axis.set_ticks([(start + end) / 2 for start, end, _ in bands], [text(name) for *_, name in bands])
@@ -93,7 +98,7 @@ def draw_curves(ax: Axes, curves: pd.DataFrame, context: Context, unsupported: p
 
 
 def draw_intervals(ax: Axes, rows: pd.DataFrame, scale: Scale, title: str, *, zero: bool) -> None:
-    """Draw a forest plot. Each of ``rows`` has an estimate and two limits. An infinite limit runs to the edge."""
+    """Draw a forest plot. Each of ``rows`` has an estimate and two limits. An infinite limit is an arrowhead."""
     estimate, low, high = rows.to_numpy(dtype=float).T
     finite = np.append(rows.to_numpy(dtype=float), [0.0] * zero)
     finite = finite[np.isfinite(finite)]
@@ -104,9 +109,12 @@ def draw_intervals(ax: Axes, rows: pd.DataFrame, scale: Scale, title: str, *, ze
         ax.axvline(0, color="0.6", linewidth=1)
     ax.hlines(places, low.clip(*edges), high.clip(*edges), color="black")
     ax.plot(estimate, places, "o", color="black")
-    ax.set_yticks(places, [text(name) for name in rows.index])
-    ax.set(xlim=edges, ylim=(len(rows) - 0.5, -0.5), title=text(title))
-    label_axis(ax.xaxis, scale)
+    for limit, edge, arrowhead in zip((low, high), edges, "<>", strict=True):
+        if (unbounded := places[np.isinf(limit)]).size:
+            ax.plot([edge] * len(unbounded), unbounded, arrowhead, color="black", clip_on=False)
+    ax.set_yticks(places, [text(textwrap.fill(str(name), _LABEL_WIDTH)) for name in rows.index])
+    ax.set(xlim=edges, ylim=(len(rows) - 0.5, -0.5), title=text(textwrap.fill(title, _TITLE_WIDTH)))
+    label_axis(ax.xaxis, scale._replace(label=textwrap.fill(scale.label, _TITLE_WIDTH)))
 
 
 def draw_limits(ax: Axes, at: Any, rows: pd.DataFrame, colour: str) -> None:
