@@ -119,3 +119,9 @@ def test_a_tree_with_many_categories_has_no_text_that_overlaps_or_is_cut_off(dep
     used = re.findall(r"in set (\w+)", " ".join(labels))
     assert sorted(used) == re.findall(r"Set (\w+):", key) != []
     assert set(re.findall(r"Hospital \d+", " ".join([*labels, key]))) == set(sites)
+
+
+def test_risks_can_be_drawn_on_the_users_logarithmic_axes():
+    X, y, arm = planted()
+    ax = plt.subplots(subplot_kw={"xscale": "log"})[1]
+    assert plots.outcome_curves(evaluate(1, X, y > 10, arm, tau=0.5), ax=ax).get_xscale() == "log"

@@ -28,8 +28,8 @@ def rounded_outlook(outlook: pd.DataFrame, fit: Fit, *, as_text: bool) -> pd.Dat
         rounded[name] = _rounded(outlook[name], np.full(len(outlook), _CHANCE_DECIMALS), as_text)
     if fit.discrete_scale is not None:
         return rounded
-    quantiles = outlook.filter(regex=r"^q\d")
-    values = quantiles.where(quantiles.map(_is_plain_number).astype(bool)).to_numpy(dtype=float)
+    quantiles = outlook.filter(regex=r"^q\d").columns
+    values = np.column_stack([_plain_numbers(outlook[name]) for name in quantiles])
     n_arms = len(fit.rules[-1].arms)
     decimals = _decimals(values.reshape(-1, n_arms, values.shape[1])).repeat(n_arms)
     for name in quantiles:
@@ -39,8 +39,8 @@ def rounded_outlook(outlook: pd.DataFrame, fit: Fit, *, as_text: bool) -> pd.Dat
 
 def _rounded(column: pd.Series, decimals: NDArray[np.int64], as_text: bool) -> pd.Series:
     """Round each number to its ``decimals``. Blanks, and times beyond follow-up (``LaterThan``), stay as they are."""
-    is_number = column.map(_is_plain_number).to_numpy(dtype=bool) & column.notna().to_numpy()
-    values = column.where(is_number).to_numpy(dtype=float)
+    values = _plain_numbers(column)
+    is_number = np.isfinite(values)
     if as_text:
         texts = [f"{value:z.{places}f}" for value, places in zip(values.tolist(), decimals.tolist(), strict=True)]
         return column.astype(object).mask(is_number, np.array(texts, dtype=object))
@@ -48,8 +48,9 @@ def _rounded(column: pd.Series, decimals: NDArray[np.int64], as_text: bool) -> p
     return column.mask(is_number, np.round(values * factors) / factors + 0.0)  # Adding zero turns -0.0 into 0.0.
 
 
-def _is_plain_number(value: Any) -> bool:
-    return type(value) in (float, np.float64)
+def _plain_numbers(column: pd.Series) -> NDArray[np.float64]:
+    """Return the column's numbers, with NaN in place of anything else."""
+    return np.array([value if isinstance(value, float) else np.nan for value in column.tolist()], dtype=float)
 
 
 def _decimals(quantiles: Any) -> Any:

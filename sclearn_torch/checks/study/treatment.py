@@ -47,9 +47,8 @@ def propensity_contradicts_the_arms(inputs: Inputs) -> Findings:
         if (arm := _contradicted_arm(stage)) is None:
             continue
         labels = stage.arms.tolist()
-        meaning = f" A number or a column must be the chance of {plain(labels[-1])!r} for every row." * (
-            len(labels) == 2
-        )
+        of_two_arms = f" A number or a column must be the chance of {plain(labels[-1])!r} for every row."
+        meaning = of_two_arms if len(labels) == 2 else ""
         yield serious(
             "propensity contradicts the arms",
             Setting(inputs.study.name("propensity", t)),

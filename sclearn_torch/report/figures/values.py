@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from sclearn_torch.evaluation.measures.risk import RiskAtThreshold
 from sclearn_torch.report.context import Context
@@ -49,7 +49,8 @@ def label_axis(axis: Axis, scale: Scale) -> None:
     axis.set_label_text(text(scale.label))
     if scale.is_share:
         axis.set_major_formatter(PercentFormatter(1))
-        axis.get_major_locator().set_params(nbins=_MOST_PERCENT_STEPS)  # type: ignore[call-arg]
+        if isinstance(locator := axis.get_major_locator(), MaxNLocator):  # The user's axes may have other ticks.
+            locator.set_params(nbins=_MOST_PERCENT_STEPS)
     low, high = sorted(axis.get_view_interval())
     if bands := [band for band in scale.bands if band[1] > low and band[0] < high]:
         axis.set_ticks([(start + end) / 2 for start, end, _ in bands], [text(name) for *_, name in bands])
