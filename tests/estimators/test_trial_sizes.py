@@ -66,6 +66,7 @@ def test_each_stage_states_its_own_evidence():
     assert "evidence" not in text.split("Stage 1 rule")[0]
 
 
+@pytest.mark.slow
 def test_a_rule_learned_from_noise_is_not_taken_for_a_finding():
     texts = [text_of(SCLearner().fit(*trial(300, seed, np.zeros_like)[:3], propensity=0.5)) for seed in range(8)]
     personalised = [text for text in texts if "for every patient" not in text]
@@ -74,6 +75,7 @@ def test_a_rule_learned_from_noise_is_not_taken_for_a_finding():
 
 
 @pytest.mark.parametrize("n", [200, 1000])
+@pytest.mark.slow
 def test_the_noise_of_high_costs_is_seldom_taken_for_an_effect(n):
     """The outcome model alone finds strong evidence in most of the larger trials."""
     n_strong = 0

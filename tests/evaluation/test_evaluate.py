@@ -75,6 +75,7 @@ def test_the_verdict_follows_the_direction(greater):
     assert ("Personalising helps" if greater else "the rule does worse (rule minus") in result.verdict
 
 
+@pytest.mark.slow
 def test_a_rule_that_nearly_equals_a_single_arm_is_seldom_called_different():
     rng, excluded = np.random.default_rng(0), 0
     for _ in range(40):

@@ -247,6 +247,7 @@ def test_a_rule_for_a_count_is_evaluated_on_rows_that_are_not_counts():
     assert evaluate(model, X, np.exp(y / 3 - 2), arm).personalising_helps
 
 
+@pytest.mark.slow
 def test_hillstroms_spend(hillstrom):
     X, training = hillstrom.iloc[:, :8], np.random.default_rng(0).random(len(hillstrom)) < 0.6
     parts = [(X[rows], hillstrom["spend"][rows], hillstrom["segment"][rows]) for rows in (training, ~training)]

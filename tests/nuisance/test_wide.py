@@ -52,6 +52,7 @@ def test_a_rule_reads_many_weak_flags_from_a_sparse_matrix_and_is_saved(tmp_path
     assert (load(tmp_path / "rule").predict(new.to_numpy()) == advice).all()
 
 
+@pytest.mark.slow
 def test_weak_confounders_are_adjusted_for_and_shown_in_the_balance():
     X, _, _, illness = flags()
     rng = np.random.default_rng(1)
@@ -71,6 +72,7 @@ def test_a_few_strong_columns_among_noise_are_read_alone_and_named():
     assert np.mean(model.predict(x) == (x[:, 700] > 0)) > 0.85
 
 
+@pytest.mark.slow
 def test_dozens_of_moderate_confounders_are_not_shrunk_with_the_noise():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(N, 800))
