@@ -95,3 +95,12 @@ def finish(process):
     finally:
         process.kill()
     return process.returncode, output, errors
+
+
+def two_causes(first, second, n=3000, seed=0):
+    """Each cause's hazards on arm 0 and on arm 1."""
+    rng = np.random.default_rng(seed)
+    arm = rng.integers(2, size=n)
+    times = [rng.uniform(30, 60, n), *(rng.exponential(1 / np.take(hazards, arm)) for hazards in (first, second))]
+    X = pd.DataFrame({"age": rng.normal(size=n)})
+    return {"X": X, "y": np.min(times, axis=0), "treatment": arm, "event": np.argmin(times, axis=0), "propensity": 0.5}

@@ -12,6 +12,7 @@ from sclearn_torch.data.overview import Overview
 from sclearn_torch.evaluation.analysis import Analysis
 from sclearn_torch.evaluation.diagnostics.overlap import Overlap
 from sclearn_torch.evaluation.estimates.admissible import Admissible
+from sclearn_torch.evaluation.estimates.competing_causes import Trade
 from sclearn_torch.evaluation.estimation import ComparatorLeads, Reference, Results
 from sclearn_torch.evaluation.measures.choice import Measures
 from sclearn_torch.public.former_names import HasRenamedAttributes
@@ -47,8 +48,9 @@ class Context(HasRenamedAttributes):
         Remarks on the results, and the assumption made about missing outcomes.
     findings : list of Finding
         The warnings and notes, with the serious ones first.
-    trade, causes
-        The text on any trade-off between competing causes, and the table of each cause's risk.
+    trade, trade_estimates, causes
+        The text on any trade-off between competing causes, its estimates, and the table of each cause's risk. A pickle
+        from release 0.7.0 or earlier has the text without the estimates.
     """
 
     measures: Measures
@@ -73,6 +75,7 @@ class Context(HasRenamedAttributes):
     trade: str = ""
     causes: pd.DataFrame | None = None
     reference: Reference | None = None
+    trade_estimates: Trade | None = None
 
     @classmethod
     def of(
@@ -107,6 +110,7 @@ class Context(HasRenamedAttributes):
             assumed=[missing_note(overview.arms, overview.missing, overview.rows)] if has_missing_outcomes else [],
             findings=serious_first(findings),
             trade=on_the_trade(analysis, results, is_refitted=is_refitted),
+            trade_estimates=results.trade,
             causes=results.causes,
             reference=results.reference,
         )

@@ -1,4 +1,4 @@
-"""The page's main forest plot, as positions for its template. It is HTML, so it stays legible at any width."""
+"""The page's main forest plots, as positions for their template. They are HTML, so they stay legible at any width."""
 
 from __future__ import annotations
 
@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sclearn_torch.report.rounding import decimals_for
-from sclearn_torch.report.verdict import Verdict
+from sclearn_torch.evaluation.estimates.competing_causes import Trade
+from sclearn_torch.evaluation.estimates.intervals import Interval
+from sclearn_torch.report.rounding import Rounding, decimals_for
+from sclearn_torch.report.verdict import Contrast, Verdict
 
 # The space beyond the outermost finite limit, as a share of the range that is drawn.
 _PADDING = 0.06
@@ -30,7 +32,7 @@ class ForestRow(NamedTuple):
 class Forest(NamedTuple):
     """``zero`` is the position of no difference, and ``ticks`` maps each label of the axis to its position.
 
-    ``left`` and ``right`` say which policy each side favours.
+    ``left`` and ``right`` say what each side of zero means.
     """
 
     title: str
@@ -41,12 +43,45 @@ class Forest(NamedTuple):
     right: str
 
 
-def forest_of(verdict: Verdict) -> Forest | None:
-    """Plot the differences that the verdict rests on. An infinite limit runs to the edge."""
-    contrasts = verdict.contrasts()
-    if not contrasts:
-        return None
-    values = np.append([contrast.difference for contrast in contrasts], 0.0)
+def forests_of(verdict: Verdict) -> list[Forest]:
+    """Plot any trade between causes, and then the differences that the verdict rests on."""
+    trade = verdict.context.trade_estimates
+    forests = [] if trade is None else [_of_a_trade(trade, verdict)]
+    if contrasts := verdict.contrasts():
+        forests.append(_of_contrasts(contrasts, verdict))
+    return forests
+
+
+def _of_contrasts(contrasts: list[Contrast], verdict: Verdict) -> Forest:
+    differences = [(verdict.label(contrast), contrast.difference) for contrast in contrasts]
+    unit = f", in{verdict.unit}" if verdict.unit else ""
+    title = f"Differences in the {verdict.measure.subject}{unit}, with {verdict.confidence:.0%} confidence intervals"
+    sides = ["favours the first named", "favours the second named"]
+    left, right = reversed(sides) if verdict.measure.sign > 0 else sides
+    return _forest(title, differences, verdict.rounding, left, right)
+
+
+def _of_a_trade(trade: Trade, verdict: Verdict) -> Forest:
+    """Neither side favours a policy here, because the event of interest may be a good one."""
+    causes = trade.causes
+    differences = [
+        (causes.of_interest.words, trade.of_interest),
+        (causes.others.words, trade.competing),
+        (causes.together.words, trade.together),
+    ]
+    time = causes.of_interest.outcome.time_in_words(causes.of_interest.time)
+    title = (
+        f"Differences in the {'chance' if causes.is_wished_for else 'risk'} of each cause by {time} "
+        f"({verdict.minus(trade.policy, trade.comparator)}), in percentage points, with "
+        f"{verdict.confidence:.0%} confidence intervals"
+    )
+    rounding = Rounding.of([difference for _, difference in differences], is_share=True)
+    return _forest(title, differences, rounding, "rarer with the first named", "commoner with the first named")
+
+
+def _forest(title: str, differences: list[tuple[str, Interval]], rounding: Rounding, left: str, right: str) -> Forest:
+    """Place labelled ``differences`` on one axis, which includes zero. An infinite limit runs to the edge."""
+    values = np.append([difference for _, difference in differences], 0.0)
     finite = values[np.isfinite(values)]
     padding = _PADDING * np.ptp(finite) or 1.0
     edges = (finite.min() - padding, finite.max() + padding)
@@ -55,20 +90,13 @@ def forest_of(verdict: Verdict) -> Forest | None:
         return round(float(np.interp(value, edges, (0, 100))), 1)
 
     rows = [
-        ForestRow(
-            verdict.label(contrast),
-            verdict.rounding.difference_with_limits(contrast.difference),
-            *map(position, contrast.difference),
-        )
-        for contrast in contrasts
+        ForestRow(label, rounding.difference_with_limits(difference), *map(position, difference))
+        for label, difference in differences
     ]
-    scale = 100 if verdict.rounding.is_share else 1  # Differences of shares are written in percentage points.
+    scale = 100 if rounding.is_share else 1  # Differences of shares are written in percentage points.
     marked = _ticks(scale * finite.min(), scale * finite.max())
     ticks = {label: position(value / scale) for label, value in marked.items()}
-    unit = f", in{verdict.unit}" if verdict.unit else ""
-    title = f"Differences in the {verdict.measure.subject}{unit}, with {verdict.confidence:.0%} confidence intervals"
-    sides = ["favours the first named", "favours the second named"]
-    return Forest(title, rows, position(0.0), ticks, *(reversed(sides) if verdict.measure.sign > 0 else sides))
+    return Forest(title, rows, position(0.0), ticks, left, right)
 
 
 def _ticks(low: float, high: float) -> dict[str, float]:

@@ -17,7 +17,7 @@ from sclearn_torch.classification.trees.decision import TreeDecision
 from sclearn_torch.evaluation.diagnostics.balance import AFTER, NEGLIGIBLE
 from sclearn_torch.evaluation.diagnostics.overlap import Overlap
 from sclearn_torch.report.context import Context
-from sclearn_torch.report.forest import forest_of
+from sclearn_torch.report.forest import forests_of
 from sclearn_torch.report.parts import Part, abridged, render
 from sclearn_torch.report.summary import formula
 from sclearn_torch.report.tables import Tables
@@ -64,8 +64,10 @@ def as_page(
     findings = abridged(tables.verdict.other_findings)
     in_fit = _findings_in_fit(context)
     of_the_rule = "The fitted rule" if context.refitted else "The rule"
+    # The first screen leaves out a trade's sentences of estimates, so they open the results.
+    in_full = [] if context.trade_estimates is None else [" ".join(tables.verdict.headline)]
     sections: dict[str, Section] = {
-        "Results": [f"{title}.", *tables.tables(), _how_to_read(tables), *remarks],
+        "Results": [*in_full, f"{title}.", *tables.tables(), _how_to_read(tables), *remarks],
         "Subgroups": [] if subgroups is None else tables.subgroups(subgroups),
         "Hidden confounding": bounds,
         of_the_rule: [*_rule(context, drawable), *(f"When the rule was fitted: {each.message}" for each in in_fit)],
@@ -81,9 +83,9 @@ def as_page(
         "page.html",
         heading=f"Which way of treating gives the {aim} {tables.measure.subject}?",
         what_was_read=tables.what_was_read(),
-        headline=tables.verdict.headline,
+        recommendation=tables.verdict.recommendation,
         qualifications=tables.verdict.qualifications,
-        forest=forest_of(tables.verdict),
+        forests=forests_of(tables.verdict),
         is_refitted=context.refitted,
         helps=tables.verdict.helps,
         is_in_doubt=any(finding.is_serious for finding in context.findings),

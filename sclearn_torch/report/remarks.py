@@ -30,29 +30,38 @@ def names_for_readers(analysis: Analysis, results: Results, *, is_refitted: bool
     return names
 
 
-def trade_in_words(trade: Trade | None, names: dict[str, str]) -> str:
-    """Describe a trade-off between causes, or return "" if there is none. ``names`` has the policies' labels."""
-    if trade is None:
-        return ""
+def trade_in_short(trade: Trade, names: dict[str, str]) -> list[str]:
+    """Say which causes are traded, and then what happens to all causes together. ``names`` has the policies' labels."""
     measure = trade.causes.of_interest
     is_wished_for = trade.causes.is_wished_for
-    differences = [trade.of_interest, trade.competing, trade.together]
-    change, rise, total = map(Rounding.of(differences, is_share=True).difference_with_limits, differences)
     verb = "raise" if is_wished_for else "lower"
     moves = f"{verb}s" if trade.of_interest.low > 0 or trade.of_interest.high < 0 else f"may {verb}"
     subject = f"chance of {measure.heading}" if is_wished_for else measure.subject
     together = "rises" if trade.together.low > 0 else "falls" if trade.together.high < 0 else "is not shown to change"
-    return (
+    return [
         f"Against {names[trade.comparator]}, {names[trade.policy]} {moves} the {subject} but raises "
-        f"{'the risk' if is_wished_for else 'that'} of {trade.causes.others.words}. The "
-        f"{'chance' if is_wished_for else 'risk'} of all causes together {together}. In percentage points, the three "
-        f"differences are {change}, {rise} and {total}."
-    )
+        f"{'the risk' if is_wished_for else 'that'} of {trade.causes.others.words}.",
+        f"The {'chance' if is_wished_for else 'risk'} of all causes together {together}.",
+    ]
+
+
+def trade_in_words(trade: Trade | None, names: dict[str, str]) -> str:
+    """Describe a trade-off between causes with its estimates, or return "" if there is none."""
+    if trade is None:
+        return ""
+    differences = [trade.of_interest, trade.competing, trade.together]
+    change, rise, total = map(Rounding.of(differences, is_share=True).difference_with_limits, differences)
+    estimates = f"In percentage points, the three differences are {change}, {rise} and {total}."
+    return " ".join([*trade_in_short(trade, names), estimates])
 
 
 def on_the_trade(analysis: Analysis, results: Results, *, is_refitted: bool) -> str:
     names = names_for_readers(analysis, results, is_refitted=is_refitted)
-    return trade_in_words(results.trade, {**names, RULE: f"the {noun_for_rule(is_refitted)}"})
+    return trade_in_words(results.trade, names_in_a_sentence(names, is_refitted=is_refitted))
+
+
+def names_in_a_sentence(names: dict[str, str], *, is_refitted: bool) -> dict[str, str]:
+    return {**names, RULE: f"the {noun_for_rule(is_refitted)}"}
 
 
 def on_the_outcome(analysis: Analysis, results: Results) -> list[str]:

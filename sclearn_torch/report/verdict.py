@@ -12,12 +12,14 @@ from sclearn_torch.data.validation import listed
 from sclearn_torch.evaluation.estimates.intervals import Interval
 from sclearn_torch.evaluation.measures.base import Measure, as_gain
 from sclearn_torch.report.context import Context
+from sclearn_torch.report.remarks import names_in_a_sentence, trade_in_short
 from sclearn_torch.report.rounding import Rounding
 from sclearn_torch.rules.names import RANDOM_ALLOCATION, RULE, WHERE_SUPPORTED, noun_for_rule, single_arm_name
 from sclearn_torch.runtime.findings import Finding
 from sclearn_torch.runtime.formatting import number, percent
 
 _NO_GAIN = "These data show no gain from personalising"
+_TRADE = "One cause is traded for another"
 
 
 class Contrast(NamedTuple):
@@ -70,11 +72,26 @@ class Verdict:
     @property
     def headline(self) -> list[str]:
         """The recommendation, and then the estimates behind it. A trade between causes comes before them."""
-        first, *rest = self._for_the_rule() if self.helps else [*self._for_a_comparator(), self._against_the_rule()]
         if not self.context.trade:
-            return [first, *rest]
-        on_one_cause = f"Judged by the first cause alone, {first[:1].lower()}{first[1:]}"
-        return ["One cause is traded for another.", self.context.trade, on_one_cause, *rest]
+            return self._conclusion()
+        return [f"{_TRADE}.", self.context.trade, *self._conclusion()]
+
+    @property
+    def recommendation(self) -> list[str]:
+        """The headline in at most three sentences. A trade between causes takes the place of the estimates."""
+        trade = self.context.trade_estimates
+        if trade is None:
+            return self.headline
+        names = names_in_a_sentence(self.context.names, is_refitted=self.context.refitted)
+        traded, all_causes = trade_in_short(trade, names)
+        return [f"{_TRADE}: {_small(traded)}", all_causes, self._conclusion()[0]]
+
+    def _conclusion(self) -> list[str]:
+        """Say what the verdict's measure shows, in two or three sentences."""
+        first, *rest = self._for_the_rule() if self.helps else [*self._for_a_comparator(), self._against_the_rule()]
+        if self.context.trade:
+            first = f"Judged by {self.measure.outcome.event_in_words()} alone, {_small(first)}"
+        return [first, *rest]
 
     @property
     def qualifications(self) -> str:
@@ -107,7 +124,10 @@ class Verdict:
         return list({(each.first, each.second): each for each in found}.values())
 
     def label(self, contrast: Contrast) -> str:
-        return f"{self._in_short(contrast.first)} minus {self._in_short(contrast.second)}"
+        return self.minus(contrast.first, contrast.second)
+
+    def minus(self, first: str, second: str) -> str:
+        return f"{self._in_short(first)} minus {self._in_short(second)}"
 
     def _in_short(self, policy: str) -> str:
         return self.noun if policy == RULE else self._named(policy).removeprefix("everyone on ")
@@ -203,8 +223,8 @@ class Verdict:
         ]
         includes_zero = contrast.difference.low <= 0 <= contrast.difference.high
         if not is_clear and not includes_zero and lead.second not in (contrast.first, contrast.second):
-            sentences[1] += (
-                f" But {self._in_short(best)} is not shown to beat {self._in_short(lead.second)} "
+            sentences[0] = (
+                f"No choice is clearly best: {self._in_short(best)} is not shown to beat {self._in_short(lead.second)} "
                 f"(difference {self._amount(lead)})."
             )
         return sentences
@@ -299,6 +319,10 @@ class Verdict:
                     f"support; the {self.noun} was compared with {name} {WHERE_SUPPORTED}."
                 )
         return sentences
+
+
+def _small(text: str) -> str:
+    return text[:1].lower() + text[1:]
 
 
 def _capital(text: str) -> str:

@@ -9,6 +9,7 @@ import pytest
 from benchmarks.hard_tables import useless_drug_and_survival
 from sclearn_torch import MeanLearner, QIQLearner, SCLearner, ThresholdLearner, cross_evaluate, evaluate
 from sclearn_torch.rules.outlook import LaterThan
+from tests.helpers import two_causes
 
 pytestmark = pytest.mark.slow
 
@@ -60,15 +61,6 @@ def test_a_category_of_one_patient_has_no_certain_outlook(learner):
 def test_a_time_beyond_follow_up_is_known_to_be_later_only_than_its_end():
     time = LaterThan("later than 60")
     assert [time > 59, time > 60, time > 61, time < 1e6, time >= 1e6] == [True, True, False, False, False]
-
-
-def two_causes(first, second, n=3000, seed=0):
-    """Each cause's hazards on arm 0 and on arm 1."""
-    rng = np.random.default_rng(seed)
-    arm = rng.integers(2, size=n)
-    times = [rng.uniform(30, 60, n), *(rng.exponential(1 / np.take(hazards, arm)) for hazards in (first, second))]
-    X = pd.DataFrame({"age": rng.normal(size=n)})
-    return {"X": X, "y": np.min(times, axis=0), "treatment": arm, "event": np.argmin(times, axis=0), "propensity": 0.5}
 
 
 def test_a_good_event_that_is_bought_with_deaths_is_a_trade():

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from sclearn_torch import SCLearner, TreeLearner, __version__, cross_evaluate, evaluate
-from tests.helpers import planted
+from tests.helpers import planted, two_causes
 
 TRAP = '<script>$\\x$"</p>'
 
@@ -104,6 +104,26 @@ def test_a_rule_that_trades_causes_is_not_shown_in_green(tmp_path, without_plots
     X, y, arm = planted(400)
     clean = evaluate((X["marker"] > 0).astype(int), X, y, arm, tau=0.5, propensity=0.5)
     assert 'class="verdict helps"' in Page(clean, tmp_path).markup
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("aim", [{"threshold": 28}, {"horizon": 28}, {"threshold": 28, "greater_is_better": False}])
+def test_a_trade_takes_three_sentences_and_its_plot_shows_every_cause(tmp_path, without_plots, aim):
+    is_wished_for = "greater_is_better" in aim
+    hazards = np.array([[0.02, 0.05], [0.001, 0.012]] if is_wished_for else [[0.03, 0.01], [0.01, 0.025]])
+    result = evaluate(1, **two_causes(*hazards), cause=1, reference=0, **aim)
+    page = Page(result, tmp_path)
+    sentences = re.findall(r'<p class="headline">(.*?)</p>', page.markup)
+    assert [sentence.split()[0] for sentence in sentences] == ["One", "The", "Judged"]
+    assert not any(". " in sentence for sentence in sentences)
+    assert result.verdict in page.text.split("Main result")[1]
+
+    # With constant hazards, a cause's risk is its share of the total hazard, times the risk of any event.
+    total = hazards.sum(axis=0)
+    risks = hazards / total * -np.expm1(-28 * total)
+    differences = 100 * (risks[:, 1] - risks[:, 0])
+    plotted = np.array(re.findall(r"<strong>(\S+) \(", page.markup)[:3], dtype=float)
+    assert plotted == pytest.approx([*differences, differences.sum()], abs=4)
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -188,12 +188,14 @@ def test_with_a_reference_the_contrast_that_leaves_the_choice_open_is_stated_and
     y = 3 * (arm != "placebo") + np.random.default_rng(1).normal(size=900)
     result = evaluate("placebo", X, y, arm, tau=0.5, propensity=1 / 3, reference="placebo", method="ipw")
     best, other, difference = re.search(
-        r"But (\w+) is not shown to beat (\w+) \(difference (\S+);", result.verdict
+        r"^No choice is clearly best: (\w+) is not shown to beat (\w+) \(difference (\S+);", result.verdict
     ).groups()
     first, second = (np.quantile(y[arm == each], 0.5, method="inverted_cdf") for each in (best, other))
     assert float(difference) == pytest.approx(first - second, abs=0.006)
     result.to_html(tmp_path / "page.html")
-    assert f"<span>{best} minus {other}</span> <strong>{difference} " in (tmp_path / "page.html").read_text("utf-8")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert f"<span>{best} minus {other}</span> <strong>{difference} " in page
+    assert " ".join(re.findall(r'<p class="headline">(.*?)</p>', page)).count(". ") == 2
 
 
 def test_the_ranking_is_against_the_reference():
