@@ -46,6 +46,8 @@ DECISIVE = re.compile(
     r"Personalising helps|No choice is clearly best|no gain from personalising|One cause is traded|No warnings"
     r"|(?:favour|choice,) everyone on (?:arm )?\S+|positive favours arm \S+|\['[^\]]*'\]"
 )
+# A verdict's difference and its limits.
+DIFFERENCE = re.compile(r"(-?\d[\d.,]*)[^;()\d]*; \d+% CI (-?[\d.,]+|-inf) to (-?[\d.,]+|inf)\)")
 NUMBER = r"(?:\d+(?:[.,]\d+)*(?:e[-+]?\d+)?|\b(?:inf|nan|NaN)\b)"
 
 
@@ -210,13 +212,21 @@ def refresh(page, folder=FIGURES):
     page.write_text(text, "utf-8")
 
 
+def _differences(text):
+    found = DIFFERENCE.findall(" ".join(text.split()))
+    return [[float(number.replace(",", "")) for number in difference] for difference in found]
+
+
 def agree(stored, fresh):
     """Whether two outputs have much the same words.
 
     Digits, spacing and now and then a chosen model differ between processors and between versions of the libraries.
     So each run of numbers counts as one word, and two words and a fifth of the rest may differ, but never most.
-    The ``DECISIVE`` words must be the same.
+    The ``DECISIVE`` words must be the same, and each difference in a verdict must lie within its stored limits.
     """
+    for was, now in zip(_differences(stored), _differences(fresh), strict=False):
+        if not was[1] <= now[0] <= was[2]:
+            return False
     if DECISIVE.findall(" ".join(stored.split())) != DECISIVE.findall(" ".join(fresh.split())):
         return False
     old, new = (re.findall(r"#|[^\W\d]+", re.sub(rf"{NUMBER}(?:\W*{NUMBER})*", "#", text)) for text in (stored, fresh))

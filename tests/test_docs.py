@@ -116,6 +116,7 @@ def test_other_digits_and_spacing_are_not_stale():
     [
         ("No choice is clearly best.", "The data favour everyone on control."),
         ("The data favour everyone on arm 0.", "The data favour everyone on arm 1."),
+        ("(difference -5.5 points; 95% CI -9.0 to -2.0)", "(difference 24.5 points; 95% CI 21.0 to 28.0)"),
         ("['drug' 'placebo']", "['placebo' 'drug']"),
         ("positive favours arm placebo", "positive favours arm drug"),
     ],

@@ -227,7 +227,7 @@ def _sweep(
         rows.append(table.iloc[0].to_dict())
         if by_cause is not None and setting == "budget":
             names = {RULE: "the rule", RANDOM_ALLOCATION: "the random allocation"}
-            trade = trade_in_words(by_cause.largest_trade(comparison, [RULE], [RANDOM_ALLOCATION]), names)
+            trade = trade_in_words(by_cause.worst_trade(comparison, [RULE], [RANDOM_ALLOCATION]), names)
             record(trade_between_causes(trade, "At ", Setting("budget", value), ": "))
         if setting == "budget":
             differences = table.loc[RANDOM_ALLOCATION, table.columns.str.contains("difference")]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 from torch import Tensor
 
-from sclearn_torch.checks.evaluation import over_budget, residual_confounding
+from sclearn_torch.checks.evaluation import floor_is_broken, over_budget, residual_confounding
 from sclearn_torch.checks.positivity import short_follow_up, subgroup_beyond_follow_up, violations
 from sclearn_torch.checks.search import quantile_on_a_point_mass
 from sclearn_torch.checks.settings import idle_budget
@@ -73,7 +73,7 @@ class Results:
     horizon : float or None
         The time to which means are restricted, if the outcome is a censored time.
     trade, causes
-        The largest trade-off between the cause of interest and the competing causes, if there is one, and the table of
+        The worst trade-off between the cause of interest and the competing causes, if there is one, and the table of
         each cause's risk. Both are None without competing causes.
     """
 
@@ -120,6 +120,8 @@ def estimate(
     record(idle_budget(options.budget, cohort.stages[0]))
     if admissible.over_budget:
         record(over_budget(float(table.at[RULE, "cost"]), options.budget))
+    if admissible.breaks_floor:
+        record(floor_is_broken(analysis.floored.tau, analysis.floor))
 
     levels = [] if options.by is None else options.by.cat.categories
     parts = {level: comparison.within((options.by == level).to_numpy(copy=True)) for level in levels}
@@ -146,7 +148,12 @@ def estimate(
         as_gain(comparison.contrast(measures.verdict, RULE, name), measures.verdict) for name in admissible.comparators
     ]
     rule_wins = admissible.has_the_rule and all(gain.low > 0 for gain in gains)
+    # The advised policy comes first, so that a trade of the losing rule cannot hide one of its own.
     advised = [RULE] if comparator_leads is None or rule_wins else [comparator_leads.best, RULE]
+    reference = _reference(options.reference, comparison, parts, measures.verdict)
+    trade = None
+    if by_cause is not None:
+        trade = by_cause.worst_trade(comparison, advised, admissible.comparators, reference.name if reference else None)
     if may_be_confounded and comparator_leads is not None and not rule_wins:
         _check_the_lead(analysis, comparator_leads, measures.verdict, compared)
     return Results(
@@ -158,13 +165,13 @@ def estimate(
         admissible=admissible,
         comparator_leads=comparator_leads,
         same_as=same_as,
-        reference=_reference(options.reference, comparison, parts, measures.verdict),
+        reference=reference,
         secondary_values={name: comparison.interval(secondary, name).value for name in compared.policies}
         if secondary
         else {},
         floored=None if analysis.floor is None else comparison.interval(analysis.floored, RULE),
         horizon=None if cohort.outcome.causes is None else curves.scorer.horizon,
-        trade=None if by_cause is None else by_cause.largest_trade(comparison, advised, admissible.comparators),
+        trade=trade,
         causes=None if by_cause is None else by_cause.table(comparison),
         stages=stages,
         sensitivity=sensitivity,

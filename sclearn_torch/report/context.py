@@ -17,6 +17,7 @@ from sclearn_torch.evaluation.estimation import ComparatorLeads, Reference, Resu
 from sclearn_torch.evaluation.measures.choice import Measures
 from sclearn_torch.public.former_names import HasRenamedAttributes
 from sclearn_torch.report.remarks import (
+    floor_in_words,
     names_for_readers,
     on_the_limits,
     on_the_outcome,
@@ -51,6 +52,8 @@ class Context(HasRenamedAttributes):
     trade, trade_estimates, causes
         The text on any trade-off between competing causes, its estimates, and the table of each cause's risk. A pickle
         from release 0.7.0 or earlier has the text without the estimates.
+    floor : str
+        The floor in words, if there is one.
     """
 
     measures: Measures
@@ -76,6 +79,7 @@ class Context(HasRenamedAttributes):
     causes: pd.DataFrame | None = None
     reference: Reference | None = None
     trade_estimates: Trade | None = None
+    floor: str = ""
 
     @classmethod
     def of(
@@ -110,6 +114,7 @@ class Context(HasRenamedAttributes):
             assumed=[missing_note(overview.arms, overview.missing, overview.rows)] if has_missing_outcomes else [],
             findings=serious_first(findings),
             trade=on_the_trade(analysis, results, is_refitted=is_refitted),
+            floor=floor_in_words(analysis),
             trade_estimates=results.trade,
             causes=results.causes,
             reference=results.reference,

@@ -55,7 +55,10 @@ def forests_of(verdict: Verdict) -> list[Forest]:
 def _of_contrasts(contrasts: list[Contrast], verdict: Verdict) -> Forest:
     differences = [(verdict.label(contrast), contrast.difference) for contrast in contrasts]
     unit = f", in{verdict.unit}" if verdict.unit else ""
-    title = f"Differences in the {verdict.measure.subject}{unit}, with {verdict.confidence:.0%} confidence intervals"
+    is_quantile = verdict.measure == verdict.context.measures.quantile
+    smoothed = "smoothed " if is_quantile and verdict.measure.outcome.discrete_scale is not None else ""
+    subject = f"{smoothed}{verdict.measure.subject}"
+    title = f"Differences in the {subject}{unit}, with {verdict.confidence:.0%} confidence intervals"
     sides = ["favours the first named", "favours the second named"]
     left, right = reversed(sides) if verdict.measure.sign > 0 else sides
     return _forest(title, differences, verdict.rounding, left, right)
@@ -64,15 +67,11 @@ def _of_contrasts(contrasts: list[Contrast], verdict: Verdict) -> Forest:
 def _of_a_trade(trade: Trade, verdict: Verdict) -> Forest:
     """Neither side favours a policy here, because the event of interest may be a good one."""
     causes = trade.causes
-    differences = [
-        (causes.of_interest.words, trade.of_interest),
-        (causes.others.words, trade.competing),
-        (causes.together.words, trade.together),
-    ]
+    differences = trade.stated_differences()
     time = causes.of_interest.outcome.time_in_words(causes.of_interest.time)
     title = (
-        f"Differences in the {'chance' if causes.is_wished_for else 'risk'} of each cause by {time} "
-        f"({verdict.minus(trade.policy, trade.comparator)}), in percentage points, with "
+        f"Differences in the {'chance' if causes.is_wished_for else 'risk'} of an event by {time}, by cause "
+        f"({verdict.minus(*trade.stated_order)}), in percentage points, with "
         f"{verdict.confidence:.0%} confidence intervals"
     )
     rounding = Rounding.of([difference for _, difference in differences], is_share=True)

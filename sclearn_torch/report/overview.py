@@ -81,7 +81,7 @@ def _heading(overview: Overview, outcome: OutcomeWords) -> str:
         return f"crude share at {threshold} or {'below' if outcome.greater_is_better else 'above'}"
     method = "crude" if outcome.kind != "survival" else "Aalen-Johansen" if overview.competing else "Kaplan-Meier"
     if overview.statistic == "risk":
-        return f"{method} risk by {outcome.time_in_words(at)}"
+        return f"{method} {'risk' if outcome.greater_is_better else 'chance'} by {outcome.time_in_words(at)}"
     if overview.statistic == "mean":
         return f"{method} mean" + ("" if at is None else f" up to {outcome.time_in_words(at)}")
     return f"{method} {'median' if at == 0.5 else f'{at:g}-quantile'}"

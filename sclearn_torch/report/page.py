@@ -79,16 +79,18 @@ def as_page(
         "Notes": [finding.message for finding in findings if not finding.is_serious],
     }
     aim = "highest" if tables.measure.sign > 0 else "lowest"
+    constraints = tables.verdict.constraints.in_a_question
+    has_serious_findings = any(finding.is_serious for finding in context.findings)
     return render(
         "page.html",
-        heading=f"Which way of treating gives the {aim} {tables.measure.subject}?",
+        heading=f"Which way of treating gives the {aim} {tables.measure.subject}{constraints}?",
         what_was_read=tables.what_was_read(),
         recommendation=tables.verdict.recommendation,
         qualifications=tables.verdict.qualifications,
         forests=forests_of(tables.verdict),
         is_refitted=context.refitted,
         helps=tables.verdict.helps,
-        is_in_doubt=any(finding.is_serious for finding in context.findings),
+        is_in_doubt=has_serious_findings or (tables.verdict.helps and context.admissible.rule_is_doubtful),
         serious_findings=[finding for finding in findings if finding.is_serious],
         has_findings=bool(context.findings),
         section_with_warnings_of_fit=of_the_rule if any(finding.is_serious for finding in in_fit) else None,
@@ -123,7 +125,9 @@ def _rule(context: Context, drawable: bool) -> Section:
     if context.refitted:
         parts.append("This is the rule as it was fitted beforehand. The results are for the procedure.")
     for t, rule in enumerate(context.fit.rules):
-        parts += formula(rule, f"Stage {t} rule" if len(context.fit.rules) > 1 else "Rule")
+        name = f"Stage {t} rule" if len(context.fit.rules) > 1 else "Rule"
+        is_for_some = context.stages[t].n_patients < context.stages[0].n_patients
+        parts += formula(rule, f"{name}, only for patients who are eligible for that stage" if is_for_some else name)
         if drawable and isinstance(rule.decision, TreeDecision) and len(rule.first_choices) > 1:
             from sclearn_torch.report.figures.tree import TreeDiagram
 
@@ -178,6 +182,8 @@ def _ranking(ranking: pd.DataFrame, tables: Tables, drawable: bool) -> Section:
     )
     if tables.verdict.rounding.is_share and tables.measure.sign < 0:
         benefit += " That is an absolute risk reduction: a positive benefit here is a negative difference in risk."
+    if (n_stages := len(tables.context.stages)) > 1:
+        benefit = f"This is about the last decision, stage {n_stages - 1}, and the patients who faced it. {benefit}"
     text = (
         f"{benefit} The patients are cut into fifths by the benefit that the model predicts, which is a fair test if "
         "it was not fitted to them. Its outlooks can be believed as far as the benefit found follows the predicted one."
@@ -211,7 +217,7 @@ def _overlap(context: Context, t: int, drawable: bool) -> Section:
     )
     text = (
         f"{f'Stage {t}. ' * (len(context.stages) > 1)}Arms can only be compared in patients who could have had each. "
-        f"{stage.n_unsupported:,} of {received.sum():,} lack support for some arm."
+        f"{stage.n_unsupported:,} of {stage.n_patients:,} lack support for some arm."
     )
     parts: list[Part | Picture] = [text, table]
     if drawable and any(low < high for low, high in stage.propensity_range):

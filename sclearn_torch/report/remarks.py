@@ -12,7 +12,7 @@ from sclearn_torch.evaluation.estimates.competing_causes import Trade
 from sclearn_torch.evaluation.estimation import Results
 from sclearn_torch.report.rounding import Rounding
 from sclearn_torch.rules.names import RANDOM_ALLOCATION, RULE, noun_for_rule
-from sclearn_torch.runtime.formatting import number
+from sclearn_torch.runtime.formatting import exact, number
 
 _MOST_LISTED = 20
 
@@ -33,15 +33,18 @@ def names_for_readers(analysis: Analysis, results: Results, *, is_refitted: bool
 def trade_in_short(trade: Trade, names: dict[str, str]) -> list[str]:
     """Say which causes are traded, and then what happens to all causes together. ``names`` has the policies' labels."""
     measure = trade.causes.of_interest
-    is_wished_for = trade.causes.is_wished_for
-    verb = "raise" if is_wished_for else "lower"
-    moves = f"{verb}s" if trade.of_interest.low > 0 or trade.of_interest.high < 0 else f"may {verb}"
-    subject = f"chance of {measure.heading}" if is_wished_for else measure.subject
-    together = "rises" if trade.together.low > 0 else "falls" if trade.together.high < 0 else "is not shown to change"
+    others = trade.causes.others.words
+    at = f"At {measure.outcome.time_in_words(measure.time)}"
+    verb = "is" if trade.of_interest.low > 0 or trade.of_interest.high < 0 else "may be"
+    between = f"with {names[trade.policy]} than with {names[trade.comparator]}"
+    if trade.causes.is_wished_for:
+        return [f"{at}, the chance of {measure.words} {verb} higher {between}, but the risk of {others} is higher too."]
+    together = (
+        "is higher" if trade.together.low > 0 else "is lower" if trade.together.high < 0 else "is not shown to differ"
+    )
     return [
-        f"Against {names[trade.comparator]}, {names[trade.policy]} {moves} the {subject} but raises "
-        f"{'the risk' if is_wished_for else 'that'} of {trade.causes.others.words}.",
-        f"The {'chance' if is_wished_for else 'risk'} of all causes together {together}.",
+        f"{at}, the risk of {measure.words} {verb} lower {between}, but that of {others} is higher.",
+        f"The risk of all causes together {together}.",
     ]
 
 
@@ -49,9 +52,11 @@ def trade_in_words(trade: Trade | None, names: dict[str, str]) -> str:
     """Describe a trade-off between causes with its estimates, or return "" if there is none."""
     if trade is None:
         return ""
-    differences = [trade.of_interest, trade.competing, trade.together]
-    change, rise, total = map(Rounding.of(differences, is_share=True).difference_with_limits, differences)
-    estimates = f"In percentage points, the three differences are {change}, {rise} and {total}."
+    differences = trade.stated_differences()
+    rounding = Rounding.of([difference for _, difference in differences], is_share=True)
+    written = "; ".join(f"{name}, {rounding.difference_with_limits(difference)}" for name, difference in differences)
+    first, second = (names[policy] for policy in trade.stated_order)
+    estimates = f"The differences in percentage points ({first} minus {second}) are: {written}."
     return " ".join([*trade_in_short(trade, names), estimates])
 
 
@@ -61,7 +66,15 @@ def on_the_trade(analysis: Analysis, results: Results, *, is_refitted: bool) -> 
 
 
 def names_in_a_sentence(names: dict[str, str], *, is_refitted: bool) -> dict[str, str]:
-    return {**names, RULE: f"the {noun_for_rule(is_refitted)}"}
+    return {**names, RULE: f"the {noun_for_rule(is_refitted)}", RANDOM_ALLOCATION: f"a {RANDOM_ALLOCATION}"}
+
+
+def floor_in_words(analysis: Analysis) -> str:
+    """Such as "a 0.1-quantile of at least 8.5". It is empty if there is no floor."""
+    if analysis.floor is None:
+        return ""
+    quantile = analysis.floored
+    return f"a {quantile.tau:g}-quantile of at {'least' if quantile.sign > 0 else 'most'} {exact(analysis.floor)}"
 
 
 def on_the_outcome(analysis: Analysis, results: Results) -> list[str]:

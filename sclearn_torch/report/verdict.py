@@ -11,12 +11,13 @@ from sclearn_torch.checks import unadjusted
 from sclearn_torch.data.validation import listed
 from sclearn_torch.evaluation.estimates.intervals import Interval
 from sclearn_torch.evaluation.measures.base import Measure, as_gain
+from sclearn_torch.report.constraints import Constraints
 from sclearn_torch.report.context import Context
 from sclearn_torch.report.remarks import names_in_a_sentence, trade_in_short
 from sclearn_torch.report.rounding import Rounding
 from sclearn_torch.rules.names import RANDOM_ALLOCATION, RULE, WHERE_SUPPORTED, noun_for_rule, single_arm_name
 from sclearn_torch.runtime.findings import Finding
-from sclearn_torch.runtime.formatting import number, percent
+from sclearn_torch.runtime.formatting import percent
 
 _NO_GAIN = "These data show no gain from personalising"
 _TRADE = "One cause is traded for another"
@@ -44,6 +45,8 @@ class Verdict:
         self.measure = context.measures.verdict
         self.admissible = context.admissible
         self.noun = noun_for_rule(context.refitted)
+        self.names = names_in_a_sentence(context.names, is_refitted=context.refitted)
+        self.constraints = Constraints(table, context)
         self.rounding = rounding_for(self.measure, table)
         # The text that follows a difference.
         self.unit = " percentage points" if self.rounding.is_share else self.measure.outcome.with_unit("")
@@ -82,9 +85,11 @@ class Verdict:
         trade = self.context.trade_estimates
         if trade is None:
             return self.headline
-        names = names_in_a_sentence(self.context.names, is_refitted=self.context.refitted)
-        traded, all_causes = trade_in_short(trade, names)
-        return [f"{_TRADE}: {_small(traded)}", all_causes, self._conclusion()[0]]
+        traded, *all_causes = trade_in_short(trade, self.names)
+        choice = self._conclusion()[0]
+        if not self.helps:
+            choice = f"{choice.removesuffix('.')}; no gain from personalising is shown."
+        return [f"{_TRADE}: {_small(traded)}", *all_causes, choice]
 
     def _conclusion(self) -> list[str]:
         """Say what the verdict's measure shows, in two or three sentences."""
@@ -96,7 +101,8 @@ class Verdict:
     @property
     def qualifications(self) -> str:
         """What else a reader must know to act on the headline."""
-        sentences = [self._infinite_limits(), self._secondary(), self._fitted_rule(), *self._limits(), *self._support()]
+        constraints = self.constraints.sentences(RULE if self.helps else self.best_comparator, self.best_comparator)
+        sentences = [self._infinite_limits(), self._secondary(), self._fitted_rule(), *constraints, *self._support()]
         sentences.append(unadjusted.in_words(self.context.unused) if self.context.unused else "")
         return " ".join(filter(None, sentences))
 
@@ -127,7 +133,13 @@ class Verdict:
         return self.minus(contrast.first, contrast.second)
 
     def minus(self, first: str, second: str) -> str:
-        return f"{self._in_short(first)} minus {self._in_short(second)}"
+        """Name a difference. A sequence of arms, such as 'drug then surgery', is quoted so that it reads as one."""
+        is_staged = len(self.context.stages) > 1
+        names = (
+            f"'{self._in_short(each)}'" if is_staged and each != RULE else self._in_short(each)
+            for each in (first, second)
+        )
+        return " minus ".join(names)
 
     def _in_short(self, policy: str) -> str:
         return self.noun if policy == RULE else self._named(policy).removeprefix("everyone on ")
@@ -158,7 +170,7 @@ class Verdict:
         return f"Read the warnings before relying on this: {'; '.join(named)}." if named else ""
 
     def _named(self, policy: str) -> str:
-        return f"a {policy}" if policy == RANDOM_ALLOCATION else self.context.names[policy]
+        return self.names[policy]
 
     def _value(self, policy: str) -> str:
         value = float(self.table.at[policy, self.measure.columns[0]])
@@ -175,16 +187,19 @@ class Verdict:
 
     @property
     def _best(self) -> str:
-        if self.admissible.floors:
-            return "the best alternative within the limits"
-        return "the best single choice" if self.context.budget is None else "the best affordable alternative"
+        if not self.constraints.named:
+            return "the best single choice"
+        affordable = "alternative" if self.context.budget is None else "affordable alternative"
+        floor = f" that may meet the {self.constraints.floor}" if self.admissible.floors else ""
+        return f"the best {affordable}{floor}"
 
     def _for_the_rule(self) -> list[str]:
         best = self.best_comparator
         if best is None:
-            return [f"Personalising helps: the {self.noun} keeps the limits, and no single arm does."]
+            return [f"Personalising helps: the {self.noun} meets {self.constraints.named}, and no single arm does."]
+        doubt = f", but is likely to break the {self.constraints.floor}" if self.admissible.rule_is_doubtful else ""
         sentences = [
-            f"Personalising helps: the {self.noun} beats {self._best}, {self._named(best)}.",
+            f"Personalising helps: the {self.noun} beats {self._best}, {self._named(best)}{doubt}.",
             f"The {self.measure.subject} is {self._value(RULE)} under the {self.noun} and {self._value_under(best)} "
             f"(difference {self._amount(self._rule_minus(best))}).",
         ]
@@ -207,17 +222,21 @@ class Verdict:
         """Say which policy is best without personalising, and how clear its lead is."""
         leads = self.context.comparator_leads
         if leads is None or not self.admissible.advisable:
-            return ["On these patients no single arm keeps the limits."]
+            return [f"On these patients no single arm meets {self.constraints.named or 'the constraints'}."]
         best = leads.best
         lead = self._closest_lead()
         if lead is None:
-            return [f"{_capital(self._named(best))} is the only alternative within the limits."]
+            meeting = f" that meets {self.constraints.named}" if self.constraints.named else ""
+            return [f"{_capital(self._named(best))} is the only choice without personalising{meeting}."]
         contrast = lead
-        if (reference := self.context.reference) is not None:
+        reference = self.context.reference
+        # A difference from an arm that cannot be advised could not show why another is favoured.
+        if reference is not None and reference.name in self.admissible.advisable:
             contrast = self._minus_reference(lead.second if best == reference.name else best)
         is_clear = as_gain(lead.difference, self.measure).low > 0
+        among = f", among the choices that meet {self.constraints.named}" if self.constraints.leave_out_an_arm else ""
         sentences = [
-            f"The data favour {self._named(best)}." if is_clear else "No choice is clearly best.",
+            f"The data favour {self._named(best)}{among}." if is_clear else "No choice is clearly best.",
             f"The {self.measure.subject} is {self._value_under(contrast.first)} and "
             f"{self._value_under(contrast.second)} (difference {self._amount(contrast)}).",
         ]
@@ -233,10 +252,10 @@ class Verdict:
         """Say why the data show no gain from personalising."""
         comparator = self.best_comparator
         if not self.admissible.has_the_rule:
-            limit = "budget" if self.admissible.far_over_budget else "floor" if self.measure.sign > 0 else "ceiling"
+            limit = "budget" if self.admissible.far_over_budget else self.constraints.floor
             return f"The {self.noun} breaks the {limit}, so it shows no gain from personalising within it."
         if comparator is None:
-            return f"{_NO_GAIN}: the {self.noun} may not keep them either."
+            return f"{_NO_GAIN}: the {self.noun} may not do so either."
         gains = self.gains()
         gain = gains[comparator]
         if gain.low == gain.high == 0:
@@ -282,26 +301,6 @@ class Verdict:
             return ""
         value = self._value(name)
         return f"The fitted rule itself is {self._named(name)}, with which the {self.measure.subject} is {value}."
-
-    def _limits(self) -> list[str]:
-        """Return sentences on the policies that break, or may break, the budget or the floor."""
-        sentences = []
-        floors = self.admissible.floors
-        if self.admissible.over_budget:
-            spent = number(float(self.table.at[RULE, "cost"]))
-            sentences.append(f"It spends {spent} per patient, against a budget of {self.context.budget:g}.")
-        limit = "floor" if self.measure.sign > 0 else "ceiling"
-        if broken := [name for name, finding in floors.items() if finding == "is broken" and name.startswith("every")]:
-            sentences.append(f"Left out for breaking the {limit}: {'; '.join(map(self._named, broken))}.")
-        if doubtful := [name for name in self.admissible.comparators if name not in self.admissible.advisable]:
-            sentences.append(
-                f"Likely to break the {limit}, but not certain to: {'; '.join(map(self._named, doubtful))}."
-            )
-        advised = RULE if self.helps else self.best_comparator
-        if advised is not None and advised not in doubtful and floors.get(advised) == "may or may not hold":
-            under = f"the {self.noun}" if advised == RULE else self._named(advised)
-            sentences.append(f"With {under} the {limit} may or may not hold.")
-        return sentences
 
     def _support(self) -> list[str]:
         """Return sentences on the policies that give some patients an unsupported arm."""

@@ -65,7 +65,7 @@ def test_a_time_beyond_follow_up_is_known_to_be_later_only_than_its_end():
 
 def test_a_good_event_that_is_bought_with_deaths_is_a_trade():
     data = two_causes([0.02, 0.05], [0.001, 0.012])
-    with pytest.warns(UserWarning, match="raises the chance of.*but raises the risk"):
+    with pytest.warns(UserWarning, match="chance of cause 1 is higher.*but the risk of cause 2 is higher too"):
         evaluate(1, **data, cause=1, threshold=28, greater_is_better=False)
 
 
@@ -85,7 +85,7 @@ def test_the_rise_that_comes_from_more_patients_staying_at_risk_is_no_trade():
 
 
 def test_a_rise_in_the_other_causes_hazard_is_a_trade():
-    with pytest.warns(UserWarning, match="lowers the risk.*but raises that"):
+    with pytest.warns(UserWarning, match="risk of cause 1 is lower.*but that of cause 2 is higher"):
         evaluate(1, **two_causes([0.03, 0.01], [0.01, 0.025]), cause=1, threshold=28)
 
 

@@ -99,7 +99,7 @@ def test_a_rule_that_trades_causes_is_not_shown_in_green(tmp_path, without_plots
     study = {"y": times.min(axis=0), "treatment": arm, "event": status, "propensity": 0.5}
     result = evaluate((X["marker"] > 0).astype(int), X, **study, threshold=36, cause=1)
     assert result.personalising_helps
-    assert "The risk of all causes together rises." in result.verdict
+    assert "The risk of all causes together is higher." in result.verdict
     assert 'class="verdict doubtful"' in Page(result, tmp_path).markup
     X, y, arm = planted(400)
     clean = evaluate((X["marker"] > 0).astype(int), X, y, arm, tau=0.5, propensity=0.5)
@@ -114,7 +114,7 @@ def test_a_trade_takes_three_sentences_and_its_plot_shows_every_cause(tmp_path, 
     result = evaluate(1, **two_causes(*hazards), cause=1, reference=0, **aim)
     page = Page(result, tmp_path)
     sentences = re.findall(r'<p class="headline">(.*?)</p>', page.markup)
-    assert [sentence.split()[0] for sentence in sentences] == ["One", "The", "Judged"]
+    assert [sentence.split()[0] for sentence in sentences] == ["One", *["The"] * (not is_wished_for), "Judged"]
     assert not any(". " in sentence for sentence in sentences)
     assert result.verdict in page.text.split("Main result")[1]
 
@@ -122,8 +122,9 @@ def test_a_trade_takes_three_sentences_and_its_plot_shows_every_cause(tmp_path, 
     total = hazards.sum(axis=0)
     risks = hazards / total * -np.expm1(-28 * total)
     differences = 100 * (risks[:, 1] - risks[:, 0])
-    plotted = np.array(re.findall(r"<strong>(\S+) \(", page.markup)[:3], dtype=float)
-    assert plotted == pytest.approx([*differences, differences.sum()], abs=4)
+    plotted = np.array(re.findall(r"<strong>(\S+) \(", page.markup), dtype=float)
+    expected = [*differences] if is_wished_for else [*differences, differences.sum()]
+    assert plotted[:-1] == pytest.approx(expected, abs=4)
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -23,6 +23,11 @@ class Overlap(NamedTuple):
     adjusted_for: list[str]
     balance: Balance | None
 
+    @property
+    def n_patients(self) -> int:
+        """The number of patients who faced this stage's decision."""
+        return sum(map(sum, self.overlap[0]))
+
 
 def overlap_of(analysis: Analysis, curves: Curves, t: int) -> Overlap:
     """Collect stage ``t``'s diagnostics.

@@ -36,6 +36,9 @@ class Admissible(HasRenamedAttributes):
 
     The rule is ``over_budget`` if its excess cost is beyond either sampling error or the allowance ``_SLACK``, and
     ``far_over_budget`` if the excess is beyond the sum of the two.
+
+    ``unaffordable`` are the single arms that the budget leaves out. ``rule_is_doubtful`` says that the rule's point
+    estimate breaks the floor.
     """
 
     comparators: list[str]
@@ -43,6 +46,8 @@ class Admissible(HasRenamedAttributes):
     floors: dict[str, FloorFinding]
     over_budget: bool
     far_over_budget: bool
+    unaffordable: tuple[str, ...] = ()
+    rule_is_doubtful: bool = False
 
     @classmethod
     def of(
@@ -52,6 +57,7 @@ class Admissible(HasRenamedAttributes):
         policies = comparison.policies
         comparators = [name for name in policies if name not in (RULE, OBSERVED, *unidentified)]
         is_over = is_far_over = False
+        unaffordable: tuple[str, ...] = ()
         if budget is not None:
             spent = cost_of(curves, policies[RULE])
             least = _least_spending(comparison, spent)
@@ -59,16 +65,18 @@ class Admissible(HasRenamedAttributes):
             is_far_over = not is_within(least, (1 + _SLACK) * budget)
             # The random allocation costs what the rule does, so it is admissible whenever the rule's cost is.
             affordable = {name: is_within(cost_of(curves, policies[name]), budget) for name in comparators}
+            unaffordable = tuple(name for name in comparators if not affordable[name] and name != RANDOM_ALLOCATION)
             comparators = [
                 name for name in comparators if affordable[name] or (name == RANDOM_ALLOCATION and not is_far_over)
             ]
         if floor is None:
-            return cls(comparators, comparators, {}, is_over, is_far_over)
+            return cls(comparators, comparators, {}, is_over, is_far_over, unaffordable)
         keeps = {name: _keeps_floor(comparison, name, quantile, floor) for name in policies}
         floors = {name: _finding(limits) for name, (_, *limits) in keeps.items()}
         # A comparator that might satisfy the floor stays in, so that uncertainty never favours personalising.
         comparators = [name for name in comparators if floors[name] != "is broken"]
-        return cls(comparators, [name for name in comparators if keeps[name][0]], floors, is_over, is_far_over)
+        advisable = [name for name in comparators if keeps[name][0]]
+        return cls(comparators, advisable, floors, is_over, is_far_over, unaffordable, not keeps[RULE][0])
 
     @property
     def breaks_floor(self) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from itertools import product
 from typing import NamedTuple
 
 import pandas as pd
@@ -30,7 +29,8 @@ _COLUMNS = ["risk", "low", "high", "difference", "difference_low", "difference_h
 class Trade(NamedTuple):
     """A trade-off: a policy does better than a comparator on the cause of interest, but worse on the competing causes.
 
-    The intervals are differences in risk, the ``policy`` minus the ``comparator``.
+    The intervals are differences in risk, the ``policy`` minus the ``comparator``. ``is_by_the_reference`` says that
+    the ``policy`` is the user's reference arm.
     """
 
     causes: ByCause
@@ -39,6 +39,24 @@ class Trade(NamedTuple):
     of_interest: Interval
     competing: Interval
     together: Interval
+    is_by_the_reference: bool = False
+
+    @property
+    def stated_order(self) -> tuple[str, str]:
+        """The first and the second policy of each stated difference. The reference arm always comes second."""
+        return (self.comparator, self.policy) if self.is_by_the_reference else (self.policy, self.comparator)
+
+    def stated_differences(self) -> list[tuple[str, Interval]]:
+        """Return each cause's name and its difference in risk, in the ``stated_order``.
+
+        All causes together are left out if the event of interest is a good one, as they would add it to bad ones.
+        """
+        differences = [(self.causes.of_interest.words, self.of_interest), (self.causes.others.words, self.competing)]
+        if not self.causes.is_wished_for:
+            differences.append((self.causes.together.words, self.together))
+        if self.is_by_the_reference:
+            return [(name, Interval(-value, -high, -low)) for name, (value, low, high) in differences]
+        return differences
 
 
 @dataclass(frozen=True)
@@ -89,22 +107,25 @@ class ByCause:
         table.attrs["time"] = self.of_interest.time
         return table
 
-    def largest_trade(self, comparison: Comparison, advised: list[str], comparators: list[str]) -> Trade | None:
-        """Return the trade-off with the largest rise in the competing risks, over ``advised`` and ``comparators``.
+    def worst_trade(
+        self, comparison: Comparison, policies: list[str], comparators: list[str], reference: str | None = None
+    ) -> Trade | None:
+        """Return the worst trade-off of the first of the ``policies`` that makes one beyond chance, or else None.
 
-        The result is None if no pair of policies shows a trade-off beyond chance.
+        The worst is against the comparator beside which all causes together rise most. If the event of interest is a
+        good one, it is against the comparator beside which the competing causes rise most.
         """
-        trades = []
-        for first, second in product(advised, comparators):
-            of_interest = comparison.contrast(self.of_interest, first, second)
-            others = comparison.contrast(self.others, first, second)
-            if self._is_trade(of_interest, others, comparison, first, second):
-                trades.append((others.value, first, second, of_interest, others))
-        if not trades:
-            return None
-        _, first, second, of_interest, others = max(trades, key=lambda trade: trade[0])
-        together = comparison.contrast(self.together, first, second)
-        return Trade(self, first, second, of_interest, others, together)
+        for policy in policies:
+            trades = []
+            for comparator in comparators:
+                of_interest = comparison.contrast(self.of_interest, policy, comparator)
+                others = comparison.contrast(self.others, policy, comparator)
+                if self._is_trade(of_interest, others, comparison, policy, comparator):
+                    together = comparison.contrast(self.together, policy, comparator)
+                    trades.append(Trade(self, policy, comparator, of_interest, others, together, policy == reference))
+            if trades:
+                return max(trades, key=lambda trade: (trade.competing if self.is_wished_for else trade.together).value)
+        return None
 
     @property
     def is_wished_for(self) -> bool:
