@@ -227,8 +227,8 @@ def _sweep(
         rows.append(table.iloc[0].to_dict())
         if by_cause is not None and setting == "budget":
             names = {RULE: "the rule", RANDOM_ALLOCATION: "the random allocation"}
-            trade = trade_in_words(by_cause.worst_trade(comparison, [RULE], [RANDOM_ALLOCATION]), names)
-            record(trade_between_causes(trade, "At ", Setting("budget", value), ": "))
+            trade = trade_in_words(by_cause.worst_trade(comparison, RULE, [RANDOM_ALLOCATION]), names)
+            record(trade_between_causes(trade, "With ", Setting("budget", value), ": "))
         if setting == "budget":
             differences = table.loc[RANDOM_ALLOCATION, table.columns.str.contains("difference")]
             rows[-1].update(differences, lottery=table.at[RANDOM_ALLOCATION, "value"])

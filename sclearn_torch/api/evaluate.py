@@ -37,7 +37,7 @@ from sclearn_torch.public.types import (
     TreatmentCost,
 )
 from sclearn_torch.report.context import Context
-from sclearn_torch.report.remarks import on_the_trade
+from sclearn_torch.report.remarks import on_the_trades
 from sclearn_torch.runtime.devices import isolated_torch_settings
 from sclearn_torch.runtime.findings import Finding
 from sclearn_torch.runtime.messages import InputError, Setting
@@ -291,7 +291,8 @@ def _presented(
 ) -> Evaluation:
     """Build the public result. ``refitting`` holds the settings of a cross-evaluation, and is None otherwise."""
     options = analysis.options
-    record(trade_between_causes(on_the_trade(analysis, results, is_refitted=refitting is not None)))
+    for trade in on_the_trades(analysis, results, is_refitted=refitting is not None):
+        record(trade_between_causes(trade))
     pool_findings(analysis.cohort.rows.group)
     context = Context.of(analysis, results, findings, refitting)
     return Evaluation(

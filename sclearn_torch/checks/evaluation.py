@@ -48,9 +48,9 @@ def over_budget(spent: float, budget: float | None) -> Findings:
     yield serious("the rule is over budget", problem, Setting("budget", budget), ".")
 
 
-def floor_is_broken(tau: float, floor: object) -> Findings:
+def floor_is_broken(tau: float, floor: object, *, is_ceiling: bool) -> Findings:
     problem = f"On these patients the whole interval of the rule's {tau:g}-quantile is on the wrong side of "
-    yield serious("the rule breaks the floor", problem, Setting("floor", floor), ".")
+    yield serious(f"the rule breaks the {'ceiling' if is_ceiling else 'floor'}", problem, Setting("floor", floor), ".")
 
 
 def far_over_budget_in_sweep(spent: float, budget: float) -> Findings:

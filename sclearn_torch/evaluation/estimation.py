@@ -26,7 +26,7 @@ from sclearn_torch.evaluation.estimates.survival_curves import Curves, Refits
 from sclearn_torch.evaluation.measures.base import Measure, as_gain
 from sclearn_torch.evaluation.measures.choice import Measures, measures_for
 from sclearn_torch.evaluation.recommendations import require_allowed
-from sclearn_torch.rules.names import RANDOM_ALLOCATION, RULE, single_arm_name
+from sclearn_torch.rules.names import OBSERVED, RANDOM_ALLOCATION, RULE, single_arm_name
 from sclearn_torch.runtime.recording import record
 
 
@@ -72,9 +72,9 @@ class Results:
         The estimate under the rule of the quantile that ``floor`` constrains, if a floor is set.
     horizon : float or None
         The time to which means are restricted, if the outcome is a censored time.
-    trade, causes
-        The worst trade-off between the cause of interest and the competing causes, if there is one, and the table of
-        each cause's risk. Both are None without competing causes.
+    trades, causes
+        The trade-offs between the cause of interest and the competing causes, that of the advised policy first; and the
+        table of each cause's risk, which is None without competing causes.
     """
 
     table: pd.DataFrame
@@ -89,7 +89,7 @@ class Results:
     secondary_values: dict[str, float]
     floored: Interval | None
     horizon: float | None
-    trade: Trade | None
+    trades: list[Trade]
     causes: pd.DataFrame | None
     stages: list[Overlap]
     sensitivity: Sensitivity | None
@@ -121,7 +121,7 @@ def estimate(
     if admissible.over_budget:
         record(over_budget(float(table.at[RULE, "cost"]), options.budget))
     if admissible.breaks_floor:
-        record(floor_is_broken(analysis.floored.tau, analysis.floor))
+        record(floor_is_broken(analysis.floored.tau, analysis.floor, is_ceiling=analysis.floored.sign < 0))
 
     levels = [] if options.by is None else options.by.cat.categories
     parts = {level: comparison.within((options.by == level).to_numpy(copy=True)) for level in levels}
@@ -148,12 +148,8 @@ def estimate(
         as_gain(comparison.contrast(measures.verdict, RULE, name), measures.verdict) for name in admissible.comparators
     ]
     rule_wins = admissible.has_the_rule and all(gain.low > 0 for gain in gains)
-    # The advised policy comes first, so that a trade of the losing rule cannot hide one of its own.
-    advised = [RULE] if comparator_leads is None or rule_wins else [comparator_leads.best, RULE]
+    advised = RULE if comparator_leads is None or rule_wins else comparator_leads.best
     reference = _reference(options.reference, comparison, parts, measures.verdict)
-    trade = None
-    if by_cause is not None:
-        trade = by_cause.worst_trade(comparison, advised, admissible.comparators, reference.name if reference else None)
     if may_be_confounded and comparator_leads is not None and not rule_wins:
         _check_the_lead(analysis, comparator_leads, measures.verdict, compared)
     return Results(
@@ -171,12 +167,28 @@ def estimate(
         else {},
         floored=None if analysis.floor is None else comparison.interval(analysis.floored, RULE),
         horizon=None if cohort.outcome.causes is None else curves.scorer.horizon,
-        trade=trade,
+        trades=[] if by_cause is None else _trades(by_cause, comparison, advised, identified, reference),
         causes=None if by_cause is None else by_cause.table(comparison),
         stages=stages,
         sensitivity=sensitivity,
         ranking=ranking(curves, forecasts, analysis.options.reference and analysis.options.reference[-1]),
     )
+
+
+def _trades(
+    by_cause: ByCause, comparison: Comparison, advised: str, identified: list[str], reference: Reference | None
+) -> list[Trade]:
+    """Return the worst trade-off of the ``advised`` policy, and then the rule's if that does more harm.
+
+    An arm that a budget or a floor leaves out still counts as a comparator here, since it shows the harm all the same.
+    """
+    comparators = [name for name in identified if name not in (RULE, OBSERVED)]
+    trades: list[Trade] = []
+    for policy in dict.fromkeys([advised, RULE]):
+        trade = by_cause.worst_trade(comparison, policy, comparators, None if reference is None else reference.name)
+        if trade is not None and all(trade.harm > earlier.harm for earlier in trades):
+            trades.append(trade)
+    return trades
 
 
 def _reference(

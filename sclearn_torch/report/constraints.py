@@ -6,7 +6,7 @@ import pandas as pd
 
 from sclearn_torch.report.context import Context
 from sclearn_torch.report.remarks import names_in_a_sentence
-from sclearn_torch.rules.names import RANDOM_ALLOCATION, RULE
+from sclearn_torch.rules.names import OBSERVED, RANDOM_ALLOCATION, RULE
 from sclearn_torch.runtime.formatting import number
 
 
@@ -18,6 +18,7 @@ class Constraints:
         self._context = context
         self._admissible = context.admissible
         self._names = names_in_a_sentence(context.names, is_refitted=context.refitted)
+        self._budget = "" if context.budget is None else number(float(context.budget))
         # Where lower is better, the floor bounds the quantile from above.
         self.floor = "floor" if context.measures.quantile.sign > 0 else "ceiling"
 
@@ -32,7 +33,7 @@ class Constraints:
     @property
     def in_a_question(self) -> str:
         """Such as ", within a budget of 0.3 per patient". It is empty if there is no constraint."""
-        budget = "" if self._context.budget is None else f", within a budget of {self._context.budget:g} per patient"
+        budget = "" if self._context.budget is None else f", within a budget of {self._budget} per patient"
         return f"{budget}, with {self._context.floor}" if self._context.floor else budget
 
     @property
@@ -44,16 +45,15 @@ class Constraints:
     def sentences(self, advised: str | None, best_comparator: str | None) -> list[str]:
         """Name the policies that break, or may break, the budget or the floor. ``advised`` is the verdict's choice."""
         admissible = self._admissible
-        budget = self._context.budget
         sentences = []
         if admissible.over_budget:
             spent = number(float(self._table.at[RULE, "cost"]))
             sentences.append(
-                f"On these patients {self._names[RULE]} spends {spent} each, against a budget of {budget:g}."
+                f"On these patients {self._names[RULE]} spends {spent} each, against a budget of {self._budget}."
             )
         if admissible.unaffordable:
             sentences.append(
-                f"Left out for exceeding the budget of {budget:g}: {self._listed(admissible.unaffordable)}."
+                f"Left out for exceeding the budget of {self._budget}: {self._listed(admissible.unaffordable)}."
             )
         if best_comparator == RANDOM_ALLOCATION:
             sentences.append(self._the_lottery())
@@ -68,8 +68,8 @@ class Constraints:
 
     @property
     def _breaking_the_floor(self) -> list[str]:
-        floors = self._admissible.floors
-        return [name for name, finding in floors.items() if finding == "is broken" and name.startswith("every")]
+        broken = [name for name, finding in self._admissible.floors.items() if finding == "is broken"]
+        return [name for name in broken if name not in (RULE, OBSERVED, *self._admissible.unaffordable)]
 
     @property
     def _doubtful(self) -> list[str]:

@@ -21,7 +21,7 @@ from sclearn_torch.report.remarks import (
     names_for_readers,
     on_the_limits,
     on_the_outcome,
-    on_the_trade,
+    on_the_trades,
     settings_in_words,
 )
 from sclearn_torch.report.summary import missing_note
@@ -50,7 +50,7 @@ class Context(HasRenamedAttributes):
     findings : list of Finding
         The warnings and notes, with the serious ones first.
     trade, trade_estimates, causes
-        The text on any trade-off between competing causes, its estimates, and the table of each cause's risk. A pickle
+        The text on the first trade-off between causes, its estimates, and the table of each cause's risk. A pickle
         from release 0.7.0 or earlier has the text without the estimates.
     floor : str
         The floor in words, if there is one.
@@ -113,9 +113,9 @@ class Context(HasRenamedAttributes):
             remarks=[*on_the_outcome(analysis, results), *on_the_limits(analysis, results)],
             assumed=[missing_note(overview.arms, overview.missing, overview.rows)] if has_missing_outcomes else [],
             findings=serious_first(findings),
-            trade=on_the_trade(analysis, results, is_refitted=is_refitted),
+            trade=next(iter(on_the_trades(analysis, results, is_refitted=is_refitted)), ""),
             floor=floor_in_words(analysis),
-            trade_estimates=results.trade,
+            trade_estimates=next(iter(results.trades), None),
             causes=results.causes,
             reference=results.reference,
         )

@@ -125,9 +125,8 @@ def _rule(context: Context, drawable: bool) -> Section:
     if context.refitted:
         parts.append("This is the rule as it was fitted beforehand. The results are for the procedure.")
     for t, rule in enumerate(context.fit.rules):
-        name = f"Stage {t} rule" if len(context.fit.rules) > 1 else "Rule"
-        is_for_some = context.stages[t].n_patients < context.stages[0].n_patients
-        parts += formula(rule, f"{name}, only for patients who are eligible for that stage" if is_for_some else name)
+        is_staged = len(context.fit.rules) > 1
+        parts += formula(rule, f"Stage {t} rule, for patients who are eligible at that stage" if is_staged else "Rule")
         if drawable and isinstance(rule.decision, TreeDecision) and len(rule.first_choices) > 1:
             from sclearn_torch.report.figures.tree import TreeDiagram
 

@@ -39,12 +39,12 @@ def trade_in_short(trade: Trade, names: dict[str, str]) -> list[str]:
     between = f"with {names[trade.policy]} than with {names[trade.comparator]}"
     if trade.causes.is_wished_for:
         return [f"{at}, the chance of {measure.words} {verb} higher {between}, but the risk of {others} is higher too."]
-    together = (
-        "is higher" if trade.together.low > 0 else "is lower" if trade.together.high < 0 else "is not shown to differ"
-    )
+    together = "not shown to differ"
+    if trade.together.low > 0 or trade.together.high < 0:
+        together = f"{'higher' if trade.together.low > 0 else 'lower'} with {names[trade.policy]}"
     return [
         f"{at}, the risk of {measure.words} {verb} lower {between}, but that of {others} is higher.",
-        f"The risk of all causes together {together}.",
+        f"The risk of all causes together is {together}.",
     ]
 
 
@@ -60,9 +60,9 @@ def trade_in_words(trade: Trade | None, names: dict[str, str]) -> str:
     return " ".join([*trade_in_short(trade, names), estimates])
 
 
-def on_the_trade(analysis: Analysis, results: Results, *, is_refitted: bool) -> str:
+def on_the_trades(analysis: Analysis, results: Results, *, is_refitted: bool) -> list[str]:
     names = names_for_readers(analysis, results, is_refitted=is_refitted)
-    return trade_in_words(results.trade, names_in_a_sentence(names, is_refitted=is_refitted))
+    return [trade_in_words(trade, names_in_a_sentence(names, is_refitted=is_refitted)) for trade in results.trades]
 
 
 def names_in_a_sentence(names: dict[str, str], *, is_refitted: bool) -> dict[str, str]:
@@ -74,7 +74,8 @@ def floor_in_words(analysis: Analysis) -> str:
     if analysis.floor is None:
         return ""
     quantile = analysis.floored
-    return f"a {quantile.tau:g}-quantile of at {'least' if quantile.sign > 0 else 'most'} {exact(analysis.floor)}"
+    bound = quantile.outcome.with_unit(exact(analysis.floor))
+    return f"a {quantile.tau:g}-quantile of at {'least' if quantile.sign > 0 else 'most'} {bound}"
 
 
 def on_the_outcome(analysis: Analysis, results: Results) -> list[str]:

@@ -55,16 +55,12 @@ class Tables:
         return [*parts, self._stages()] if len(context.stages) > 1 else parts
 
     def _stages(self) -> str:
-        """Say which decision the opening table is about, and who faced the later ones."""
-        first, *later = self.context.stages
-        sentences = [f"The table has the arms of stage 0, the first of {len(later) + 1} decisions."]
-        for t, stage in enumerate(later, start=1):
-            if stage.n_patients < first.n_patients:
-                sentences.append(
-                    f"Only {stage.n_patients:,} of the {first.n_patients:,} faced the decision of stage {t}. Every way "
-                    "of treating gives that stage's arm only to patients who are eligible for it."
-                )
-        return " ".join(sentences)
+        """Say which decision the opening table is about, and how many patients faced each."""
+        counts = "; ".join(f"{stage.n_patients:,} at stage {t}" for t, stage in enumerate(self.context.stages))
+        return (
+            f"The table is of the first decision, stage 0. Patients who faced each decision: {counts}. Every way of "
+            "treating gives a stage's arm only to patients who are eligible at that stage."
+        )
 
     def tables(self) -> list[pd.DataFrame]:
         """Return a table for each measure that is shown. The first also has the share of patients given each arm."""

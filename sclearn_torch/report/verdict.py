@@ -88,7 +88,7 @@ class Verdict:
         traded, *all_causes = trade_in_short(trade, self.names)
         choice = self._conclusion()[0]
         if not self.helps:
-            choice = f"{choice.removesuffix('.')}; no gain from personalising is shown."
+            choice = f"{choice.removesuffix('.')}; {self._against_the_rule_in_short()}."
         return [f"{_TRADE}: {_small(traded)}", *all_causes, choice]
 
     def _conclusion(self) -> list[str]:
@@ -196,7 +196,8 @@ class Verdict:
     def _for_the_rule(self) -> list[str]:
         best = self.best_comparator
         if best is None:
-            return [f"Personalising helps: the {self.noun} meets {self.constraints.named}, and no single arm does."]
+            arm = "single arm" if self.context.budget is None else "affordable single arm"
+            return [f"Personalising helps: the {self.noun} meets the {self.constraints.floor}, and no {arm} does."]
         doubt = f", but is likely to break the {self.constraints.floor}" if self.admissible.rule_is_doubtful else ""
         sentences = [
             f"Personalising helps: the {self.noun} beats {self._best}, {self._named(best)}{doubt}.",
@@ -226,17 +227,17 @@ class Verdict:
         best = leads.best
         lead = self._closest_lead()
         if lead is None:
-            meeting = f" that meets {self.constraints.named}" if self.constraints.named else ""
-            return [f"{_capital(self._named(best))} is the only choice without personalising{meeting}."]
+            given = f", given {self.constraints.named}" if self.constraints.named else ""
+            return [f"{_capital(self._named(best))} is the only choice without personalising{given}."]
         contrast = lead
         reference = self.context.reference
         # A difference from an arm that cannot be advised could not show why another is favoured.
         if reference is not None and reference.name in self.admissible.advisable:
             contrast = self._minus_reference(lead.second if best == reference.name else best)
         is_clear = as_gain(lead.difference, self.measure).low > 0
-        among = f", among the choices that meet {self.constraints.named}" if self.constraints.leave_out_an_arm else ""
+        given = f", given {self.constraints.named}" if self.constraints.leave_out_an_arm else ""
         sentences = [
-            f"The data favour {self._named(best)}{among}." if is_clear else "No choice is clearly best.",
+            f"The data favour {self._named(best)}{given}." if is_clear else "No choice is clearly best.",
             f"The {self.measure.subject} is {self._value_under(contrast.first)} and "
             f"{self._value_under(contrast.second)} (difference {self._amount(contrast)}).",
         ]
@@ -248,14 +249,25 @@ class Verdict:
             )
         return sentences
 
+    @property
+    def _broken_constraint(self) -> str:
+        return "budget" if self.admissible.far_over_budget else self.constraints.floor
+
+    def _against_the_rule_in_short(self) -> str:
+        if not self.admissible.has_the_rule:
+            return f"the {self.noun} breaks the {self._broken_constraint}"
+        if self.best_comparator is not None and self.gains()[self.best_comparator].high < 0:
+            return f"the {self.noun} does worse"
+        return "no gain from personalising is shown"
+
     def _against_the_rule(self) -> str:
         """Say why the data show no gain from personalising."""
         comparator = self.best_comparator
         if not self.admissible.has_the_rule:
-            limit = "budget" if self.admissible.far_over_budget else self.constraints.floor
-            return f"The {self.noun} breaks the {limit}, so it shows no gain from personalising within it."
+            broken = self._broken_constraint
+            return f"The {self.noun} breaks the {broken}, so it shows no gain from personalising within it."
         if comparator is None:
-            return f"{_NO_GAIN}: the {self.noun} may not do so either."
+            return f"{_NO_GAIN}: the {self.noun} is not shown to meet the {self.constraints.floor}."
         gains = self.gains()
         gain = gains[comparator]
         if gain.low == gain.high == 0:

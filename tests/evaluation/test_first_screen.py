@@ -50,14 +50,30 @@ def test_a_trade_is_stated_against_the_arm_beside_which_all_causes_rise_most(pag
     result = evaluate("high", **three_doses(relapse=[45, 135, 200], death=[200, 200, 85]))
     screen = first_screen(page_of(result))
     assert "with everyone on high than with everyone on low" in screen
-    assert "The risk of all causes together is higher." in screen
+    assert "The risk of all causes together is higher with everyone on high." in screen
 
 
 def test_a_losing_rules_trade_does_not_hide_that_of_the_advised_arm(page_of):
     study = three_doses(relapse=[60, 220, 80], death=[200, 70, 35])
     screen = first_screen(page_of(evaluate(np.where(study["X"]["marker"] > 0, "high", "low"), **study)))
     assert "with everyone on low than with everyone on placebo" in screen
-    assert "the data favour everyone on low; no gain from personalising is shown." in screen
+    assert "the data favour everyone on low; the rule does worse." in screen
+    assert re.search(r'"warning">\s*<p>Warning: [^<]*all causes together is higher with the rule', screen)
+
+
+def test_a_trade_is_found_against_an_arm_that_the_budget_leaves_out():
+    study = two_causes([0.03, 0.01], [0.01, 0.025])
+    result = evaluate(1, **study, cause=1, threshold=28, treatment_cost={0: 1}, budget=0.3)
+    assert result.verdict.startswith("One cause is traded for another.")
+    assert "Left out for exceeding the budget of 0.3: everyone on arm 0." in result.verdict
+
+
+def test_an_arm_a_little_over_the_budget_is_not_advised_as_a_lottery():
+    X, _, arm = planted(400)
+    y = arm + np.random.default_rng(0).normal(size=400)
+    result = evaluate(1, X, y, arm, tau=0.5, propensity=0.5, treatment_cost={1: 1}, budget=0.9)
+    assert result.verdict.startswith("Everyone on arm 0 is the only choice")
+    assert "The rule breaks the budget" in result.verdict
 
 
 @pytest.mark.parametrize(("reference", "sign"), [(0, -1), (1, 1)])
@@ -76,7 +92,7 @@ def test_a_budget_and_the_arm_that_it_leaves_out_are_on_the_first_screen(page_of
     result = evaluate(rule, X, y, arm, tau=0.5, propensity=0.5, treatment_cost={1: 1}, budget=0.3, reference=1)
     screen = first_screen(page_of(result))
     assert "within a budget of 0.3 per patient?</h1>" in screen
-    assert "The data favour a lottery of the same cost, among the choices that meet the budget." in screen
+    assert "The data favour a lottery of the same cost, given the budget." in screen
     assert re.search(r"with a lottery of the same cost and \S+ on arm 0 \(difference 0\.", screen)
     assert "Left out for exceeding the budget of 0.3: everyone on arm 1." in screen
     assert "at random (75% on arm 0, 25% on arm 1), at a cost of 0.25 per patient." in screen
@@ -119,6 +135,5 @@ def test_a_later_stages_arm_is_said_to_be_for_eligible_patients_only(page_of):
         "propensity": 0.5,
     }
     page = page_of(evaluate(DynamicSCLearner(0.5, "linear").fit(**study), **study))
-    assert f"Only {is_eligible.sum()} of the 400 faced the decision of stage 1." in first_screen(page)
-    assert "Stage 1 rule, only for patients who are eligible" in page
-    assert "Stage 0 rule:" in page
+    assert f"each decision: 400 at stage 0; {is_eligible.sum()} at stage 1." in first_screen(page)
+    assert "Stage 1 rule, for patients who are eligible" in page

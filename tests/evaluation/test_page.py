@@ -99,7 +99,7 @@ def test_a_rule_that_trades_causes_is_not_shown_in_green(tmp_path, without_plots
     study = {"y": times.min(axis=0), "treatment": arm, "event": status, "propensity": 0.5}
     result = evaluate((X["marker"] > 0).astype(int), X, **study, threshold=36, cause=1)
     assert result.personalising_helps
-    assert "The risk of all causes together is higher." in result.verdict
+    assert "The risk of all causes together is higher with the rule." in result.verdict
     assert 'class="verdict doubtful"' in Page(result, tmp_path).markup
     X, y, arm = planted(400)
     clean = evaluate((X["marker"] > 0).astype(int), X, y, arm, tau=0.5, propensity=0.5)

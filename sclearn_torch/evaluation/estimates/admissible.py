@@ -35,7 +35,8 @@ class Admissible(HasRenamedAttributes):
     confidence interval, over part of it, or nowhere in it.
 
     The rule is ``over_budget`` if its excess cost is beyond either sampling error or the allowance ``_SLACK``, and
-    ``far_over_budget`` if the excess is beyond the sum of the two.
+    ``far_over_budget`` if the excess is beyond the sum of the two. A rule that is the same as an unaffordable single
+    arm is both.
 
     ``unaffordable`` are the single arms that the budget leaves out. ``rule_is_doubtful`` says that the rule's point
     estimate breaks the floor.
@@ -66,6 +67,8 @@ class Admissible(HasRenamedAttributes):
             # The random allocation costs what the rule does, so it is admissible whenever the rule's cost is.
             affordable = {name: is_within(cost_of(curves, policies[name]), budget) for name in comparators}
             unaffordable = tuple(name for name in comparators if not affordable[name] and name != RANDOM_ALLOCATION)
+            if any(curves.are_same(policies[name], policies[RULE]) for name in unaffordable):
+                is_over = is_far_over = True
             comparators = [
                 name for name in comparators if affordable[name] or (name == RANDOM_ALLOCATION and not is_far_over)
             ]

@@ -42,6 +42,11 @@ class Trade(NamedTuple):
     is_by_the_reference: bool = False
 
     @property
+    def harm(self) -> float:
+        """The rise in all causes together; or in the competing causes, if the event of interest is a good one."""
+        return (self.competing if self.causes.is_wished_for else self.together).value
+
+    @property
     def stated_order(self) -> tuple[str, str]:
         """The first and the second policy of each stated difference. The reference arm always comes second."""
         return (self.comparator, self.policy) if self.is_by_the_reference else (self.policy, self.comparator)
@@ -108,24 +113,17 @@ class ByCause:
         return table
 
     def worst_trade(
-        self, comparison: Comparison, policies: list[str], comparators: list[str], reference: str | None = None
+        self, comparison: Comparison, policy: str, comparators: list[str], reference: str | None = None
     ) -> Trade | None:
-        """Return the worst trade-off of the first of the ``policies`` that makes one beyond chance, or else None.
-
-        The worst is against the comparator beside which all causes together rise most. If the event of interest is a
-        good one, it is against the comparator beside which the competing causes rise most.
-        """
-        for policy in policies:
-            trades = []
-            for comparator in comparators:
-                of_interest = comparison.contrast(self.of_interest, policy, comparator)
-                others = comparison.contrast(self.others, policy, comparator)
-                if self._is_trade(of_interest, others, comparison, policy, comparator):
-                    together = comparison.contrast(self.together, policy, comparator)
-                    trades.append(Trade(self, policy, comparator, of_interest, others, together, policy == reference))
-            if trades:
-                return max(trades, key=lambda trade: (trade.competing if self.is_wished_for else trade.together).value)
-        return None
+        """Return the ``policy``'s trade-off with the greatest harm, or None if it makes none beyond chance."""
+        trades = []
+        for comparator in comparators:
+            of_interest = comparison.contrast(self.of_interest, policy, comparator)
+            others = comparison.contrast(self.others, policy, comparator)
+            if self._is_trade(of_interest, others, comparison, policy, comparator):
+                together = comparison.contrast(self.together, policy, comparator)
+                trades.append(Trade(self, policy, comparator, of_interest, others, together, policy == reference))
+        return max(trades, key=lambda trade: trade.harm, default=None)
 
     @property
     def is_wished_for(self) -> bool:
