@@ -5,7 +5,6 @@ An example that only writes a report is shown by a screenshot. Taking one needs 
 """
 
 import contextlib
-import difflib
 import html
 import io
 import os
@@ -17,6 +16,7 @@ import sys
 import tempfile
 import textwrap
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -221,7 +221,8 @@ def agree(stored, fresh):
     """Whether two outputs have much the same words.
 
     Digits, spacing and now and then a chosen model differ between processors and between versions of the libraries.
-    So each run of numbers counts as one word, and two words and a fifth of the rest may differ, but never most.
+    Of two trees that give the same advice, either may be printed. So the order of the words is ignored, each run of
+    numbers counts as one word, and two words and a fifth of the rest may differ, but never most.
     The ``DECISIVE`` words must be the same, and each difference in a verdict must lie within its stored limits.
     """
     for was, now in zip(_differences(stored), _differences(fresh), strict=False):
@@ -230,7 +231,7 @@ def agree(stored, fresh):
     if DECISIVE.findall(" ".join(stored.split())) != DECISIVE.findall(" ".join(fresh.split())):
         return False
     old, new = (re.findall(r"#|[^\W\d]+", re.sub(rf"{NUMBER}(?:\W*{NUMBER})*", "#", text)) for text in (stored, fresh))
-    shared = sum(match.size for match in difflib.SequenceMatcher(None, old, new, autojunk=False).get_matching_blocks())
+    shared = (Counter(old) & Counter(new)).total()
     longest = max(len(old), len(new))
     return bool(stored) == bool(fresh) and longest - shared <= min(2 + longest / 5, longest / 2)
 
