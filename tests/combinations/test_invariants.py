@@ -41,11 +41,8 @@ def test_a_combination_that_makes_no_sense_is_refused_by_name(pair):
         plainest(*pair).study().fitted()
 
 
-QUICK = [case for case in CASES if "wide" not in case.options]
-SLOW = [*(case for case in CASES if "wide" in case.options), *AT_VISITS, *TREES_FOR_A_THRESHOLD]
-
-
-@pytest.mark.parametrize("case", [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in SLOW)], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [*CASES, *AT_VISITS, *TREES_FOR_A_THRESHOLD], ids=str)
 def test_what_always_holds(case, tmp_path, capsys, monkeypatch):
     """One test, so that the checks share a fit wherever they run."""
     monkeypatch.setattr("sclearn_torch.nuisance.wide.MAX_FEATURES", WIDE_FROM)

@@ -73,6 +73,7 @@ def effects(study):
     return np.concatenate([decision_values, [model._fit.chance or model._fit.quantile], searched]), idle
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("learner", "name"), SETTINGS)
 def test_a_setting_has_an_effect_or_is_refused_by_name(learner, name):
     value, levels = TRIALS[name]

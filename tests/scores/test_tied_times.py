@@ -23,6 +23,7 @@ def test_any_recording_agrees_with_lifelines(seed):
 
 
 @pytest.mark.parametrize("wrong", ["outcome_model", "censoring_model"])
+@pytest.mark.slow
 def test_one_right_model_is_enough_when_dropout_at_visits_follows_risk(wrong):
     rng = np.random.default_rng(0)
     x, arm = rng.normal(size=(20_000, 1)), rng.integers(2, size=20_000)
