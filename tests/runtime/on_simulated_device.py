@@ -84,17 +84,18 @@ def test_a_working_set_is_solved_on_the_device(rules):
 
 
 @cuda_rules
-def test_a_stage_that_lightning_skipped_is_trained_with_its_optimiser_on_the_device(rules):
+def test_a_stage_that_lightning_skipped_is_trained_with_its_optimiser_on_the_device(rules, monkeypatch):
     class StopInTheSecondStep(pl.Callback):
         def on_train_batch_end(self, trainer, *_):
             trainer.should_stop = trainer.current_epoch == 1
 
     rng = np.random.default_rng(0)
     X, first, second = rng.normal(size=(3000, 6)), rng.integers(2, size=3000), rng.integers(2, size=3000)
-    y = 3 * first * np.sin(X[:, :3].sum(axis=1)) + second * X[:, 0] + rng.normal(size=3000)
+    y = 3 * first * np.sign(X[:, 0] * X[:, 1]) + second * X[:, 0] + rng.normal(size=3000)
+    monkeypatch.setattr("sclearn_torch.search.bisection._EPSILON", 0)  # Or a good first guess would end the search.
     model = DynamicSCLearner(device=NAME, trainer_options={"callbacks": [StopInTheSecondStep()]})
-    model.fit([X, X], y, [first, second], propensity=0.5)
-    assert "learned frequencies" in model.history_.iloc[-1].tolist()
+    model.fit([X, np.column_stack([X, first])], y, [first, second], propensity=0.5)
+    assert model.history_["rule_0"].iloc[-1] == "learned frequencies"
     assert any("a callback" in each for each in model._fit.warnings)
 
 

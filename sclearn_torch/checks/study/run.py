@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from sclearn_torch.checks.settings import idle_models, weights_may_be_counts
-from sclearn_torch.checks.study import covariates, direction, layout, leaks, repeats, statuses, treatment
+from sclearn_torch.checks.study import covariates, direction, histories, layout, leaks, repeats, statuses, treatment
 from sclearn_torch.checks.study.inputs import CheckedSettings, Inputs
 from sclearn_torch.data.cohort import Cohort
 from sclearn_torch.data.study import Study
@@ -27,6 +27,7 @@ _CHECKS: list[Callable[[Inputs], Findings]] = [
     treatment.propensity_contradicts_the_arms,
     treatment.costs_are_what_was_spent,
     treatment.treated_after_follow_up,
+    histories.earlier_treatments_are_absent,
     leaks.columns_are_no_covariates,
     covariates.doubtful_columns,
     weights_may_be_counts,
