@@ -31,7 +31,9 @@ def test_every_estimator_keeps_its_findings(name, tmp_path):
     model, said = with_warnings(ESTIMATORS[name]().fit, *deaths(0))
     checks = model.checks_
     assert list(checks) == ["severity", "check", "column", "rows", "message"]
-    assert checks[["severity", "column"]].to_numpy().tolist() == [["changes the conclusion", "died"], ["note", "empty"]]
+    of_stages = [["changes the conclusion", None]] * (name == "dynamic")  # Its second table lacks the first treatment.
+    expected = [["changes the conclusion", "died"], *of_stages, ["note", "empty"]]
+    assert checks[["severity", "column"]].to_numpy().tolist() == expected
     assert sorted(checks["message"]) == said
     model.save(tmp_path / "rule")
     for copy in (load(tmp_path / "rule"), pickle.loads(pickle.dumps(model))):

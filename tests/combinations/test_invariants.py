@@ -78,7 +78,9 @@ def check_what_was_read(case, study, model):
     assert overview.missing == data["y"].isna().groupby(first_arm).sum()[overview.arms].tolist()
     # No study here is misread. Some do have patients who never had an arm, or who can hardly be followed.
     serious = model.checks_.query("severity != 'note'")["check"]
-    assert not serious[~serious.str.contains("hardly|overlap|floor")].tolist()
+    # With stages, the second table leaves out the first treatment, which has no effect.
+    expected = ["an earlier treatment is not in a later table"] if case.learner == "stages" else []
+    assert serious[~serious.str.contains("hardly|overlap|floor")].tolist() == expected
 
 
 def check_the_explanation(case, model, loaded, X):
