@@ -277,7 +277,8 @@ def test_a_second_treatment_after_the_end_of_follow_up(restarts):
     day, time = rng.uniform(4, 8, 300), rng.exponential(20, 300)
     came = time > day
     y = np.minimum(np.where(came & restarts, time - day, time), 60)
-    later, second = X.assign(day=np.where(came, day, np.nan)), np.where(came, rng.integers(2, size=300), np.nan)
+    later = X.assign(first=first, day=np.where(came, day, np.nan))
+    second = np.where(came, rng.integers(2, size=300), np.nan)
     rule = [first, np.zeros(300)]
     options = {"event": y < 60, "propensity": 0.5, "decision_times": [0, "day"], "tau": 0.3}
     with pytest.warns(UserWarning) if restarts else nullcontext():
