@@ -5,19 +5,18 @@ from __future__ import annotations
 import pandas as pd
 
 from sclearn_torch.report.context import Context
-from sclearn_torch.report.remarks import names_in_a_sentence
 from sclearn_torch.rules.names import OBSERVED, RANDOM_ALLOCATION, RULE
 from sclearn_torch.runtime.formatting import number
 
 
 class Constraints:
-    """The phrases and sentences on the constraints that a verdict and a page use."""
+    """The phrases and sentences on the constraints that a verdict and a page use. ``names`` labels the policies."""
 
-    def __init__(self, table: pd.DataFrame, context: Context) -> None:
+    def __init__(self, table: pd.DataFrame, context: Context, names: dict[str, str]) -> None:
         self._table = table
         self._context = context
         self._admissible = context.admissible
-        self._names = names_in_a_sentence(context.names, is_refitted=context.refitted)
+        self._names = names
         self._budget = "" if context.budget is None else number(float(context.budget))
         # Where lower is better, the floor bounds the quantile from above.
         self.floor = "floor" if context.measures.quantile.sign > 0 else "ceiling"

@@ -9,6 +9,7 @@ import numpy as np
 
 from sclearn_torch.evaluation.estimates.competing_causes import Trade
 from sclearn_torch.evaluation.estimates.intervals import Interval
+from sclearn_torch.report.remarks import rounding_of_a_trade
 from sclearn_torch.report.rounding import Rounding, decimals_for
 from sclearn_torch.report.verdict import Contrast, Verdict
 
@@ -55,8 +56,7 @@ def forests_of(verdict: Verdict) -> list[Forest]:
 def _of_contrasts(contrasts: list[Contrast], verdict: Verdict) -> Forest:
     differences = [(verdict.label(contrast), contrast.difference) for contrast in contrasts]
     unit = f", in{verdict.unit}" if verdict.unit else ""
-    is_quantile = verdict.measure == verdict.context.measures.quantile
-    smoothed = "smoothed " if is_quantile and verdict.measure.outcome.discrete_scale is not None else ""
+    smoothed = "smoothed " if verdict.context.measures.is_smoothed(verdict.measure) else ""
     subject = f"{smoothed}{verdict.measure.subject}"
     title = f"Differences in the {subject}{unit}, with {verdict.confidence:.0%} confidence intervals"
     sides = ["favours the first named", "favours the second named"]
@@ -67,15 +67,14 @@ def _of_contrasts(contrasts: list[Contrast], verdict: Verdict) -> Forest:
 def _of_a_trade(trade: Trade, verdict: Verdict) -> Forest:
     """Neither side favours a policy here, because the event of interest may be a good one."""
     causes = trade.causes
-    differences = trade.stated_differences()
     time = causes.of_interest.outcome.time_in_words(causes.of_interest.time)
     title = (
         f"Differences in the {'chance' if causes.is_wished_for else 'risk'} of an event by {time}, by cause "
         f"({verdict.minus(*trade.stated_order)}), in percentage points, with "
         f"{verdict.confidence:.0%} confidence intervals"
     )
-    rounding = Rounding.of([difference for _, difference in differences], is_share=True)
-    return _forest(title, differences, rounding, "rarer with the first named", "commoner with the first named")
+    sides = ["rarer with the first named", "commoner with the first named"]
+    return _forest(title, trade.stated_differences(), rounding_of_a_trade(trade), *sides)
 
 
 def _forest(title: str, differences: list[tuple[str, Interval]], rounding: Rounding, left: str, right: str) -> Forest:

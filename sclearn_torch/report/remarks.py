@@ -48,12 +48,17 @@ def trade_in_short(trade: Trade, names: dict[str, str]) -> list[str]:
     ]
 
 
+def rounding_of_a_trade(trade: Trade) -> Rounding:
+    """The rounding that a trade's text and its plot share."""
+    return Rounding.of([difference for _, difference in trade.stated_differences()], is_share=True)
+
+
 def trade_in_words(trade: Trade | None, names: dict[str, str]) -> str:
     """Describe a trade-off between causes with its estimates, or return "" if there is none."""
     if trade is None:
         return ""
     differences = trade.stated_differences()
-    rounding = Rounding.of([difference for _, difference in differences], is_share=True)
+    rounding = rounding_of_a_trade(trade)
     written = "; ".join(f"{name}, {rounding.difference_with_limits(difference)}" for name, difference in differences)
     first, second = (names[policy] for policy in trade.stated_order)
     estimates = f"The differences in percentage points ({first} minus {second}) are: {written}."

@@ -160,7 +160,7 @@ class Tables:
             caution += " A limit is infinite where too few patients or groups bear on it, or follow-up is too short."
         tables = [table for table in (pd.DataFrame(values), differences) if len(table.columns)]
         then = "" if leading == measure else f" Then the differences in the {measure.heading}."
-        if leading == self.context.measures.quantile and leading.outcome.discrete_scale is not None:
+        if self.context.measures.is_smoothed(leading):
             then += " Quantiles are smoothed."
         return [f"By {by}: the {leading.subject} under each way of treating.{then}", *tables, caution]
 

@@ -46,7 +46,7 @@ class Verdict:
         self.admissible = context.admissible
         self.noun = noun_for_rule(context.refitted)
         self.names = names_in_a_sentence(context.names, is_refitted=context.refitted)
-        self.constraints = Constraints(table, context)
+        self.constraints = Constraints(table, context, self.names)
         self.rounding = rounding_for(self.measure, table)
         # The text that follows a difference.
         self.unit = " percentage points" if self.rounding.is_share else self.measure.outcome.with_unit("")
@@ -142,7 +142,7 @@ class Verdict:
         return " minus ".join(names)
 
     def _in_short(self, policy: str) -> str:
-        return self.noun if policy == RULE else self._named(policy).removeprefix("everyone on ")
+        return self.noun if policy == RULE else self.names[policy].removeprefix("everyone on ")
 
     def _value_under(self, policy: str) -> str:
         """Such as "13.0% on placebo"."""
@@ -168,9 +168,6 @@ class Verdict:
             columns.setdefault(finding.check, []).extend([] if finding.column is None else [finding.column])
         named = [f"{check} ({listed(dict.fromkeys(names))})" if names else check for check, names in columns.items()]
         return f"Read the warnings before relying on this: {'; '.join(named)}." if named else ""
-
-    def _named(self, policy: str) -> str:
-        return self.names[policy]
 
     def _value(self, policy: str) -> str:
         value = float(self.table.at[policy, self.measure.columns[0]])
@@ -200,7 +197,7 @@ class Verdict:
             return [f"Personalising helps: the {self.noun} meets the {self.constraints.floor}, and no {arm} does."]
         doubt = f", but is likely to break the {self.constraints.floor}" if self.admissible.rule_is_doubtful else ""
         sentences = [
-            f"Personalising helps: the {self.noun} beats {self._best}, {self._named(best)}{doubt}.",
+            f"Personalising helps: the {self.noun} beats {self._best}, {self.names[best]}{doubt}.",
             f"The {self.measure.subject} is {self._value(RULE)} under the {self.noun} and {self._value_under(best)} "
             f"(difference {self._amount(self._rule_minus(best))}).",
         ]
@@ -228,7 +225,7 @@ class Verdict:
         lead = self._closest_lead()
         if lead is None:
             given = f", given {self.constraints.named}" if self.constraints.named else ""
-            return [f"{_capital(self._named(best))} is the only choice without personalising{given}."]
+            return [f"{_capital(self.names[best])} is the only choice without personalising{given}."]
         contrast = lead
         reference = self.context.reference
         # A difference from an arm that cannot be advised could not show why another is favoured.
@@ -237,7 +234,7 @@ class Verdict:
         is_clear = as_gain(lead.difference, self.measure).low > 0
         given = f", given {self.constraints.named}" if self.constraints.leave_out_an_arm else ""
         sentences = [
-            f"The data favour {self._named(best)}{given}." if is_clear else "No choice is clearly best.",
+            f"The data favour {self.names[best]}{given}." if is_clear else "No choice is clearly best.",
             f"The {self.measure.subject} is {self._value_under(contrast.first)} and "
             f"{self._value_under(contrast.second)} (difference {self._amount(contrast)}).",
         ]
@@ -271,15 +268,15 @@ class Verdict:
         gains = self.gains()
         gain = gains[comparator]
         if gain.low == gain.high == 0:
-            return f"{_NO_GAIN}: the {self.noun} gives the same result as {self._named(comparator)}."
+            return f"{_NO_GAIN}: the {self.noun} gives the same result as {self.names[comparator]}."
         contrast = self._rule_minus(comparator)
         if gain.high < 0:
             return f"{_NO_GAIN}: the {self.noun} does worse {self._in_brackets(contrast)}."
         if gain.low > 0:
             closest = min(gains, key=lambda name: gains[name].low)
             return (
-                f"{_NO_GAIN}: the {self.noun} beats {self._named(comparator)} (difference {self._amount(contrast)}), "
-                f"but is not shown to beat {self._named(closest)}."
+                f"{_NO_GAIN}: the {self.noun} beats {self.names[comparator]} (difference {self._amount(contrast)}), "
+                f"but is not shown to beat {self.names[closest]}."
             )
         return f"{_NO_GAIN} {self._in_brackets(contrast)}."
 
@@ -301,7 +298,7 @@ class Verdict:
         text = f"Under the {self.noun} the {measure.subject} is {percent(values[RULE])}"
         if comparator is None or values[comparator] == values[RULE]:
             return f"{text}."
-        return f"{text}, against {percent(values[comparator])} with {self._named(comparator)}."
+        return f"{text}, against {percent(values[comparator])} with {self.names[comparator]}."
 
     def _fitted_rule(self) -> str:
         """In a cross-evaluation, give the value of the rule fitted to all patients, if that rule is a single arm."""
@@ -312,7 +309,7 @@ class Verdict:
         if name not in self.table.index or name == self.context.same_as:
             return ""
         value = self._value(name)
-        return f"The fitted rule itself is {self._named(name)}, with which the {self.measure.subject} is {value}."
+        return f"The fitted rule itself is {self.names[name]}, with which the {self.measure.subject} is {value}."
 
     def _support(self) -> list[str]:
         """Return sentences on the policies that give some patients an unsupported arm."""

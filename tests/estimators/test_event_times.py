@@ -113,7 +113,10 @@ def test_a_rule_that_trades_one_cause_for_another_is_warned_of():
     data, status = trial(harm=1.3)
     with pytest.warns(UserWarning, match=r"the risk of relapse is lower .* but that of death is higher"):
         result = evaluate(1, **data, event=NAMES[status], threshold=12, cause="relapse", censored="alive")
-    assert result.verdict.startswith("One cause is traded for another. At time")
+    assert result.verdict.startswith(
+        "One cause is traded for another. At time 12, the risk of relapse is lower with everyone on arm 1 than with "
+        "everyone on arm 0"
+    )
     assert result.verdict.index("all causes together") < result.verdict.index("alone, the data favour")
 
 

@@ -64,11 +64,11 @@ class Admissible(HasRenamedAttributes):
             least = _least_spending(comparison, spent)
             is_over = not is_within(least, budget) or not is_within(spent, (1 + _SLACK) * budget)
             is_far_over = not is_within(least, (1 + _SLACK) * budget)
-            # The random allocation costs what the rule does, so it is admissible whenever the rule's cost is.
             affordable = {name: is_within(cost_of(curves, policies[name]), budget) for name in comparators}
             unaffordable = tuple(name for name in comparators if not affordable[name] and name != RANDOM_ALLOCATION)
             if any(curves.are_same(policies[name], policies[RULE]) for name in unaffordable):
                 is_over = is_far_over = True
+            # The random allocation costs what the rule does, so it is admissible whenever the rule's cost is.
             comparators = [
                 name for name in comparators if affordable[name] or (name == RANDOM_ALLOCATION and not is_far_over)
             ]

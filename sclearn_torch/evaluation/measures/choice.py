@@ -30,6 +30,10 @@ class Measures(NamedTuple):
         """Whether P(Y > q) is worth drawing."""
         return self.quantile.outcome.kind != "binary"
 
+    def is_smoothed(self, measure: Measure) -> bool:
+        """Whether the ``measure`` is the smoothed quantile of a discrete outcome."""
+        return measure == self.quantile and measure.outcome.discrete_scale is not None
+
 
 def measures_for(
     quantile: Quantile, mean: Mean, at_threshold: RiskAtThreshold | None, value: float, *, seeks_mean: bool
